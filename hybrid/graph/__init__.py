@@ -1,0 +1,1 @@
+"""Graphs of states, and the lexicons, topologies and grammars that compile to them."""

@@ -1,0 +1,1 @@
+"""Compiled search kernels for the CPU."""

@@ -1,0 +1,93 @@
+"""The numba back end: tensors in and out of the kernels, on all of torch's threads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid.jit import run_on_threads
+from hybrid.search.cpu.beam import beam_kernel
+from hybrid.search.cpu.posteriors import posteriors_kernel
+from hybrid.search.cpu.viterbi import viterbi_kernel
+from hybrid.search.problem import BestPath, Posteriors, Problem, block_frames, refuse_unusable
+
+# Waking a thread takes about as long as following this many arcs.
+ARCS_PER_THREAD = 100_000
+BEAM_WIDENINGS = (1, 4, 16)
+
+
+def viterbi(problem: Problem) -> BestPath:
+    return best_paths(viterbi_kernel, problem, problem.most_states, _block(problem))
+
+
+def beam_viterbi(problem: Problem, beam: float) -> BestPath:
+    """Widen the beam for the utterances that lose every path, and at last search them exactly."""
+    batch, frames, _ = problem.scores.shape
+    best, paths = np.full(batch, -np.inf), np.full((batch, frames), -1, np.int64)
+    for widening in BEAM_WIDENINGS:
+        _launch(beam_kernel, problem, float(beam * widening), best, paths)
+        refuse_unusable(np.isnan(best))
+        lost = best == -np.inf
+        if not lost.any():
+            break
+    found = BestPath(_like_scores(best, problem), _like_scores(paths, problem))
+    if lost.any():
+        exact = viterbi(problem._replace(lengths=problem.lengths * lost))
+        found.score[lost], found.states[lost] = exact.score[lost], exact.states[lost]
+    return found
+
+
+def forward(problem: Problem) -> Tensor:
+    return _posteriors(problem, 0).total
+
+
+def forward_backward(problem: Problem) -> Posteriors:
+    return _posteriors(problem, problem.scores.shape[1])
+
+
+def best_paths(search: Callable[..., None], problem: Problem, *arguments: Any) -> BestPath:
+    """Run a kernel whose last two arguments are the scores and paths that it fills."""
+    batch, frames, _ = problem.scores.shape
+    best, paths = np.empty(batch), np.empty((batch, frames), np.int64)
+    _launch(search, problem, *arguments, best, paths)
+    refuse_unusable(np.isnan(best))
+    return BestPath(_like_scores(best, problem), _like_scores(paths, problem))
+
+
+def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
+    batch, _, columns = problem.scores.shape
+    dtype = _precision(problem)
+    totals = np.empty(batch)
+    occupancy = np.empty((batch, occupancy_frames, columns), dtype)
+    arcs = np.empty((batch, problem.most_arcs), dtype)
+    ends = np.empty((batch, 2, problem.most_states), dtype)
+    _launch(posteriors_kernel, problem, problem.most_states, _block(problem), totals, occupancy, arcs, ends)
+    refuse_unusable(np.isnan(totals))
+    parts = totals, occupancy, arcs, ends[:, 0], ends[:, 1]
+    return Posteriors(*(_like_scores(part, problem) for part in parts))
+
+
+def _launch(search: Callable[..., None], problem: Problem, *arguments: Any) -> None:
+    scores = np.ascontiguousarray(problem.scores.numpy(force=True))
+    batch, frames, _ = scores.shape
+    tickets, share = np.zeros(1, np.int64), batch // 64 + 1
+    run_on_threads(
+        lambda: search(scores, problem.lengths, problem.packed, tickets, share, *arguments),
+        min(batch, 1 + batch * frames * problem.most_arcs // ARCS_PER_THREAD),
+    )
+
+
+def _block(problem: Problem) -> int:
+    return block_frames(int(problem.lengths.max(initial=0)), problem.most_states)
+
+
+def _precision(problem: Problem) -> type:
+    return np.float64 if problem.scores.dtype == torch.float64 else np.float32
+
+
+def _like_scores(array: np.ndarray, problem: Problem) -> Tensor:
+    if array.dtype.kind == "f":
+        array = array.astype(_precision(problem), copy=False)
+    return torch.from_numpy(array).to(problem.scores.device)

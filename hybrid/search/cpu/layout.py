@@ -1,0 +1,252 @@
+"""A graph rearranged for vector instructions, by its shape.
+
+Arcs that jump the same number of states form a band, a diagonal of the transition matrix, and
+move eight states at a time. The arcs of no band are followed one by one. A graph with arcs nearly
+everywhere becomes a matrix.
+
+Rows of the trellis lie end to end in one flat array, `width` cells each, with a spare row at
+both ends: a band reads past its own row, and its empty weights cancel what it finds there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybrid.jit import helper, inlined
+from hybrid.search.cpu.simd import (
+    LANES,
+    Vector,
+    aligned,
+    gather,
+    lane_sum,
+    load,
+    splat,
+    store,
+    whole_vectors,
+)
+from hybrid.search.problem import Packed
+
+# Following one arc costs about as much as this many cells of a band or matrix.
+CELLS_PER_ARC = 6
+
+
+class View(NamedTuple):
+    """One of the packed graphs."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    log_weights: np.ndarray
+    log_start: np.ndarray
+    log_final: np.ndarray
+    emission_ids: np.ndarray
+
+
+class Arcs(NamedTuple):
+    """Arcs as bands or a matrix, and the rest."""
+
+    width: int
+    dense_rows: int  # the number of states if `table` is a matrix, else 0
+    jumps: np.ndarray  # [bands] target minus source
+    table: np.ndarray  # [bands or sources, width] flat, by target
+    cells: np.ndarray  # [A] each arc's place in `table`, or -1
+    loose: np.ndarray  # the arcs outside `table`, other than `joins`
+    joins: np.ndarray  # the arcs into junctions
+    sources: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+
+class Columns(NamedTuple):
+    """Which score each state reads, and which vectors of states read adjacent scores."""
+
+    ids: np.ndarray  # [width]
+    adjacent: np.ndarray  # [width / 8]
+
+
+@helper
+def view_of(packed: Packed, graph: int) -> View:
+    arcs = slice(packed.arc_bounds[graph], packed.arc_bounds[graph + 1])
+    states = slice(packed.state_bounds[graph], packed.state_bounds[graph + 1])
+    return View(
+        packed.sources[arcs],
+        packed.targets[arcs],
+        packed.log_weights[arcs],
+        packed.log_start[states],
+        packed.log_final[states],
+        packed.emission_ids[states],
+    )
+
+
+@helper
+def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> Arcs:
+    """Lay the arcs out, reversed if `backwards`; `empty` is the weight of an absent arc."""
+    sources, targets = (graph.targets, graph.sources) if backwards else (graph.sources, graph.targets)
+    states, count = len(graph.log_start), len(sources)
+    width = whole_vectors(states)
+    dense = states > 2 * LANES and count * CELLS_PER_ARC >= states * width
+    band_of = np.zeros(2 * states, np.int64)
+    jumps, bands = np.empty(2 * states, np.int64), 0
+    if not dense:
+        for arc in range(count):
+            band_of[targets[arc] - sources[arc] + states] += 1
+        for place in range(2 * states):
+            if band_of[place] * CELLS_PER_ARC >= width:
+                band_of[place], jumps[bands] = bands, place - states
+                bands += 1
+            else:
+                band_of[place] = -1
+    table = aligned((states if dense else bands) * width, empty)
+    cells, loose, joins = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+    loose_count = join_count = 0
+    for arc in range(count):
+        row = sources[arc] if dense else band_of[targets[arc] - sources[arc] + states]
+        cells[arc] = -1
+        if graph.emission_ids[graph.targets[arc]] < 0:
+            joins[join_count] = arc
+            join_count += 1
+        elif row >= 0 and table[row * width + targets[arc]] == empty:
+            cells[arc] = row * width + targets[arc]
+            table[cells[arc]] = weights[arc]
+        else:
+            loose[loose_count] = arc
+            loose_count += 1
+    return Arcs(
+        width,
+        states if dense else 0,
+        jumps[:bands],
+        table,
+        cells,
+        loose[:loose_count],
+        joins[:join_count],
+        sources,
+        targets,
+        weights,
+    )
+
+
+@helper
+def columns_of(graph: View) -> Columns:
+    states = len(graph.emission_ids)
+    ids = np.empty(whole_vectors(states), np.int64)
+    adjacent = np.empty(len(ids) // LANES, np.bool_)
+    # Junctions and padding read a column that some state reads too, so a row's peak stays true.
+    used = 0
+    for state in range(states):
+        used = max(used, graph.emission_ids[state])
+    for state in range(len(ids)):
+        ids[state] = graph.emission_ids[state] if state < states else -1
+        block, lane = divmod(state, LANES)
+        follows = lane == 0 or (adjacent[block] and ids[state] == ids[state - 1] + 1)
+        adjacent[block] = follows and ids[state] >= 0
+        if ids[state] < 0:
+            ids[state] = used
+    return Columns(ids, adjacent)
+
+
+@helper
+def group_by(keys: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """A counting sort: the items with key k are order[bounds[k] : bounds[k + 1]]."""
+    bounds, order = np.zeros(groups + 2, np.int64), np.empty(len(keys), np.int64)
+    for key in keys:
+        bounds[key + 2] += 1
+    for key in range(groups):
+        bounds[key + 2] += bounds[key + 1]
+    for item in range(len(keys)):
+        order[bounds[keys[item] + 1]] = item
+        bounds[keys[item] + 1] += 1
+    return bounds, order
+
+
+@inlined
+def emitted(scores: np.ndarray, frame_at: int, columns: Columns, state: int) -> Vector:
+    """The scores of eight states, for the frame that starts at scores.flat[frame_at]."""
+    if columns.adjacent[np.uint64(state // LANES)]:
+        return load(scores, frame_at + columns.ids[np.uint64(state)])
+    return gather(scores, frame_at, columns.ids, state)
+
+
+@inlined
+def is_unusable(scores: np.ndarray, frames: int) -> bool:
+    """Whether the first frames of scores [T, E] hold NaN or +inf."""
+    size = frames * scores.shape[1]
+    # Vectors only: a sum of max(0, x) is NaN or inf if one x is. Scaling stops it overflowing.
+    zero = seen = splat(0.0)
+    for at in range(0, size - LANES + 1, LANES):
+        seen = seen + max(zero, load(scores, at)) * splat(1e-30)
+    usable = lane_sum(seen) < np.inf
+    for at in range(size - size % LANES, size):
+        usable &= scores.flat[at] < np.inf
+    return not usable
+
+
+def _semiring(accumulate: Callable[..., Any], empty: float) -> tuple[Callable[..., Any], ...]:
+    """The steps of a search in which `accumulate(total, value, weight)` adds one path."""
+
+    @inlined
+    def times_matrix(
+        values: np.ndarray,
+        at: int,
+        stride: int,
+        count: int,
+        matrix: np.ndarray,
+        width: int,
+        out: np.ndarray,
+        out_at: int,
+    ) -> None:
+        wide = width - width % (4 * LANES)
+        for state in range(0, wide, 4 * LANES):  # four sums at once hide the adder's latency
+            a = b = c = d = splat(empty)
+            for row in range(count):
+                value, cell = splat(values[np.uint64(at + row * stride)]), row * width + state
+                a = accumulate(a, value, load(matrix, cell))
+                b = accumulate(b, value, load(matrix, cell + LANES))
+                c = accumulate(c, value, load(matrix, cell + 2 * LANES))
+                d = accumulate(d, value, load(matrix, cell + 3 * LANES))
+            store(out, out_at + state, a)
+            store(out, out_at + state + LANES, b)
+            store(out, out_at + state + 2 * LANES, c)
+            store(out, out_at + state + 3 * LANES, d)
+        for state in range(wide, width, LANES):
+            a = splat(empty)
+            for row in range(count):
+                value = splat(values[np.uint64(at + row * stride)])
+                a = accumulate(a, value, load(matrix, row * width + state))
+            store(out, out_at + state, a)
+
+    @inlined
+    def along_bands(arcs: Arcs, rows: np.ndarray, at: int, state: int) -> Vector:
+        total = splat(empty)
+        for band in range(len(arcs.jumps)):
+            weights = load(arcs.table, band * arcs.width + state)
+            total = accumulate(total, load(rows, at + state - arcs.jumps[band]), weights)
+        return total
+
+    @inlined
+    def follow(
+        arcs: Arcs, which: np.ndarray, rows: np.ndarray, at: int, out: np.ndarray, out_at: int
+    ) -> None:
+        for place in range(len(which)):
+            arc = np.uint64(which[place])
+            source, target = np.uint64(at + arcs.sources[arc]), np.uint64(out_at + arcs.targets[arc])
+            out[target] = accumulate(out[target], rows[source], arcs.weights[arc])
+
+    @inlined
+    def propagate(arcs: Arcs, rows: np.ndarray, at: int, out: np.ndarray, out_at: int) -> None:
+        """Carry the row at rows[at] along every arc but the joins, into out[out_at]."""
+        if arcs.dense_rows:
+            times_matrix(rows, at, 1, arcs.dense_rows, arcs.table, arcs.width, out, out_at)
+        else:
+            for state in range(0, arcs.width, LANES):
+                store(out, out_at + state, along_bands(arcs, rows, at, state))
+        follow(arcs, arcs.loose, rows, at, out, out_at)
+
+    return times_matrix, along_bands, follow, propagate
+
+
+_, max_along_bands, max_follow, max_propagate = _semiring(
+    inlined(lambda total, value, weight: max(value + weight, total)), -np.inf
+)
+sum_times_matrix, _, sum_follow, sum_propagate = _semiring(
+    inlined(lambda total, value, weight: total + value * weight), 0.0
+)

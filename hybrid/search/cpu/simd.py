@@ -1,0 +1,207 @@
+"""A vector of eight float64 for numba, with arithmetic operators.
+
+LLVM maps it to whatever the processor has (AVX-512, AVX2, NEON). Loops over a handful of states
+are too short for the automatic vectoriser, so the kernels ask for vectors by name.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from hybrid.jit import helper, inlined
+
+LANES = 8
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+_LANE = ir.IntType(32)
+Vector = Any
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("hybrid.Vector")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _add(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fadd(left, right, flags=["contract"])
+
+
+def _define(operation: Any, emit: Callable[..., Any]) -> None:
+    type_callable(operation)(
+        lambda context: lambda left, right: _vector if left == right == _vector else None
+    )
+    lower_builtin(operation, _VectorType, _VectorType)(
+        lambda context, builder, signature, values: emit(builder, *values)
+    )
+
+
+_define(operator.add, _add)
+_define(operator.sub, lambda builder, left, right: builder.fsub(left, right))
+_define(operator.mul, lambda builder, left, right: builder.fmul(left, right, flags=["contract"]))
+_define(max, _larger)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
+
+
+def _lanes_of(context: Any, array: Any) -> Any:
+    return ir.VectorType(context.get_data_type(array.dtype), LANES)
+
+
+def _widen(builder: Any, values: Any) -> Any:
+    return values if values.type == _DOUBLES else builder.fpext(values, _DOUBLES)
+
+
+def _shuffle(builder: Any, values: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(values, values, ir.Constant(ir.VectorType(_LANE, LANES), order))
+
+
+@intrinsic
+def load(typing: Any, array: Any, at: Any) -> Any:
+    """array.flat[at : at + 8], from float32 or float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _lanes_of(context, array)
+        address = builder.bitcast(_address(context, builder, array, *values), lanes.as_pointer())
+        return _widen(builder, builder.load(address, align=4, typ=lanes))
+
+    return _vector(array, types.int64), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
+    """array.flat[at : at + 8] = vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _lanes_of(context, array)
+        address = _address(context, builder, array, *values[:2])
+        stored = values[2] if lanes == _DOUBLES else builder.fptrunc(values[2], lanes)
+        builder.store(stored, builder.bitcast(address, lanes.as_pointer()), align=4)
+
+    return types.void(array, types.int64, _vector), emit
+
+
+@intrinsic
+def gather(typing: Any, array: Any, base: Any, indices: Any, at: Any) -> Any:
+    """array.flat[base + indices[at : at + 8]]."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row = _address(context, builder, array, *values[:2])
+        first = _address(context, builder, indices, *values[2:])
+        lanes = ir.Constant(_lanes_of(context, array), None)
+        for lane in range(LANES):
+            index = builder.load(builder.gep(first, [_LANE(lane)]))
+            lanes = builder.insert_element(lanes, builder.load(builder.gep(row, [index])), _LANE(lane))
+        return _widen(builder, lanes)
+
+    return _vector(array, types.int64, indices, types.int64), emit
+
+
+@intrinsic
+def splat(typing: Any, number: Any) -> Any:
+    """The number in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_DOUBLES, None), values[0], _LANE(0))
+        return _shuffle(builder, first, [0] * LANES)
+
+    return _vector(types.float64), emit
+
+
+@intrinsic
+def where_at_least(typing: Any, value: Any, bound: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane: `then` if value >= bound else `otherwise`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">=", *values[:2]), *values[2:])
+
+    return _vector(_vector, _vector, _vector, _vector), emit
+
+
+def _across(combine: Callable[..., Any]) -> Any:
+    def reduce(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            lanes = values[0]
+            for distance in 4, 2, 1:
+                partner = _shuffle(builder, lanes, [lane ^ distance for lane in range(LANES)])
+                lanes = combine(builder, lanes, partner)
+            return builder.extract_element(lanes, _LANE(0))
+
+        return types.float64(_vector), emit
+
+    return intrinsic(reduce)
+
+
+lane_sum, lane_max = _across(_add), _across(_larger)
+
+
+@intrinsic
+def _into_exponent(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], _INTEGERS)
+        return builder.bitcast(builder.shl(bits, ir.Constant(_INTEGERS, [52] * LANES)), _DOUBLES)
+
+    return _vector(_vector), emit
+
+
+# Adding this rounds to an integer and leaves it, with the exponent's bias, in the low bits.
+_ROUNDER = 1.5 * 2.0**52 + 1023
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+_LN2 = math.log(2)
+
+
+@inlined
+def exp(x: Vector) -> Vector:
+    """e^x for |x| < 700, as 2^k e^r with |r| <= ln(2) / 2; the relative error is under 1e-13."""
+    rounded = x * splat(1 / _LN2) + splat(_ROUNDER)
+    r = x + (rounded - splat(_ROUNDER)) * splat(-_LN2)
+    series = splat(0.0)
+    for coefficient in _TAYLOR:
+        series = series * r + splat(coefficient)
+    return series * _into_exponent(rounded)
+
+
+@intrinsic
+def take_ticket(typing: Any, counter: Any) -> Any:
+    """Atomically add one to counter[0] and return what it held: how threads share a batch."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, counter, values[0], _LANE(0))
+        return builder.atomic_rmw("add", address, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), emit
+
+
+@inlined
+def whole_vectors(count: int) -> int:
+    return (count + LANES - 1) // LANES * LANES
+
+
+@helper
+def aligned(size: int, fill: float) -> np.ndarray:
+    """A filled array that starts on a cache line, so that a vector does not straddle two."""
+    spare = np.empty(size + LANES)
+    skip = -(np.int64(spare.ctypes.data) // 8) % LANES
+    for at in range(len(spare)):
+        spare[at] = fill
+    return spare[skip : skip + size]

@@ -1,0 +1,176 @@
+"""Exact Viterbi.
+
+The forward pass keeps scores and no back pointers, so its inner loop is an add and a max; the
+backtrace finds the best arc again, for one state a frame. Long inputs keep one row a block, and
+recompute the others.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid.jit import helper, inlined, kernel
+from hybrid.search.cpu.layout import (
+    Arcs,
+    Columns,
+    View,
+    arrange,
+    columns_of,
+    emitted,
+    group_by,
+    is_unusable,
+    max_along_bands,
+    max_follow,
+    max_propagate,
+    view_of,
+)
+from hybrid.search.cpu.simd import LANES, aligned, load, store, take_ticket, whole_vectors
+from hybrid.search.problem import Packed
+
+
+class Incoming(NamedTuple):
+    """The arcs into state s are at bounds[s] : bounds[s + 1]."""
+
+    bounds: np.ndarray
+    sources: np.ndarray
+    weights: np.ndarray
+
+
+@helper
+def incoming_of(graph: View) -> Incoming:
+    bounds, order = group_by(graph.targets, len(graph.log_start))
+    sources, weights = np.empty(len(order), np.int64), np.empty(len(order))
+    for place in range(len(order)):
+        sources[place], weights[place] = graph.sources[order[place]], graph.log_weights[order[place]]
+    return Incoming(bounds, sources, weights)
+
+
+@inlined
+def _best_arc_source(incoming: Incoming, rows: np.ndarray, at: int, state: int) -> int:
+    best, winner = -np.inf, 0
+    for arc in range(incoming.bounds[np.uint64(state)], incoming.bounds[np.uint64(state + 1)]):
+        source = incoming.sources[np.uint64(arc)]
+        score = rows[np.uint64(at + source)] + incoming.weights[np.uint64(arc)]
+        if score > best:
+            best, winner = score, source
+    return winner
+
+
+@inlined
+def best_source(graph: View, incoming: Incoming, rows: np.ndarray, at: int, state: int) -> int:
+    """The emitting state, in the row at rows[at], from which `state` is best entered."""
+    source = _best_arc_source(incoming, rows, at, state)
+    if graph.emission_ids[np.uint64(source)] < 0:
+        return _best_arc_source(incoming, rows, at, source)
+    return source
+
+
+@inlined
+def best_ending(graph: View, rows: np.ndarray, at: int) -> tuple[float, int]:
+    best, winner = -np.inf, -1
+    for state in range(len(graph.log_final)):
+        if rows[at + state] + graph.log_final[state] > best:
+            best, winner = rows[at + state] + graph.log_final[state], state
+    return best, winner
+
+
+@inlined
+def copy_row(rows: np.ndarray, at: int, out: np.ndarray, out_at: int, width: int) -> None:
+    for state in range(0, width, LANES):
+        store(out, out_at + state, load(rows, at + state))
+
+
+@inlined
+def _fill_block(
+    scores: np.ndarray, graph: View, arcs: Arcs, columns: Columns, rows: np.ndarray, first: int, stop: int
+) -> None:
+    """Frame t goes to row t - first + 2; row 1 holds the frame before `first`."""
+    width = arcs.width
+    only_bands = arcs.dense_rows == 0 and len(arcs.loose) == 0
+    for t in range(first, stop):
+        at, frame_at = (t - first + 2) * width, t * scores.shape[1]
+        if only_bands and t > 0:
+            for state in range(0, width, LANES):
+                arriving = max_along_bands(arcs, rows, at - width, state)
+                store(rows, at + state, arriving + emitted(scores, frame_at, columns, state))
+        else:
+            if t > 0:
+                max_propagate(arcs, rows, at - width, rows, at)
+            else:
+                for state in range(width):
+                    rows[at + state] = graph.log_start[state] if state < len(graph.log_start) else -np.inf
+            for state in range(0, width, LANES):
+                store(rows, at + state, load(rows, at + state) + emitted(scores, frame_at, columns, state))
+        max_follow(arcs, arcs.joins, rows, at, rows, at)
+
+
+@inlined
+def _search(
+    scores: np.ndarray,
+    frames: int,
+    graph: View,
+    arcs: Arcs,
+    columns: Columns,
+    incoming: Incoming,
+    block: int,
+    rows: np.ndarray,
+    checkpoints: np.ndarray,
+    path: np.ndarray,
+) -> float:
+    width, blocks = arcs.width, (frames + block - 1) // block
+    best, state = -np.inf, -1
+    # Up through the blocks, then down again; the last block is still in `rows` at the turn.
+    for turn in range(2 * blocks - 1):
+        number = turn if turn < blocks else 2 * blocks - 2 - turn
+        first, stop = number * block, min(frames, (number + 1) * block)
+        if number > 0:
+            if turn < blocks:
+                copy_row(rows, (block + 1) * width, checkpoints, number * width, width)
+            copy_row(checkpoints, number * width, rows, width, width)
+        _fill_block(scores, graph, arcs, columns, rows, first, stop)
+        if turn == blocks - 1:
+            best, state = best_ending(graph, rows, (stop - first + 1) * width)
+            if state < 0:
+                break
+        if turn >= blocks - 1:
+            for t in range(stop - 1, first - 1, -1):
+                path[np.uint64(t)] = state
+                if t > 0:
+                    state = best_source(graph, incoming, rows, (t - first + 1) * width, state)
+    return best
+
+
+@kernel
+def viterbi_kernel(
+    scores: np.ndarray,
+    lengths: np.ndarray,
+    packed: Packed,
+    tickets: np.ndarray,
+    share: int,
+    most_states: int,
+    block: int,
+    best: np.ndarray,
+    paths: np.ndarray,
+) -> None:
+    """Fill best [B] and paths [B, T], `share` utterances a ticket. Unusable scores give NaN."""
+    width = whole_vectors(most_states)
+    rows = aligned((block + 3) * width, 0.0)
+    checkpoints = aligned((scores.shape[1] // block + 1) * width, 0.0)
+    current = -1
+    for _ in range(0, len(lengths), share):
+        first = take_ticket(tickets) * share
+        for b in range(first, min(first + share, len(lengths))):
+            if packed.graph_of[b] != current:
+                current = packed.graph_of[b]
+                graph = view_of(packed, current)
+                arcs = arrange(graph, graph.log_weights, -np.inf, False)
+                columns, incoming = columns_of(graph), incoming_of(graph)
+            own, path = scores[b], paths[b]
+            for t in range(len(path)):
+                path[t] = -1
+            if is_unusable(own, lengths[b]):
+                best[b] = np.nan
+            else:
+                best[b] = _search(
+                    own, lengths[b], graph, arcs, columns, incoming, block, rows, checkpoints, path
+                )

@@ -1,0 +1,1 @@
+"""Triton search kernels."""
