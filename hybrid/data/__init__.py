@@ -1,0 +1,1 @@
+"""Audio, corpora and file formats, in and out."""

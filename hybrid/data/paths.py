@@ -1,0 +1,47 @@
+"""Paths as manifests give them, and safe names for output files."""
+
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+
+def locate(written: str, *folders: Path) -> tuple[Path, int | None]:
+    """The file that a list means, looked for in each folder, and any ":offset" into an archive."""
+    archive = re.fullmatch(r"(.+\.ark):(\d{1,18})", written, re.IGNORECASE)
+    written, offset = (archive[1], int(archive[2])) if archive else (written, None)
+    if os.path.exists(folders[0] / written):
+        return folders[0] / written, offset
+    portable = os.path.expanduser(written.replace("\\", "/"))
+    spellings = [written, portable, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD"))]
+    tried = (folder / spelling for folder in folders for spelling in spellings)
+    return next((path for path in tried if os.path.exists(path)), folders[0] / portable), offset
+
+
+def visible_files(folder: Path) -> list[Path]:
+    """Every file below a folder, in order, but for hidden ones and what macOS adds to archives."""
+    found = []
+    for root, folders, names in os.walk(folder, followlinks=True):
+        ancestors = {parent.resolve() for parent in (Path(root), *Path(root).parents)}
+        folders[:] = [
+            name
+            for name in folders
+            if not name.startswith((".", "__MACOSX")) and Path(root, name).resolve() not in ancestors
+        ]
+        found += [Path(root, name) for name in names if not name.startswith(".")]
+    return sorted(found)
+
+
+def safe_names(wanted: list[str]) -> list[str]:
+    """File names that stay inside their folder and differ, even where case does not count."""
+    names, taken = [], set()
+    for name in wanted:
+        name = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|]|^\.', "_", name) or "_"
+        name = unique = os.fsencode(name)[:200].decode(errors="ignore")
+        number = 1
+        while unique.casefold() in taken:
+            number += 1
+            unique = f"{name}-{number}"
+        taken.add(unique.casefold())
+        names.append(unique)
+    return names

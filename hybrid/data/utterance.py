@@ -1,0 +1,35 @@
+"""One recording and its transcript."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Signal(NamedTuple):
+    """Mono samples [N] with their rate, or features [T, D] with rate 0."""
+
+    values: np.ndarray
+    rate: int
+
+
+@dataclass(frozen=True, eq=False)
+class Utterance:
+    """Its sound is `signal` if given, else the output of `command`, else the file at `path`."""
+
+    path: Path
+    text: str = ""
+    speaker: str = ""
+    start: float = 0.0  # seconds
+    end: float | None = None
+    name: str = ""  # where the file's stem does not tell utterances apart
+    origin: str = ""  # the file and line that list it
+    offset: int | None = None  # bytes into a Kaldi archive
+    command: str | None = None
+    signal: Signal | None = None
+
+    @property
+    def label(self) -> str:
+        """How messages name it."""
+        return f"{self.path} ({self.name})" if self.name else str(self.path)

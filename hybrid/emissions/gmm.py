@@ -1,0 +1,168 @@
+"""Gaussian mixtures, with diagonal or full covariances.
+
+A Gaussian's log density is linear in (1, x, x²), so scoring is one matrix product, and the sums of
+those same terms are all that re-estimation needs.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from hybrid.emissions.base import LEAST_FRAMES, Emission, Statistics, floored, pick, variance_floor
+from hybrid.emissions.clustering import kmeans, nearest
+from hybrid.graph.units import Units
+from hybrid.settings import Settings
+
+
+class Gmm(Emission):
+    """Each column has room for M Gaussians and fills it from the front; the rest have weight 0."""
+
+    evidence_scale = 0.3
+    weights: Tensor  # [E, M]
+    means: Tensor  # [E, M, D]
+    covariances: Tensor  # [E, M, D] or [E, M, D, D]
+    frames_seen: Tensor  # [E]
+    floor: Tensor  # [D]
+    centre: Tensor  # [D] taken from the frames, so that x² does not swamp the variance
+
+    def __init__(self, settings: Settings, size: int, units: Units) -> None:
+        super().__init__(settings, size, units)
+        self.settings, self.full = settings.gmm, settings.gmm.covariance == "full"
+        shape = self.count, self.settings.mixtures
+        unit = torch.eye(size) if self.full else torch.ones(size)
+        self.register_buffer("weights", torch.eye(1, shape[1]).double().repeat(self.count, 1))
+        self.register_buffer("means", torch.zeros(*shape, size).double())
+        self.register_buffer("covariances", unit.double().expand(*shape, *unit.shape).clone())
+        self.register_buffer("frames_seen", torch.zeros(self.count).double())
+        self.register_buffer("floor", torch.zeros(size).double())
+        self.register_buffer("centre", torch.zeros(size).double())
+        self._coefficients: tuple[object, Tensor] | None = None
+
+    def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
+        return _log_sum(self._components(self._terms(inputs), columns)).mT
+
+    def statistics(self, inputs: Tensor, columns: Tensor, occupancy: Tensor) -> Statistics:
+        terms = self._terms(inputs)
+        shares = occupancy.mT[:, :, None].to(terms.dtype)
+        if self._linear_form().shape[1] > 1:
+            components = self._components(terms, columns)
+            # The clamp keeps denormal numbers, which are slow, out of the product below.
+            odds = (components - components.amax(2, keepdim=True)).clamp_(min=-30).exp_()
+            shares = odds * (shares / odds.sum(2, keepdim=True))
+        sums = (shares.flatten(1, 2) @ terms).unflatten(1, shares.shape[1:3])
+        return {"moments": self.by_column(sums, columns)}
+
+    def update(self, statistics: Statistics) -> None:
+        counts, means, squares = self._moments(statistics)
+        used = counts.shape[1]
+        if self.full:
+            covariances = floored(squares - means[..., None] * means[..., None, :], self.floor)
+        else:
+            covariances = torch.maximum(squares - means.square(), self.floor)
+        fed = counts >= LEAST_FRAMES
+        self.means[:, :used][fed] = (means + self.centre)[fed]
+        self.covariances[:, :used][fed] = covariances[fed]
+        self.frames_seen.copy_(counts.sum(1))
+        alive = torch.where(self.weights[:, :used] > 0, counts.clamp(min=1e-12), 0.0)
+        self.weights[fed.any(1), :used] = functional.normalize(alive, p=1)[fed.any(1)]
+
+    def adapt(self, statistics: Statistics, original: "Gmm", prior_frames: float) -> None:
+        """MAP: each mean moves from the original's as far as its frames outweigh `prior_frames`."""
+        counts, means, _ = self._moments(statistics)
+        trust = (counts / (counts + prior_frames))[..., None]
+        self.means[:, : counts.shape[1]] = original.means[:, : counts.shape[1]].lerp(means + self.centre, trust)
+
+    def initialize(self, inputs: Tensor, labels: Tensor) -> None:
+        self.floor.copy_(variance_floor(inputs, self.settings.variance_floor))
+        self.centre.copy_(inputs.double().mean(0))
+        spread = torch.maximum(self.floor, self.floor / self.settings.variance_floor)
+        self.means[:], self.covariances[:] = self.centre, spread.diag() if self.full else spread
+        mixtures, components = self.settings.mixtures, torch.zeros_like(labels)
+        for column in labels.unique().tolist() if self.settings.growth == "cluster" else []:
+            points = inputs[labels == column].double() / spread.sqrt()
+            count = max(1, min(mixtures, int(len(points) / max(self.settings.frames_per_gaussian, 1))))
+            components[labels == column] = nearest(points, kmeans(points, count))
+            self.weights[column, :count] = 1 / count
+        sums = self.means.new_zeros(self.count * mixtures, self._linear_form().shape[2])
+        for part, rows in zip(inputs.split(4096), (labels * mixtures + components).split(4096), strict=True):
+            sums.index_add_(0, rows, self._terms(part.double()))
+        self.update({"moments": sums.unflatten(0, (self.count, mixtures))})
+
+    def split(self) -> None:
+        """Split each column's heaviest Gaussians in two, as far as room and frames allow."""
+        counts, order = (self.weights * self.frames_seen[:, None]).sort(dim=1, descending=True, stable=True)
+        places = (self.weights > 0).sum(1, keepdim=True) + torch.arange(order.shape[1], device=order.device)
+        chosen = (counts > 2 * self.settings.frames_per_gaussian) & (places < order.shape[1])
+        rows = chosen.nonzero()[:, 0]
+        old, new = (rows, order[chosen]), (rows, places[chosen])
+        variances = self.covariances[old].diagonal(0, 1, 2) if self.full else self.covariances[old]
+        nudge = 0.2 * variances.sqrt() * torch.randn_like(variances)
+        self.weights[old] = self.weights[new] = self.weights[old] / 2
+        self.means[new], self.covariances[new] = self.means[old] + nudge, self.covariances[old]
+        self.means[old] -= nudge
+
+    def sample(self, columns: Tensor, generator: torch.Generator) -> Tensor:
+        chosen = columns, torch.multinomial(self.weights[columns], 1, generator=generator)[:, 0]
+        noise = torch.randn(len(columns), self.size, dtype=torch.float64, generator=generator)
+        if self.full:
+            return self.means[chosen] + (torch.linalg.cholesky(self.covariances)[chosen] @ noise[..., None])[..., 0]
+        return self.means[chosen] + self.covariances[chosen].sqrt() * noise
+
+    def parameter_count(self) -> int:
+        return int((self.weights > 0).sum()) * self._linear_form().shape[2]
+
+    def _terms(self, frames: Tensor) -> Tensor:
+        """(1, x, x²), or with full covariances (1, x, the upper triangle of x xᵀ)."""
+        x = (frames.double() if self.full else frames) - self.centre.to(frames.dtype)
+        squares = [x[..., i, None] * x[..., i:] for i in range(self.size)] if self.full else [x * x]
+        return torch.cat([torch.ones_like(x[..., :1]), x, *squares], -1)
+
+    def _triangle(self) -> tuple[Tensor, ...]:
+        return torch.triu_indices(self.size, self.size, device=self.means.device).unbind()
+
+    def _moments(self, statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
+        sums = statistics["moments"]
+        averages = sums / sums[..., :1].clamp(min=1e-30)
+        squares = averages[..., 1 + self.size :]
+        if self.full:
+            rows, columns = self._triangle()
+            square = squares.new_empty(*squares.shape[:2], self.size, self.size)
+            square[..., rows, columns] = square[..., columns, rows] = squares
+            squares = square
+        return sums[..., 0], averages[..., 1 : 1 + self.size], squares
+
+    def _components(self, terms: Tensor, columns: Tensor | None) -> Tensor:
+        """[B, C, M, T] each Gaussian's log weight plus log density."""
+        form = pick(self._linear_form().to(terms.dtype), columns)
+        return (form.flatten(1, 2) @ terms.mT).unflatten(1, form.shape[1:3])
+
+    def _linear_form(self) -> Tensor:
+        """[E, M in use, terms], kept until a buffer changes."""
+        stamp = [(id(buffer), buffer.device, buffer._version) for buffer in self.buffers()]
+        if self._coefficients is None or self._coefficients[0] != stamp:
+            self._coefficients = stamp, self._derive_linear_form()
+        return self._coefficients[1]
+
+    def _derive_linear_form(self) -> Tensor:
+        used = self.weights.shape[1] if self.weights.is_meta else int(self.weights.nonzero()[:, 1].max()) + 1
+        means, covariances = self.means[:, :used] - self.centre, self.covariances[:, :used]
+        if self.full:
+            precisions, (rows, columns) = torch.linalg.inv(covariances), self._triangle()
+            linear, log_determinants = (precisions @ means[..., None])[..., 0], covariances.logdet()
+            quadratic = precisions[..., rows, columns] * torch.where(rows == columns, -0.5, -1.0)
+        else:
+            linear, quadratic = means / covariances, -0.5 / covariances
+            log_determinants = covariances.log().sum(2)
+        normalizer = self.size * math.log(2 * math.pi) + log_determinants + (linear * means).sum(2)
+        constant = self.weights[:, :used].log().clamp(min=-1e30) - 0.5 * normalizer
+        return torch.cat([constant[..., None], linear, quadratic], 2)
+
+
+def _log_sum(components: Tensor) -> Tensor:
+    """logsumexp over dimension 2, overwriting its input; the clamp keeps `exp` on its fast path."""
+    if components.shape[2] == 1:
+        return components[:, :, 0]
+    peak = components.amax(2, keepdim=True)
+    return components.sub_(peak).clamp_(min=-50).exp_().sum(2).log_() + peak[:, :, 0]

@@ -1,0 +1,1 @@
+"""Error rates, significance, comparisons and the report."""

@@ -1,0 +1,186 @@
+"""The public face of a trained model."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrid.data.signals import as_utterance, read_signal
+from hybrid.data.utterance import Utterance
+from hybrid.emissions.networks import NetworkFactory
+from hybrid.errors import HybridError, refuse
+from hybrid.graph.text import key_of, spellings
+from hybrid.models import checkpoint
+from hybrid.models.configure import Lexicons, reconfigured
+from hybrid.models.decoder import Decoder, score_table
+from hybrid.models.model import Model
+from hybrid.models.recordings import Recording, TooShort, analyze
+from hybrid.models.results import Alternative, Recognition, timed_words
+from hybrid.progress import track
+from hybrid.search import viterbi
+from hybrid.settings import flatten
+from hybrid.tensors import batches_by_length, choose_device, stack
+
+# Alignments with more cells than this, some ten minutes of speech, use a beam.
+EXACT_ALIGNMENT_CELLS = 2 * 10**9
+ALIGNMENT_BEAM = 1000.0
+BATCH_CELLS = 2**21
+GROUP_FRAMES = 100_000
+
+
+class Recognizer:
+    """A trained model. `audio` is a path, or an array of samples with its `sample_rate`."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    @classmethod
+    def load(
+        cls,
+        model: str | Path,
+        device: str | torch.device = "auto",
+        *,
+        network: NetworkFactory | None = None,
+        trust_network: bool = False,
+    ) -> "Recognizer":
+        """Open a file, or a shipped model by name.
+
+        A model with its author's own network needs that `network`, or `trust_network=True` to
+        import the code that the file names.
+        """
+        return cls(checkpoint.load(model, network, trust_network).to(choose_device(device)))
+
+    def save(self, path: str | Path) -> None:
+        """Write one safetensors file; an earlier file stays whole if this fails."""
+        checkpoint.write(checkpoint.contents_of(self._model), Path(path))
+
+    def configure(
+        self,
+        *,
+        grammar: str | Path | None = None,
+        lexicon: Lexicons = None,
+        settings: Mapping[str, Any] | None = None,
+        encoding: str | None = None,
+    ) -> "Recognizer":
+        """A recogniser with the same acoustics and another grammar, more words or other settings.
+
+        `grammar` is "word", "loop", or a JSGF or ARPA file; `settings` may change the `decoding`
+        and `timing` sections.
+        """
+        return Recognizer(reconfigured(self._model, grammar, lexicon, settings, encoding))
+
+    @property
+    def vocabulary(self) -> list[str]:
+        return [self._model.spelling(word) for word in self._model.sentences().words]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return flatten(self._model.settings.model_dump(mode="json"))
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """What each step of training logged."""
+        return [dict(entry) for entry in self._model.history]
+
+    @torch.no_grad()
+    def scores(self, audio: Any, sample_rate: int | None = None) -> Tensor:
+        """The emission's log scores [T, E]."""
+        recording = self._read(as_utterance(audio, sample_rate))
+        return score_table(self._model, *self._features([recording]))[0]
+
+    def recognize(self, audio: Any, sample_rate: int | None = None, *, nbest: int = 0) -> Recognition:
+        """The words; with `nbest`, also that many of the best different texts."""
+        (result,) = self._recognize_each([as_utterance(audio, sample_rate)], nbest)
+        if isinstance(result, HybridError):
+            raise result
+        return result
+
+    def recognize_batch(self, audios: Sequence[Any], sample_rate: int | None = None, *, nbest: int = 0) -> list[Recognition]:
+        """As `recognize` for each, but faster. One error lists all the files that cannot be used."""
+        results = list(self._recognize_each([as_utterance(audio, sample_rate) for audio in audios], nbest))
+        refuse("some recordings cannot be used", [str(error) for error in results if isinstance(error, HybridError)])
+        return [result for result in results if isinstance(result, Recognition)]
+
+    @torch.no_grad()
+    def align(self, audio: Any, text: str, sample_rate: int | None = None) -> Recognition:
+        """When each word of `text` is said, in a recording of any length."""
+        model, utterance, written = self._model, as_utterance(audio, sample_rate), spellings(text)
+        words = tuple(map(key_of, written))
+        refuse(f"{utterance.label} cannot be aligned", model.compiler.problems(list(words)))
+        if not words:
+            raise HybridError(f"{utterance.label} has an empty transcript; write its words")
+        recording, compiled = self._read(utterance), model.transcript_graph(words)
+        if recording.silent:
+            raise HybridError(f"{utterance.label} is digital silence; check the recording")
+        scores = score_table(model, *self._features([recording]))
+        graph, beam = compiled.weighted(model.log_transitions), model.settings.decoding.beam
+        if beam is None and scores.shape[1] * graph.num_states > EXACT_ALIGNMENT_CELLS:
+            beam = ALIGNMENT_BEAM / model.emission.evidence_scale
+        path = viterbi(scores, graph, backend="numba" if beam else "auto", beam=beam).states[0].numpy(force=True)
+        if path[0] < 0:
+            raise TooShort(f"{utterance.label} is too short for the {len(words)} word(s) of its transcript; check that they belong together")
+        found = timed_words(model, compiled, path, scores[0], recording)
+        named = (dataclasses.replace(word, word=spelling) for word, spelling in zip(found, written, strict=True))
+        return Recognition(tuple(named), recording.end)
+
+    @functools.cached_property
+    def _decoder(self) -> Decoder:
+        return Decoder(self._model)
+
+    def _read(self, utterance: Utterance) -> Recording:
+        return analyze(self._model.front_end, utterance, read_signal(utterance))
+
+    def _features(self, recordings: Sequence[Recording]) -> tuple[Tensor, Tensor]:
+        raw, lengths = (part.to(self._model.device) for part in stack([one.raw for one in recordings]))
+        return self._model.front_end.finish(raw, lengths), lengths
+
+    def _recognize_each(self, utterances: Sequence[Utterance], nbest: int = 0) -> Iterator[Recognition | HybridError]:
+        """In order, a result for each utterance or the reason that it has none."""
+        group: list[tuple[Utterance, Recording | HybridError]] = []
+        frames, _ = 0, self._decoder
+        for utterance in track(utterances, "recognising"):
+            try:
+                recording = self._read(utterance)
+                group.append((utterance, recording))
+                frames += len(recording.raw)
+            except HybridError as error:
+                group.append((utterance, error))
+            if frames > GROUP_FRAMES:
+                yield from self._recognize_group(group, nbest)
+                group, frames = [], 0
+        yield from self._recognize_group(group, nbest)
+
+    @torch.no_grad()
+    def _recognize_group(self, group: list[tuple[Utterance, Recording | HybridError]], nbest: int) -> list[Recognition | HybridError]:
+        results: dict[int, Recognition | HybridError] = {}
+        usable = {}
+        for place, (_, recording) in enumerate(group):
+            if isinstance(recording, HybridError):
+                results[place] = recording
+            elif recording.silent:
+                results[place] = Recognition((), recording.end)
+            else:
+                usable[place] = recording
+        sizes = {place: len(recording.raw) for place, recording in usable.items()}
+        for batch in batches_by_length(sizes, min(8192, BATCH_CELLS // self._model.emission.count)):
+            scores, states = self._decoder.decode(*self._features([usable[place] for place in batch]))
+            for place, table, path in zip(batch, scores, states.cpu(), strict=True):
+                results[place] = self._result(group[place][0], usable[place], table[: sizes[place]], path[: sizes[place]], nbest)
+        return [results[place] for place in range(len(group))]
+
+    def _result(self, utterance: Utterance, recording: Recording, scores: Tensor, path: Tensor, nbest: int) -> Recognition | HybridError:
+        model = self._model
+        if path[0] < 0:
+            cause = "too short or too long" if model.settings.timing.durations != "none" else "too short"
+            return TooShort(f"{utterance.label} is {cause} for anything that the model can recognise; check the recording")
+        words = timed_words(model, self._decoder.compiled, path.numpy(), scores, recording)
+        others = self._decoder.alternatives(scores, nbest) if nbest else []
+        return Recognition(
+            tuple(word for word in words if word.confidence >= model.settings.decoding.reject_below),
+            recording.end,
+            tuple(Alternative(" ".join(map(model.spelling, text)), score) for text, score in others),
+        )

@@ -1,0 +1,178 @@
+"""Viterbi with explicit state durations, time windows for the states, or both.
+
+Let cum_t be a state's running sum of scores, and key_t its entry score at t minus cum_t-1. The
+best segment that ends at t is then cum_t + max_d [key_t-d + log p(d + 1 frames)]: an add and a max
+for each duration. A vector of states is skipped outside the windows of all eight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid.jit import inlined, kernel
+from hybrid.search.cpu.layout import (
+    Arcs,
+    Columns,
+    View,
+    arrange,
+    columns_of,
+    emitted,
+    is_unusable,
+    max_along_bands,
+    max_follow,
+    max_propagate,
+    view_of,
+)
+from hybrid.search.cpu.simd import LANES, Vector, aligned, load, splat, store, take_ticket, where_at_least
+from hybrid.search.cpu.viterbi import Incoming, best_ending, best_source, incoming_of
+from hybrid.search.problem import Packed
+
+UNROLL = 4
+
+
+class Tables(NamedTuple):
+    """V vectors of eight states. With D = 0 the graph's own loops set the durations."""
+
+    durations: np.ndarray  # [V, D, 8], D a multiple of UNROLL
+    longest: np.ndarray  # [V] rows of `durations` that are not all -inf
+    tails: np.ndarray  # [8 V] added for each frame past D
+    windows: np.ndarray  # [2, 8 V]
+    spans: np.ndarray  # [V, 2] the union of each vector's windows
+
+
+class _Work(NamedTuple):
+    rows: np.ndarray  # frame t is row t + 2: the best score of a segment that ends there
+    keys: np.ndarray  # [V, UNROLL + T, 8]
+    overlong: np.ndarray  # like `keys`: the best of the segments longer than D, less cum
+    arrivals: np.ndarray  # one row, along the arcs outside the bands
+    sums: np.ndarray  # one row of cum
+    ages: np.ndarray  # [V] frames since the vector's window opened
+
+
+@inlined
+def _best_segment(tables: Tables, work: _Work, vector: int, at: int) -> Vector:
+    size, age = tables.durations.shape[1], work.ages[vector]
+    table, keys, first = tables.durations, work.keys, vector * size * LANES
+    a = b = c = d = splat(-np.inf)
+    for back in range(0, min(age + 1, tables.longest[vector]) * LANES, UNROLL * LANES):
+        key, cell = at - back, first + back
+        a = max(a, load(keys, key) + load(table, cell))
+        b = max(b, load(keys, key - LANES) + load(table, cell + LANES))
+        c = max(c, load(keys, key - 2 * LANES) + load(table, cell + 2 * LANES))
+        d = max(d, load(keys, key - 3 * LANES) + load(table, cell + 3 * LANES))
+    longer = splat(-np.inf)
+    if age >= size:
+        full = load(keys, at - size * LANES) + load(table, first + (size - 1) * LANES)
+        longer = max(full, load(work.overlong, at - LANES)) + load(tables.tails, vector * LANES)
+    store(work.overlong, at, longer)
+    return max(max(max(a, b), max(c, d)), longer)
+
+
+@inlined
+def _fill(scores: np.ndarray, frames: int, graph: View, arcs: Arcs, columns: Columns, tables: Tables, work: _Work) -> None:
+    rows, width, nothing, zero = work.rows, arcs.width, splat(-np.inf), splat(0.0)
+    for vector in range(len(work.ages)):
+        work.ages[vector] = 0
+    for state in range(width):
+        work.arrivals[state] = graph.log_start[state] if state < len(graph.log_start) else -np.inf
+        rows[state + width], work.sums[state] = -np.inf, 0.0
+    for t in range(frames):
+        at, moment = (t + 2) * width, (t + 0.5) / frames
+        if t > 0 and arcs.dense_rows:
+            max_propagate(arcs, rows, at - width, work.arrivals, 0)
+        elif t > 0:
+            max_follow(arcs, arcs.loose, rows, at - width, work.arrivals, 0)
+        for vector in range(len(work.ages)):
+            state, result = vector * LANES, nothing
+            if tables.spans[vector, 0] <= moment <= tables.spans[vector, 1]:
+                opened = where_at_least(splat(moment), load(tables.windows, state), zero, nothing)
+                gate = where_at_least(load(tables.windows, width + state), splat(moment), opened, nothing)
+                entry = max(load(work.arrivals, state), max_along_bands(arcs, rows, at - width, state)) + gate
+                read = emitted(scores, t * scores.shape[1], columns, state)
+                if tables.durations.shape[1] == 0:
+                    result = entry + read
+                else:
+                    key_at = (vector * (UNROLL + scores.shape[0]) + UNROLL + t) * LANES
+                    for back in range(1, UNROLL if work.ages[vector] == 0 else 0):
+                        store(work.keys, key_at - back * LANES, nothing)
+                    store(work.keys, key_at, entry - load(work.sums, state))
+                    running = load(work.sums, state) + where_at_least(gate, zero, read, zero)
+                    store(work.sums, state, running)
+                    result = running + _best_segment(tables, work, vector, key_at) + gate
+                    work.ages[vector] += 1
+            store(work.arrivals, state, nothing)
+            store(rows, at + state, result)
+        max_follow(arcs, arcs.joins, rows, at, rows, at)
+
+
+@inlined
+def _segment_start(tables: Tables, work: _Work, capacity: int, frames: int, state: int, t: int) -> int:
+    size, (vector, lane) = tables.durations.shape[1], divmod(state, LANES)
+    if size == 0:
+        return t
+    base = (vector * (UNROLL + capacity) + UNROLL) * LANES + lane
+    best, start = work.overlong[base + t * LANES], -1
+    for first in range(t, max(t - size, -1), -1):
+        if (first + 0.5) / frames < tables.spans[vector, 0]:
+            break
+        score = work.keys[base + first * LANES] + tables.durations[vector, t - first, lane]
+        if score > best:
+            best, start = score, first
+    while start < 0:
+        full = work.keys[base + (t - size) * LANES] + tables.durations[vector, size - 1, lane]
+        if full >= work.overlong[base + (t - 1) * LANES]:
+            start = t - size
+        t -= 1
+    return start
+
+
+@inlined
+def _trace(
+    graph: View, incoming: Incoming, tables: Tables, work: _Work, frames: int, path: np.ndarray
+) -> float:
+    width = len(work.sums)
+    best, state = best_ending(graph, work.rows, (frames + 1) * width)
+    t = frames - 1 if state >= 0 else -1
+    while t >= 0:
+        start = _segment_start(tables, work, len(path), frames, state, t)
+        for frame in range(start, t + 1):
+            path[frame] = state
+        t = start - 1
+        state = best_source(graph, incoming, work.rows, (t + 2) * width, state)
+    return best
+
+
+@kernel
+def timed_kernel(
+    scores: np.ndarray,
+    lengths: np.ndarray,
+    packed: Packed,
+    tickets: np.ndarray,
+    share: int,
+    tables: Tables,
+    best: np.ndarray,
+    paths: np.ndarray,
+) -> None:
+    """As `viterbi_kernel`, for one graph. With durations, the scores must be finite."""
+    graph = view_of(packed, np.int64(0))
+    arcs = arrange(graph, graph.log_weights, -np.inf, np.bool_(0))
+    columns, incoming, width = columns_of(graph), incoming_of(graph), arcs.width
+    cells = (scores.shape[1] + UNROLL) * width
+    kept = cells if tables.durations.shape[1] else 0
+    work = _Work(
+        aligned(cells, 0.0),
+        aligned(kept, 0.0),
+        aligned(kept, 0.0),
+        aligned(width, 0.0),
+        aligned(width, 0.0),
+        np.zeros(width // LANES, np.int64),
+    )
+    for _ in range(0, len(lengths), share):
+        first = take_ticket(tickets) * share
+        for b in range(first, min(first + share, len(lengths))):
+            paths[b] = -1
+            if is_unusable(scores[b], lengths[b]):
+                best[b] = np.nan
+            else:
+                _fill(scores[b], lengths[b], graph, arcs, columns, tables, work)
+                best[b] = _trace(graph, incoming, tables, work, lengths[b], paths[b])

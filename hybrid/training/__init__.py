@@ -1,0 +1,1 @@
+"""The align-and-update loop that trains every emission."""
