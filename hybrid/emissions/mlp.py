@@ -10,7 +10,7 @@ from hybrid.graph.units import Units
 from hybrid.settings import Settings
 from hybrid.tensors import take
 
-CHUNK_FRAMES = 4096
+CHUNK_FRAMES = {"cpu": 1024, "cuda": 65536}
 PROBE_FRAMES = 240
 
 
@@ -70,9 +70,10 @@ class Neural(Emission):
                 times = torch.arange(length, device=frames.device)
                 scores[row, :length] = self.log_posteriors(frames[None, row, :length], lengths[None, row], times)
         else:
-            for first in range(0, batch * count, CHUNK_FRAMES):
-                chosen = torch.arange(first, min(first + CHUNK_FRAMES, batch * count), device=frames.device)
-                scores.view(-1, self.count)[first : first + CHUNK_FRAMES] = self.log_posteriors(frames, lengths, chosen)
+            step = CHUNK_FRAMES.get(frames.device.type, 1024)
+            for first in range(0, batch * count, step):
+                chosen = torch.arange(first, min(first + step, batch * count), device=frames.device)
+                scores.view(-1, self.count)[first : first + step] = self.log_posteriors(frames, lengths, chosen)
         return scores.sub_(self.log_priors())
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:

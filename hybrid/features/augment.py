@@ -19,7 +19,6 @@ from hybrid.tensors import inside, take
 PAD_FRAMES = 25
 CROP_SHARE = 0.12
 SNR_DB = (12.0, 50.0)  # from the loudest frame to the noise
-ECHO_FRAMES = 24
 
 
 def augmented(
@@ -42,7 +41,7 @@ def augmented(
 
 def _uniform(like: Tensor, low: float, high: float) -> Tensor:
     """One number for each utterance, shaped to broadcast over `like`."""
-    return low + (high - low) * torch.rand(len(like), *[1] * (like.ndim - 1), device=like.device)
+    return torch.empty(len(like), *[1] * (like.ndim - 1), device=like.device).uniform_(low, high)
 
 
 def _retime(settings: Augment, lengths: Tensor, may_pad: bool) -> tuple[Tensor, Tensor]:
@@ -79,12 +78,13 @@ def _curve(bands: Tensor, decibels: float) -> Tensor:
 
 
 def _echo(power: Tensor, share: float) -> Tensor:
-    if not share:
-        return power
-    ages = torch.arange(ECHO_FRAMES, 0, -1, device=power.device)
-    tail = torch.exp(-ages / _uniform(power, 1.5, 6.0)) * _uniform(power, 0.02, 0.4) * (_uniform(power, 0, 1) < share)
-    earlier = functional.pad(power, (0, 0, ECHO_FRAMES, -1))
-    return power + functional.conv2d(earlier[None], tail[..., None], groups=len(power))[0]
+    rooms = torch.randperm(len(power), device=power.device)[: int(share * len(power) + torch.rand(()))]
+    dry = power[rooms]
+    decay = torch.exp(-1 / _uniform(dry, 1.5, 6.0))
+    tail = functional.pad(dry, (0, 0, 1, -1)) * decay * _uniform(dry, 0.02, 0.4)
+    for reach in 1, 2, 4, 8, 16:  # each pass doubles the length of the exponential tail
+        tail[:, reach:] += tail[:, :-reach] * decay**reach
+    return power.index_add_(0, rooms, tail)
 
 
 def _noise(power: Tensor, share: float, padded: Tensor) -> Tensor:
@@ -94,10 +94,12 @@ def _noise(power: Tensor, share: float, padded: Tensor) -> Tensor:
     snr = torch.where(_uniform(power, 0, 1) < share, _uniform(power, *SNR_DB), snr)
     rise = torch.linspace(0, 1, count, device=power.device)
     colour = (_curve(power, 4.0) + rise * _uniform(power, -3, 4)).log_softmax(2)
-    flicker = torch.randn(batch, frames, count, device=power.device) * (0.8 - 0.4 * rise)
+    flicker = torch.randn(frames + 256, count, device=power.device) * (0.8 - 0.4 * rise)
+    starts = torch.randint(256, (batch, 1), device=power.device)  # drawing afresh for each is slow
+    flicker = functional.embedding(starts + torch.arange(frames, device=power.device), flicker)
     swell = torch.sin(torch.arange(frames, device=power.device)[:, None] * _uniform(power, 0, 0.3) + _uniform(power, 0, 7))
     level = power.sum(2, keepdim=True).amax(1, keepdim=True).clamp(min=1e-6).log() - snr * NATS_PER_DB
-    return (level + colour + swell * _uniform(power, 0, 1) + flicker).exp()
+    return flicker.add_(colour).add_(level + swell * _uniform(power, 0, 1)).exp_()
 
 
 def _mask(frames: Tensor, lengths: Tensor, settings: Augment) -> Tensor:

@@ -15,12 +15,12 @@ from torch.nn import functional
 from hybrid.features import analysis
 from hybrid.features.endpoints import NATS_PER_DB, speech_span
 from hybrid.settings import Features
-from hybrid.tensors import inside, windows
+from hybrid.tensors import inside, take, windows
 
 # Long recordings are normalised by the frames this near, since speakers and levels change.
 REACH_FRAMES = 700
 SPEECH_DB = 30
-CHUNK_FRAMES = 10_000
+CHUNK_FRAMES = 1000
 
 
 def resolve_features(features: Features, emission: str, rates: Sequence[int]) -> Features:
@@ -95,10 +95,19 @@ class FrontEnd(nn.Module):
                 pieces.append(analysis.spectral_peaks(frames, self.raw_size, self.rate))
         return torch.cat(pieces, -2)
 
+    def analyze_each(self, recordings: Sequence[Tensor]) -> list[Tensor]:
+        """`analyze` for several recordings [N] of any lengths, in one pass over them end to end."""
+        padded = [functional.pad(samples, (0, -len(samples) % self.hop)) for samples in recordings]
+        raw, found, first = self.analyze(torch.cat(padded)).cpu(), [], 0
+        for samples, whole in zip(recordings, padded, strict=True):
+            found.append(raw[first : first + (len(samples) - self.window) // self.hop + 1])
+            first += len(whole) // self.hop
+        return found
+
     def finish(self, raw: Tensor, lengths: Tensor) -> Tensor:
         """Raw frames [B, T, R] to features [B, T, D]. What lies past `lengths` has no effect."""
         settings, valid = self.settings, inside(lengths, raw.shape[1])[..., None]
-        frames = torch.where(valid, raw, raw[:, :1])
+        frames = take(raw, torch.arange(raw.shape[1], device=raw.device)[None], lengths)
         if settings.normalize != "none":
             frames = self._normalize(frames, valid)
         if settings.kind == "mfcc":
@@ -121,10 +130,10 @@ class FrontEnd(nn.Module):
         """
         weights = valid.to(frames.dtype)
         if self.is_mel:
-            energy = frames.logsumexp(2, keepdim=True)
+            power = frames.exp()
+            energy = power.sum(2, keepdim=True).log()
             peak = _nearby_peak(energy)
-            floor = frames.new_tensor(-self.settings.range_db * NATS_PER_DB)
-            frames = torch.logaddexp(frames - peak, floor)
+            frames = power.mul_((-peak).exp()).add_(10 ** (-self.settings.range_db / 10)).log_()
             weights = weights * torch.sigmoid(energy - peak + SPEECH_DB * NATS_PER_DB)
         mean = _nearby_mean(frames, weights)
         return frames - (mean if self.settings.normalize == "mean" else mean.mean(2, keepdim=True))
@@ -139,7 +148,7 @@ def _nearby_peak(energy: Tensor) -> Tensor:
 
 
 def _nearby_mean(frames: Tensor, weights: Tensor) -> Tensor:
-    overall = (frames * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+    overall = weights.mT @ frames / weights.sum(1, keepdim=True)
     if frames.shape[1] <= REACH_FRAMES:
         return overall
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,8 +19,8 @@ from hybrid.models import checkpoint
 from hybrid.models.configure import Lexicons, reconfigured
 from hybrid.models.decoder import Decoder, score_table
 from hybrid.models.model import Model
-from hybrid.models.recordings import Recording, TooShort, analyze
-from hybrid.models.results import Alternative, Recognition, timed_words
+from hybrid.models.recordings import Recording, TooShort, analyze, convert
+from hybrid.models.results import Alternative, Recognition, timed_words, unit_log_posteriors
 from hybrid.progress import track
 from hybrid.search import viterbi
 from hybrid.settings import flatten
@@ -28,8 +29,8 @@ from hybrid.tensors import batches_by_length, choose_device, stack
 # Alignments with more cells than this, some ten minutes of speech, use a beam.
 EXACT_ALIGNMENT_CELLS = 2 * 10**9
 ALIGNMENT_BEAM = 1000.0
-BATCH_CELLS = 2**21
-GROUP_FRAMES = 100_000
+BATCH_FRAMES, BATCH_CELLS = 4096, 2**21
+GROUP_SECONDS = 600
 
 
 class Recognizer:
@@ -120,10 +121,11 @@ class Recognizer:
         graph, beam = compiled.weighted(model.log_transitions), model.settings.decoding.beam
         if beam is None and scores.shape[1] * graph.num_states > EXACT_ALIGNMENT_CELLS:
             beam = ALIGNMENT_BEAM / model.emission.evidence_scale
-        path = viterbi(scores, graph, backend="numba" if beam else "auto", beam=beam).states[0].numpy(force=True)
-        if path[0] < 0:
+        states = viterbi(scores, graph, backend="numba" if beam else "auto", beam=beam).states
+        if states[0, 0] < 0:
             raise TooShort(f"{utterance.label} is too short for the {len(words)} word(s) of its transcript; check that they belong together")
-        found = timed_words(model, compiled, path, scores[0], recording)
+        evidence = unit_log_posteriors(model, compiled, states, scores)[0]
+        found = timed_words(model, compiled, states[0].numpy(force=True), evidence, recording)
         named = (dataclasses.replace(word, word=spelling) for word, spelling in zip(found, written, strict=True))
         return Recognition(tuple(named), recording.end)
 
@@ -132,26 +134,29 @@ class Recognizer:
         return Decoder(self._model)
 
     def _read(self, utterance: Utterance) -> Recording:
-        return analyze(self._model.front_end, utterance, read_signal(utterance))
+        return analyze(self._model.front_end, [self._convert(utterance)])[0]
+
+    def _convert(self, utterance: Utterance) -> Recording:
+        return convert(self._model.front_end, utterance, read_signal(utterance))
 
     def _features(self, recordings: Sequence[Recording]) -> tuple[Tensor, Tensor]:
-        raw, lengths = (part.to(self._model.device) for part in stack([one.raw for one in recordings]))
+        raw, lengths = (part.to(self._model.device) for part in stack([one.values for one in recordings]))
         return self._model.front_end.finish(raw, lengths), lengths
 
     def _recognize_each(self, utterances: Sequence[Utterance], nbest: int = 0) -> Iterator[Recognition | HybridError]:
         """In order, a result for each utterance or the reason that it has none."""
         group: list[tuple[Utterance, Recording | HybridError]] = []
-        frames, _ = 0, self._decoder
+        seconds = 0.0
         for utterance in track(utterances, "recognising"):
             try:
-                recording = self._read(utterance)
+                recording = self._convert(utterance)
                 group.append((utterance, recording))
-                frames += len(recording.raw)
+                seconds += recording.end - recording.start
             except HybridError as error:
                 group.append((utterance, error))
-            if frames > GROUP_FRAMES:
+            if seconds > GROUP_SECONDS:
                 yield from self._recognize_group(group, nbest)
-                group, frames = [], 0
+                group, seconds = [], 0.0
         yield from self._recognize_group(group, nbest)
 
     @torch.no_grad()
@@ -165,22 +170,24 @@ class Recognizer:
                 results[place] = Recognition((), recording.end)
             else:
                 usable[place] = recording
-        sizes = {place: len(recording.raw) for place, recording in usable.items()}
-        for batch in batches_by_length(sizes, min(8192, BATCH_CELLS // self._model.emission.count)):
+        usable = dict(zip(usable, analyze(self._model.front_end, list(usable.values())), strict=True))
+        sizes = {place: len(recording.values) for place, recording in usable.items()}
+        for batch in batches_by_length(sizes, min(BATCH_FRAMES, BATCH_CELLS // self._model.emission.count)):
             scores, states = self._decoder.decode(*self._features([usable[place] for place in batch]))
-            for place, table, path in zip(batch, scores, states.cpu(), strict=True):
-                results[place] = self._result(group[place][0], usable[place], table[: sizes[place]], path[: sizes[place]], nbest)
+            evidence = unit_log_posteriors(self._model, self._decoder.compiled, states, scores)
+            for row, (place, path) in enumerate(zip(batch, states.numpy(force=True), strict=True)):
+                result = results[place] = self._result(group[place][0], usable[place], path[: sizes[place]], evidence[row])
+                if nbest and isinstance(result, Recognition):
+                    others = self._decoder.alternatives(scores[row, : sizes[place]], nbest)
+                    texts = (Alternative(" ".join(map(self._model.spelling, words)), score) for words, score in others)
+                    results[place] = dataclasses.replace(result, alternatives=tuple(texts))
         return [results[place] for place in range(len(group))]
 
-    def _result(self, utterance: Utterance, recording: Recording, scores: Tensor, path: Tensor, nbest: int) -> Recognition | HybridError:
+    def _result(self, utterance: Utterance, recording: Recording, path: np.ndarray, evidence: np.ndarray) -> Recognition | HybridError:
         model = self._model
         if path[0] < 0:
             cause = "too short or too long" if model.settings.timing.durations != "none" else "too short"
             return TooShort(f"{utterance.label} is {cause} for anything that the model can recognise; check the recording")
-        words = timed_words(model, self._decoder.compiled, path.numpy(), scores, recording)
-        others = self._decoder.alternatives(scores, nbest) if nbest else []
-        return Recognition(
-            tuple(word for word in words if word.confidence >= model.settings.decoding.reject_below),
-            recording.end,
-            tuple(Alternative(" ".join(map(model.spelling, text)), score) for text, score in others),
-        )
+        words = timed_words(model, self._decoder.compiled, path, evidence, recording)
+        sure = (word for word in words if word.confidence >= model.settings.decoding.reject_below)
+        return Recognition(tuple(sure), recording.end)

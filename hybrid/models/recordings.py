@@ -1,5 +1,6 @@
 """An utterance through the first half of a front end."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class TooShort(HybridError):
 class Recording(NamedTuple):
     """Times are seconds in the original file; frame t begins at `first_frame + t * hop`."""
 
-    raw: Tensor  # [T, R] on the CPU
+    values: Tensor  # samples [N] at the model's rate; after analysis, raw frames [T, R] on the CPU
     first_frame: float
     hop: float
     start: float
@@ -29,7 +30,15 @@ class Recording(NamedTuple):
     silent: bool
 
 
-def analyze(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Recording:
+def analyze(front_end: FrontEnd, recordings: Sequence[Recording]) -> list[Recording]:
+    if front_end.settings.kind == "given" or not recordings:
+        return list(recordings)
+    frames = front_end.analyze_each([recording.values for recording in recordings])
+    return [recording._replace(values=raw) for recording, raw in zip(recordings, frames, strict=True)]
+
+
+def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Recording:
+    """Check that the model can take the signal, and bring it to the model's rate."""
     settings, start = front_end.settings, utterance.start
     hop, values = settings.hop_ms / 1000, torch.from_numpy(signal.values)
     if (settings.kind == "given") != (signal.rate == 0):
@@ -53,4 +62,4 @@ def analyze(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Record
     hop = front_end.hop / front_end.rate
     first_frame = start + cut + max(front_end.window / front_end.rate - hop, 0) / 2
     silent = bool(np.ptp(signal.values) < SILENT_SPAN)
-    return Recording(front_end.analyze(samples).cpu(), first_frame, hop, start, start + seconds, silent)
+    return Recording(samples, first_frame, hop, start, start + seconds, silent)

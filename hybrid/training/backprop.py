@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.adamw import adamw
 
 from hybrid.emissions import Neural
 from hybrid.emissions.networks import SigmoidNetworks
@@ -20,10 +21,12 @@ from hybrid.training.losses import frame_loss, mmi_loss
 from hybrid.training.online import update_frame_by_frame
 from hybrid.training.run import Run
 
-THINNING = 4
+# A batch of whole utterances repeats itself, so it is this many times larger.
+WHOLE_UTTERANCE_FACTOR = 2
 ONLINE_FRAMES = 4096
 # MMI sharpens a network that already works, so it starts this far through the run.
 MMI_FROM = 0.6
+LARGEST_GRADIENT = 5.0
 UNWEIGHTED = {"decoding.language_weight": 1.0, "decoding.word_penalty": 0.0}
 
 
@@ -54,12 +57,12 @@ def train_round(run: Run, number: int, rounds: int) -> dict[str, Any]:
     losses = [entry["held_out_loss"] for entry in run.model.history if "held_out_loss" in entry]
     rates = training.learning_rate * schedules.factors(training, steps, steps / (rounds * updates), losses)
     if online:
-        loss, accuracy = _train_online(run, emission, examples(run, targets, ONLINE_FRAMES, 1), rates)
+        loss, accuracy = _train_online(run, emission, examples(run, targets, ONLINE_FRAMES, False), rates)
     else:
         use_mmi = training.criterion == "mmi" and (number + 1) / rounds > MMI_FROM
-        thinning = 1 if use_mmi or run.settings.network.kind == "custom" else THINNING
-        size = max(1, training.batch_frames * (THINNING // thinning) // parallel.size())
-        loss, accuracy = _train_in_batches(run, emission, examples(run, targets, size, thinning), rates, use_mmi)
+        scattered = not use_mmi and run.settings.network.kind != "custom"
+        size = max(1, training.batch_frames * (1 if scattered else WHOLE_UTTERANCE_FACTOR) // parallel.size())
+        loss, accuracy = _train_in_batches(run, emission, examples(run, targets, size, scattered), rates, use_mmi)
     if not (math.isfinite(loss) and all(weights.isfinite().all() for weights in emission.parameters())):
         raise Diverged(f"the loss became NaN in round {number + 1}; lower training.learning_rate")
     checked = held_out.check(run)
@@ -92,14 +95,34 @@ def trainable(network: nn.Module, frozen: tuple[str, ...]) -> list[nn.Parameter]
     return free
 
 
+class _AdamW:
+    """torch's update with its state in the run, ready to save. Its own class takes seconds to load."""
+
+    def __init__(self, free: list[nn.Parameter], state: dict[str, Tensor], decay: float) -> None:
+        self.free, self.state, self.decay = free, state, decay
+        for place, weights in enumerate(free):
+            for name, shape in ("mean", weights.shape), ("square", weights.shape), ("steps", ()):
+                key = f"{name}.{place}"
+                state[key] = state.get(key, torch.zeros(shape)).to(weights.device)
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        nn.utils.clip_grad_norm_(self.free, LARGEST_GRADIENT, foreach=True)
+        used = {place: weights for place, weights in enumerate(self.free) if weights.grad is not None}
+        means, squares, steps = ([self.state[f"{name}.{place}"] for place in used] for name in ("mean", "square", "steps"))
+        gradients: list[Any] = [weights.grad for weights in used.values()]
+        adamw(
+            list(used.values()), gradients, means, squares, [], steps,
+            fused=True, amsgrad=False, maximize=False,
+            beta1=0.9, beta2=0.98, lr=rate, weight_decay=self.decay, eps=1e-8,
+        )  # fmt: skip
+
+
 @torch.enable_grad()
 def _train_in_batches(run: Run, emission: Neural, batches: Iterator[Examples], rates: Tensor, use_mmi: bool) -> tuple[float, float]:
     training, device = run.settings.training, run.model.device
     free = trainable(emission.network, run.settings.finetune.freeze if run.original else ())
-    optimizer = torch.optim.AdamW(free, betas=(0.9, 0.98), weight_decay=training.weight_decay, fused=True)
-    for key, value in run.optimizer.items():
-        place, name = key.split(".")
-        optimizer.state[free[int(place)]][name] = value.to(device)
+    optimizer = _AdamW(free, run.optimizer, training.weight_decay)
     network = emission.network.train()
     if parallel.size() > 1:
         network = nn.parallel.DistributedDataParallel(network)
@@ -118,17 +141,14 @@ def _train_in_batches(run: Run, emission: Neural, batches: Iterator[Examples], r
             transcripts = [run.graph(number).weighted(run.model.log_transitions) for number in batch.numbers]
             sequence = mmi_loss(scores.unflatten(0, batch.frames.shape[:2]), batch.lengths, transcripts, rivals)
             loss = torch.lerp(loss, sequence, training.mmi_weight)
-        optimizer.param_groups[0]["lr"] = rate
-        optimizer.zero_grad()
+        network.zero_grad()
         loss.backward()
-        nn.utils.clip_grad_norm_(free, 5.0)
-        optimizer.step()
+        optimizer.step(rate)
         right = (log_posteriors.detach().max(1).indices == batch.columns[:, 0]).float().mean()
         sums += torch.stack([loss.detach(), right, torch.ones_like(right)])
         if step % 50 == 0 and not parallel.summed(sums.clone()).isfinite().all():
             break
     emission.network.eval()
-    run.optimizer = {f"{place}.{name}": value for place, weights in enumerate(free) for name, value in optimizer.state[weights].items()}
     sums = parallel.summed(sums)
     return float(sums[0] / sums[2]), float(sums[1] / sums[2])
 

@@ -15,13 +15,14 @@ from hybrid.training.store import Store
 
 SOFT_TARGETS = 4
 SORTED_TOGETHER = 2
+SPREAD = 10
 
 
 class Examples(NamedTuple):
     numbers: list[int]
     frames: Tensor  # [B, T, D]
     lengths: Tensor
-    chosen: Tensor  # [N] frames of the flattened batch, ascending
+    chosen: Tensor  # [N] frames of the flattened batch
     columns: Tensor  # [N, K] the likeliest first
     shares: Tensor  # [N, K] summing to 1
 
@@ -42,29 +43,36 @@ def targets_of(run: Run, soft: bool) -> Store:
     return targets
 
 
-def examples(run: Run, targets: Store, frames_wanted: int, thinning: int) -> Iterator[Examples]:
-    """Endless batches of about `frames_wanted` frames, one in `thinning` of their utterances'.
+def examples(run: Run, targets: Store, frames_wanted: int, scattered: bool) -> Iterator[Examples]:
+    """Endless batches of about `frames_wanted` frames: whole utterances, or `scattered` frames.
 
-    Neighbouring frames teach nearly the same, so thinning buys more voices for each update.
+    Neighbouring frames teach nearly the same. Scattered batches take a few frames from each of
+    many utterances, and several such batches share the cost of augmenting those.
     """
-    numbers, items, model = run.data.own(), run.data.items, run.model
-    mean_length = sum(items[number].frames for number in numbers) / len(numbers)
-    count = max(1, round(frames_wanted * thinning / mean_length))
-    waiting: list[int] = []
+    model, silence = run.model, run.model.units.silence_column
+    for group in _groups(run, frames_wanted * (SPREAD if scattered else 1)):
+        raw, old_lengths = (part.to(model.device) for part in stack([run.data.raw[number] for number in group]))
+        frames, lengths, times = augmented(model.front_end, run.settings.augment, raw, old_lengths, silence is not None)
+        rows = take(stack([targets[number] for number in group])[0].to(model.device), times, old_lengths)
+        columns, shares = rows.flatten(0, 1).chunk(2, 1)
+        columns = torch.where(times.reshape(-1, 1) < 0, silence or 0, columns.long())
+        valid = inside(lengths, frames.shape[1]).flatten().nonzero()[:, 0]
+        draws = [valid]
+        if scattered:
+            shuffled = valid[torch.randperm(len(valid), device=valid.device)]
+            draws = list(shuffled.split(frames_wanted)[: max(1, len(valid) // (2 * frames_wanted))])
+        for chosen in draws:
+            yield Examples(group, frames, lengths, chosen, columns[chosen], shares[chosen])
+
+
+def _groups(run: Run, frames_wanted: int) -> Iterator[list[int]]:
+    """Random utterances, sorted a few groups at a time, which saves padding and keeps them mixed."""
+    sizes = {number: run.data.items[number].frames for number in run.data.own()}
+    numbers, waiting = list(sizes), list[int]()
+    count = max(1, round(frames_wanted * len(sizes) / sum(sizes.values())))
     while True:
         while len(waiting) < SORTED_TOGETHER * count:
             waiting += [numbers[place] for place in torch.randperm(len(numbers)).tolist()]
-        # Sorting a few batches together saves padding, and leaves each of them mixed.
-        pool = sorted((waiting.pop() for _ in range(SORTED_TOGETHER * count)), key=lambda number: items[number].frames)
+        pool = sorted((waiting.pop() for _ in range(SORTED_TOGETHER * count)), key=sizes.__getitem__)
         for part in torch.randperm(SORTED_TOGETHER).tolist():
-            group = pool[part * count : (part + 1) * count]
-            raw, old_lengths = (tensor.to(model.device) for tensor in stack([run.data.raw[number] for number in group]))
-            silence = model.units.silence_column
-            frames, lengths, times = augmented(model.front_end, run.settings.augment, raw, old_lengths, silence is not None)
-            chosen = inside(lengths, frames.shape[1]).flatten().nonzero()[:, 0]
-            if thinning > 1:
-                chosen = chosen[torch.randperm(len(chosen), device=chosen.device)[:frames_wanted]].sort().values
-            rows = take(stack([targets[number] for number in group])[0].to(model.device), times, old_lengths)
-            columns, shares = rows.flatten(0, 1)[chosen].chunk(2, 1)
-            columns = torch.where(times.flatten()[chosen, None] < 0, silence or 0, columns.long())
-            yield Examples(group, frames, lengths, chosen, columns, shares)
+            yield pool[part * count : (part + 1) * count]

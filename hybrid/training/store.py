@@ -13,7 +13,7 @@ from hybrid.data.utterance import Signal, Utterance
 from hybrid.errors import HybridError
 from hybrid.features.frontend import FrontEnd
 from hybrid.files import replacing
-from hybrid.models.recordings import analyze
+from hybrid.models.recordings import analyze, convert
 
 IN_MEMORY_BYTES = 32 * 2**20
 
@@ -53,14 +53,14 @@ def fingerprint(signal: Signal) -> str:
 def raw_frames(front_end: FrontEnd, utterance: Utterance, signal: Signal, cache: Path | None) -> Tensor:
     """The first half of the front end, kept between runs in the folder `cache`."""
     if cache is None or signal.rate == 0:
-        return analyze(front_end, utterance, signal).raw
+        return analyze(front_end, [convert(front_end, utterance, signal)])[0].values
     recipe = hashlib.sha256(front_end.settings.model_dump_json().encode()).hexdigest()[:16]
     name = fingerprint(signal)
     path = cache / recipe / name[:2] / f"{name}.npy"
     try:
         return torch.from_numpy(np.load(path, allow_pickle=False))
     except (OSError, ValueError, EOFError):
-        raw = analyze(front_end, utterance, signal).raw
+        raw = analyze(front_end, [convert(front_end, utterance, signal)])[0].values
     with replacing(path) as partial, partial.open("wb") as file:
         np.save(file, raw.numpy())
     return raw
