@@ -211,14 +211,13 @@ class Settings(Section):
     def updated(self, changes: Mapping[str, Any] | None) -> "Settings":
         """A copy with changes, given as nested tables or with dotted keys."""
         values = self.model_dump()
-        known = flatten(values)
         changes = flatten(changes or {})
-        refuse("unknown settings", [_unknown(key, known) for key in changes if key not in known])
+        refuse("unknown settings", [_unknown(key) for key in changes if key not in DEFAULTS])
         for key, value in changes.items():
             section, _, name = key.rpartition(".")
-            if isinstance(known[key], tuple) and not isinstance(value, list | tuple):
+            if isinstance(DEFAULTS[key], list) and not isinstance(value, list | tuple):
                 value = [value]
-            if value == "auto" and key in _AUTOMATIC:
+            if value == "auto" and DEFAULTS[key] is None:
                 value = None
             (values[section] if section else values)[name] = value
         try:
@@ -241,7 +240,7 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-_AUTOMATIC = {key for key, value in flatten(Settings().model_dump()).items() if value is None}
+DEFAULTS = flatten(Settings().model_dump(mode="json"))
 
 
 def read_changes(config: Path | None, assignments: Iterable[str] = (), encoding: str | None = None) -> dict[str, Any]:
@@ -250,14 +249,13 @@ def read_changes(config: Path | None, assignments: Iterable[str] = (), encoding:
         changes = flatten(tomllib.loads(read_text(config, encoding))) if config else {}
     except tomllib.TOMLDecodeError as error:
         raise HybridError(f'{config}: {error}; write each line as key = 8 or key = "text"') from None
-    known = flatten(Settings().model_dump())
-    refuse("unknown settings", [f"{config}: {_unknown(key, known)}" for key in changes if key not in known])
+    refuse("unknown settings", [f"{config}: {_unknown(key)}" for key in changes if key not in DEFAULTS])
     typed: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals:
             raise HybridError(f"--set {assignment}: write KEY=VALUE, as in --set gmm.mixtures=4")
-        typed[key] = _value_of(text, isinstance(known.get(key), tuple))
+        typed[key] = _value_of(text, isinstance(DEFAULTS.get(key), list))
     return changes | flatten(typed)
 
 
@@ -270,8 +268,8 @@ def _value_of(text: str, is_list: bool) -> Any:
         return text
 
 
-def _unknown(key: str, known: Iterable[str]) -> str:
-    near = [name for name in known if name.endswith(f".{key}")] or difflib.get_close_matches(key, list(known), 2)
+def _unknown(key: str) -> str:
+    near = [name for name in DEFAULTS if name.endswith(f".{key}")] or difflib.get_close_matches(key, list(DEFAULTS), 2)
     hint = f"did you mean {' or '.join(near)}? " if near else ""
     return f"unknown setting {key!r}; {hint}`hybrid settings` lists them all"
 

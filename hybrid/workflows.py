@@ -126,18 +126,19 @@ def compare(
     return result
 
 
-def cross_validate(data: Data, folds: int | None = 5, *, by_speaker: bool = False, **options: Any) -> Evaluation:
+def cross_validate(data: Data, folds: int | None = None, *, by_speaker: bool = False, **options: Any) -> Evaluation:
     """Test every utterance with a model trained on the other folds; `options` are `train`'s.
 
-    Folds hold whole speakers with `by_speaker`, one each if `folds` is None; otherwise each
-    transcript's takes are dealt evenly among them.
+    With `by_speaker` folds hold whole speakers, by default one each. Otherwise each transcript's
+    takes are dealt evenly among them, by default five.
     """
     utterances = read_corpus(data, options.get("encoding"))
     groups = collections.defaultdict(list)
     for number, utterance in enumerate(utterances):
         groups[utterance.speaker if by_speaker else number].append(utterance)
     dealt = list(groups.values())
-    folds = folds or len(dealt)
+    if folds is None:
+        folds = len(dealt) if by_speaker else 5
     if not 2 <= folds <= len(dealt):
         raise HybridError(f"cannot make {folds} fold(s) of {len(dealt)} {'speaker' if by_speaker else 'recording'}(s); use from 2 to that many")
     random.Random(0).shuffle(dealt)

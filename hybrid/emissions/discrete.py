@@ -10,6 +10,8 @@ from hybrid.errors import HybridError
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
 
+START_SMOOTHING = 0.2
+
 
 class Discrete(Emission):
     """With the codebook "symbols", a frame is one number: its own codeword."""
@@ -59,7 +61,9 @@ class Discrete(Emission):
                 self.scale.copy_(variance_floor(inputs, 1.0).sqrt())
             cluster = clustering.lbg if self.settings.codebook == "lbg" else clustering.kmeans
             self.codebook.copy_(cluster(inputs / self.scale.to(inputs.dtype), len(self.codebook)))
-        self.update(self.statistics(inputs[:, None], labels[:, None], torch.ones_like(labels)))
+        counts = self.statistics(inputs[:, None], labels[:, None], torch.ones_like(labels))["counts"]
+        # EM can hardly raise a probability that starts at the floor, so all start a little above.
+        self.update({"counts": counts + START_SMOOTHING * counts.mean(1, keepdim=True)})
 
     def sample(self, columns: Tensor, generator: torch.Generator) -> Tensor:
         codes = torch.multinomial(self.probabilities[columns], 1, generator=generator)[:, 0]

@@ -20,7 +20,7 @@ from hybrid.graph.grammar import Edge, Grammar
 from hybrid.graph.lexicon import Lexicon
 from hybrid.graph.units import Units
 from hybrid.models.model import Model, new_emission
-from hybrid.settings import Settings
+from hybrid.settings import Settings, flatten
 
 FORMAT_VERSION = 1
 _PACKAGE = Path(__file__).parents[1]
@@ -131,6 +131,30 @@ def model_from(contents: Contents, name: str | Path, network: NetworkFactory | N
         if network is not None:
             raise HybridError(f"{name} was trained with another network; pass that one. {error}") from None
         raise _damaged(name, error) from None
+
+
+def describe(name: str | Path) -> dict[str, Any]:
+    """Facts about a model, without building its network."""
+    contents = read(name)
+    saved = contents.description
+    settings = Settings.model_validate(saved["settings"])
+    if settings.emission == "mlp":
+        parameters = sum(weights.numel() for weights in contents.section("emission.network").values())
+    else:
+        parameters = model_from(contents, name, None).emission.parameter_count()
+    return {
+        "format": saved["format"],
+        "emission": settings.emission,
+        "parameters": parameters,
+        "features": settings.features.kind,
+        "sample_rate": settings.features.sample_rate,
+        "grammar": saved["grammar"] if isinstance(saved["grammar"], str) else "from a file",
+        "vocabulary": [saved["lexicon"]["spellings"].get(word, word) for word in saved["vocabulary"]],
+        "units": saved["units"]["names"],
+        "states": len(Units(**saved["units"]).state_of_column),
+        "settings": flatten(settings.model_dump(mode="json")),
+        "history": saved["history"],
+    }
 
 
 def locate(name: str | Path) -> Path:

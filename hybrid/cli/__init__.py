@@ -1,0 +1,47 @@
+"""The `hybrid` command: argument parsing and printing.
+
+Commands import what they need when they run, so that help does not wait for torch.
+"""
+
+import os
+import sys
+
+from hybrid.cli import learning, using
+from hybrid.cli.options import app
+from hybrid.cli.printing import complain, start_logging
+from hybrid.errors import HybridError
+
+for command in (
+    learning.demo,
+    learning.train,
+    using.recognize,
+    using.evaluate,
+    learning.compare,
+    using.align,
+    learning.finetune,
+    learning.crossval,
+    using.check,
+    using.info,
+    using.settings,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    start_logging()
+    try:
+        app(prog_name="hybrid")
+    except HybridError as error:
+        complain(str(error))
+        sys.exit(1)
+    except MemoryError:
+        complain("out of memory; use shorter recordings or a smaller model")
+        sys.exit(1)
+    except OSError as error:
+        complain(f"{error.filename or ''}: {error.strerror or error}; check the path and the free space")
+        sys.exit(1)
+    finally:
+        if "WORLD_SIZE" in os.environ:
+            from hybrid.training import parallel
+
+            parallel.leave()

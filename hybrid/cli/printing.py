@@ -1,0 +1,79 @@
+"""What the commands print. Users' text is never read as markup or terminal control."""
+
+import json
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def plain(text: object, one_line: bool = False) -> str:
+    shown = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+    return shown.replace("\n", "\\n").replace("\t", "\\t") if one_line else shown
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # sys.stderr is looked up each time, since a progress bar replaces it.
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + plain(record.getMessage()), file=sys.stderr, flush=True)
+
+
+def start_logging() -> None:
+    log = logging.getLogger("hybrid")
+    log.handlers = [_Handler()]
+    log.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    warnings.showwarning = lambda message, *_, **__: log.warning(message)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def complain(message: str) -> None:
+    print(f"error: {plain(message)}", file=sys.stderr)
+
+
+def show(text: object) -> None:
+    print(plain(text), flush=True)
+
+
+def show_json(value: Any) -> None:
+    print(json.dumps(value), flush=True)
+
+
+def show_table(rows: Sequence[Sequence[object]]) -> None:
+    cells = [[plain(cell, one_line=True) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for first, *rest in cells:
+        show("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))
+
+
+def show_evaluation(summary: dict[str, Any]) -> None:
+    keys = "utterances", "words", "substitutions", "deletions", "insertions"
+    parts = [*summary["speakers"].items(), ("all", summary)]
+    show_table([("speaker", *keys, "errors"), *((name, *(part[key] for key in keys), f"{part['wer']:.2%}") for name, part in parts)])
+    show(f"word error rate {summary['wer']:.2%} ({summary['errors']} of {summary['words']}; 95% interval {_interval(summary)})")
+    if "cells" in summary:
+        show(f"the path constraint left {summary['cells_searched'] / summary['cells']:.1%} of the cells")
+
+
+def show_comparison(summary: dict[str, Any]) -> None:
+    if summary["note"]:
+        show(summary["note"])
+    rows = [
+        (one["name"], f"{one['wer']:.2%}", _interval(one), f"{one['parameters']:,}", f"{one['training_seconds']:.0f} s", f"{one['times_real_time']:.0f}x real time")
+        for one in summary["systems"]
+    ]
+    show_table([("system", "word errors", "95% interval", "parameters", "training", "recognition"), *rows])
+    for pair in summary["pairs"]:
+        verdict = f"{pair['better']} is significantly better" if pair["significant"] else "no significant difference"
+        show(f"{pair['better']} and {pair['worse']}: {verdict} (paired test, p = {pair['p']:.2g})")
+    show(summary["data"]["speakers"])
+
+
+def _interval(summary: dict[str, Any]) -> str:
+    return " to ".join(f"{bound:.2%}" for bound in summary["interval"])

@@ -1,0 +1,88 @@
+"""report.html: one page with its pictures and sound inside it, and no scripts."""
+
+import base64
+import contextlib
+import io
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+import soundfile
+from matplotlib.figure import Figure
+
+from hybrid.data.signals import read_signal
+from hybrid.errors import HybridError
+from hybrid.evaluation import plots
+from hybrid.settings import DEFAULTS
+
+if TYPE_CHECKING:
+    from hybrid.evaluation.comparison import Comparison
+
+MISRECOGNISED, RECOGNISED = 6, 2
+LONGEST_EXAMPLE_SECONDS = 15
+SOUND_BYTES = 1_500_000
+
+
+def render(comparison: "Comparison") -> str:
+    evaluations = {system.name: system.evaluation for system in comparison.systems}
+    details = [
+        {
+            "name": name,
+            "confusions": _picture(plots.confusions(evaluation)),
+            "curves": any("log_likelihood" in entry or "round" in entry for entry in recognizer.history)
+            and _picture(plots.training_curves(recognizer)),
+            "settings": {key: value for key, value in recognizer.settings.items() if value != DEFAULTS[key]},
+        }
+        for name, recognizer, _, evaluation in comparison.systems
+    ]
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("hybrid.evaluation", ""), autoescape=True, trim_blocks=True)
+    return pages.get_template("report.html").render(
+        **comparison.summary(),
+        rates=_picture(plots.error_rates(evaluations)),
+        speakers=comparison.systems[0].evaluation.by_speaker() and _picture(plots.speaker_errors(evaluations)),
+        details=details,
+        examples=_examples(comparison),
+    )
+
+
+def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
+    """The utterances with the most errors, and a few that every system got right."""
+    systems, outcomes = comparison.systems, comparison.systems[0].evaluation.outcomes
+    errors = np.sum([system.evaluation.errors_each for system in systems], 0)
+    usable = [n for n in np.argsort(-errors, kind="stable") if 0 < outcomes[n].seconds <= LONGEST_EXAMPLE_SECONDS]
+    right = [number for number in usable if not errors[number]]
+    chosen = [number for number in usable if errors[number]][:MISRECOGNISED] + right[:: len(right) // RECOGNISED + 1]
+    examples, room = [], SOUND_BYTES
+    for number in chosen:
+        utterance = outcomes[number].utterance
+        with contextlib.suppress(HybridError):  # too short for one system's frames
+            sound = _sound(*read_signal(utterance))
+            room -= len(sound)
+            examples.append(
+                {
+                    "name": utterance.name or utterance.path.name,
+                    "speaker": utterance.speaker,
+                    "text": utterance.text,
+                    "heard": [(one.name, " ".join(one.evaluation.outcomes[number].hypothesis), one.evaluation.errors_each[number]) for one in systems],
+                    "picture": _picture(plots.utterance({one.name: one.recognizer for one in systems}, utterance)),
+                    "sound": sound if room >= 0 else "",
+                }
+            )
+    return examples
+
+
+def _picture(figure: Figure) -> str:
+    file = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # the page's text has them
+        figure.savefig(file, format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def _sound(samples: np.ndarray, rate: int) -> str:
+    if not rate:
+        return ""
+    file = io.BytesIO()
+    soundfile.write(file, 0.8 * samples / max(np.abs(samples).max(), 1e-3), rate, "PCM_16", format="WAV")
+    return "data:audio/wav;base64," + base64.b64encode(file.getvalue()).decode()
