@@ -38,7 +38,11 @@ def model(states, dense):
 def chain(states, emission_ids=None):
     index = torch.arange(states)
     start = torch.where(index == 0, 0.0, -torch.inf)
-    arcs = torch.cat([index, index[:-1]]), torch.cat([index, index[1:]]), torch.full([2 * states - 1], -0.7)
+    arcs = (
+        torch.cat([index, index[:-1]]),
+        torch.cat([index, index[1:]]),
+        torch.full([2 * states - 1], -0.7),
+    )
     return Graph(*arcs, start, start.flip(0), emission_ids)
 
 
@@ -47,11 +51,15 @@ def race(name, function, scores, graph, rivals, device):
     answer = ours()[0].cpu()
     torch.set_num_threads(1)
     for rival, call in rivals.items():
-        np.testing.assert_allclose(np.array(call(), float), answer, rtol=2e-5, atol=2e-3, err_msg=rival)
+        np.testing.assert_allclose(
+            np.array(call(), float), answer, rtol=2e-5, atol=2e-3, err_msg=rival
+        )
     one, two, *theirs = fastest(
         on_threads(1, ours), on_threads(2, ours), *(on_threads(1, call) for call in rivals.values())
     )
-    times = ", ".join(f"{rival} {1e3 * time:.1f}" for rival, time in zip(rivals, theirs, strict=True))
+    times = ", ".join(
+        f"{rival} {1e3 * time:.1f}" for rival, time in zip(rivals, theirs, strict=True)
+    )
     ratios = f"{min(theirs) / one:.1f} | {one / two:.2f}"
     print(f"| {name} | {function.__name__} | {1e3 * one:.2f} | {times} | {ratios} |", flush=True)
 
@@ -62,7 +70,9 @@ def beside_peers(device):
     for name, shape in WORKLOADS.items():
         scores, weights = torch.randn(shape), model(shape[2], "dense" in name)
         for function, builders in PEERS.items():
-            rivals = {build.__name__.replace("_", " "): build(scores, *weights) for build in builders}
+            rivals = {
+                build.__name__.replace("_", " "): build(scores, *weights) for build in builders
+            }
             race(name, function, scores, Graph.from_matrix(*weights), rivals, device)
     labels = torch.randint(1, 40, (75,)).tolist()
     ids = np.array([0] + [column for label in labels for column in (label, 0)])
@@ -70,15 +80,32 @@ def beside_peers(device):
     start = np.where(np.arange(151) < 2, 0.0, -np.inf)
     graph = Graph.from_matrix(np.where(allowed, 0.0, -np.inf), start, start[::-1], ids)
     scores = torch.randn(32, 500, 40).log_softmax(2)
-    race("CTC 151", viterbi, scores, graph, {"forced_align": peers.torchaudio_align(scores, labels)}, device)
+    race(
+        "CTC 151",
+        viterbi,
+        scores,
+        graph,
+        {"forced_align": peers.torchaudio_align(scores, labels)},
+        device,
+    )
 
 
 def growth(device):
     torch.set_num_threads(1)
     for function in PEERS:
-        shapes = [(32, 500, 150), (320, 500, 150), (32, 5000, 150), (32, 2000, 150), (32, 2000, 1500)]
+        shapes = [
+            (32, 500, 150),
+            (320, 500, 150),
+            (32, 5000, 150),
+            (32, 2000, 150),
+            (32, 2000, 1500),
+        ]
         jobs = [
-            partial(function, _speech_like(*shape).to(device), chain(shape[2], torch.arange(shape[2]) % 50))
+            partial(
+                function,
+                _speech_like(*shape).to(device),
+                chain(shape[2], torch.arange(shape[2]) % 50),
+            )
             for shape in shapes
         ]
         base, batch, frames, narrow, wide = fastest(*jobs)
@@ -115,7 +142,9 @@ print(f"100,000 x 20,000: {time.perf_counter() - start:.1f} s, adds {(peak - now
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", help="where our scores live; the peers use the CPU")
+    parser.add_argument(
+        "--device", default="cpu", help="where our scores live; the peers use the CPU"
+    )
     device = parser.parse_args().device
     torch.manual_seed(0)
     beside_peers(device)

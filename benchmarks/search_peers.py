@@ -55,7 +55,9 @@ def hmmlearn_log(scores, matrix, start, final):
 
 def _pomegranate(matrix, start, final):
     model = DenseHMM([Normal([0.0], [1.0], covariance_type="diag") for _ in start])
-    model.edges, model.starts, model.ends = (torch.tensor(part).float() for part in (matrix, start, final))
+    model.edges, model.starts, model.ends = (
+        torch.tensor(part).float() for part in (matrix, start, final)
+    )
     model._initialized = True
     return model
 
@@ -104,4 +106,6 @@ def kaldi_viterbi(scores, matrix, start, final):
 
 def torchaudio_align(scores, labels):
     targets = torch.tensor([labels], dtype=torch.int32)
-    return lambda: [torchaudio.functional.forced_align(one[None], targets)[1].sum() for one in scores]
+    return lambda: [
+        torchaudio.functional.forced_align(one[None], targets)[1].sum() for one in scores
+    ]

@@ -26,7 +26,12 @@ from hybrid.training.loop import Files, execute
 from hybrid.training.run import Run
 
 _UNIT = "hmm"
-_BUFFERS = {"means_": "means", "covars_": "covariances", "weights_": "weights", "emissionprob_": "probabilities"}
+_BUFFERS = {
+    "means_": "means",
+    "covars_": "covariances",
+    "weights_": "weights",
+    "emissionprob_": "probabilities",
+}
 
 
 class _Parameter:
@@ -61,7 +66,12 @@ class HMM:
     """
 
     startprob_, transmat_ = _Parameter(), _Parameter()
-    means_, covars_, weights_, emissionprob_ = _Parameter(), _Parameter(), _Parameter(), _Parameter()
+    means_, covars_, weights_, emissionprob_ = (
+        _Parameter(),
+        _Parameter(),
+        _Parameter(),
+        _Parameter(),
+    )
 
     def __init__(
         self,
@@ -77,17 +87,36 @@ class HMM:
         device: str | torch.device = "auto",
     ) -> None:
         if emission == "dtw":
-            raise HybridError("dtw templates are not a probability model; use hybrid.train for them")
+            raise HybridError(
+                "dtw templates are not a probability model; use hybrid.train for them"
+            )
         covariance = "diagonal" if covariance_type == "diag" else covariance_type
         chosen = {
             "emission": emission,
             "seed": random_state or 0,
-            "units": {"kind": "words", "states": n_components, "topology": topology, "open_end": True, "silence_states": 0, "transition_floor": 0},
-            "gmm": {"mixtures": n_mix, "covariance": covariance, "growth": "cluster", "frames_per_gaussian": 1, "variance_floor": 1e-4},
+            "units": {
+                "kind": "words",
+                "states": n_components,
+                "topology": topology,
+                "open_end": True,
+                "silence_states": 0,
+                "transition_floor": 0,
+            },
+            "gmm": {
+                "mixtures": n_mix,
+                "covariance": covariance,
+                "growth": "cluster",
+                "frames_per_gaussian": 1,
+                "variance_floor": 1e-4,
+            },
             "predictor": {"offsets": [-1], "covariance": covariance, "variance_floor": 1e-4},
             "discrete": {"codewords": 32, "floor": 1e-10},
             "network": {"hidden": [64, 64], "context": [-2, -1, 0, 1, 2]},
-            "training": {"iterations": n_iter, "start": "kmeans" if topology == "ergodic" else "uniform", "held_out": 0},
+            "training": {
+                "iterations": n_iter,
+                "start": "kmeans" if topology == "ergodic" else "uniform",
+                "held_out": 0,
+            },
         }
         self._changes = flatten(settings or {})
         self._settings = Settings().updated(flatten(chosen) | self._changes)
@@ -106,11 +135,22 @@ class HMM:
     def fit(self, X: Any, lengths: Sequence[int] | None = None) -> Self:
         """Train from the parameters that were set, and from the data for the others."""
         sequences, settings = _sequences(X, lengths), self._settings
-        if settings.emission == "discrete" and all(not part.is_floating_point() and part.shape[1] == 1 for part in sequences):
-            count = self._given["emissionprob_"].shape[-1] if "emissionprob_" in self._given else max(int(part.max()) for part in sequences) + 1
-            settings = settings.updated({"discrete.codebook": "symbols", "discrete.codewords": count} | self._changes)
+        if settings.emission == "discrete" and all(
+            not part.is_floating_point() and part.shape[1] == 1 for part in sequences
+        ):
+            count = (
+                self._given["emissionprob_"].shape[-1]
+                if "emissionprob_" in self._given
+                else max(int(part.max()) for part in sequences) + 1
+            )
+            settings = settings.updated(
+                {"discrete.codebook": "symbols", "discrete.codewords": count} | self._changes
+            )
             _check_symbols(sequences, settings)
-        rows = [as_utterance(part.double(), 0, _UNIT, f"sequence {number}") for number, part in enumerate(sequences)]
+        rows = [
+            as_utterance(part.double(), 0, _UNIT, f"sequence {number}")
+            for number, part in enumerate(sequences)
+        ]
         run, todo = new_run(rows, settings, self._device)
 
         def start(run: Run) -> None:
@@ -138,16 +178,22 @@ class HMM:
         problem = self._problem(X, lengths)
         return _shaped_like(X, forward_backward(*problem).occupancy, problem[2])
 
-    def sample(self, n_samples: int = 1, random_state: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def sample(
+        self, n_samples: int = 1, random_state: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Frames [n_samples, D] drawn from the model, and the states that made them."""
         model, rng = self._ready(), np.random.default_rng(random_state)
         emission = model.emission
         if not isinstance(emission, Gmm | Discrete | Predictor):
-            raise HybridError("a network models states given frames, so it cannot make frames; use another emission")
+            raise HybridError(
+                "a network models states given frames, so it cannot make frames; use another emission"
+            )
         bounds = np.vstack([self.transmat_, self.startprob_]).cumsum(1)
         states = [-1]
         for draw in rng.random(n_samples):
-            states.append(int(bounds[states[-1]].searchsorted(draw * bounds[states[-1], -1], "right")))
+            states.append(
+                int(bounds[states[-1]].searchsorted(draw * bounds[states[-1], -1], "right"))
+            )
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         frames = emission.cpu().sample(torch.tensor(states[1:]), generator).numpy()
         emission.to(self._device)
@@ -174,20 +220,38 @@ class HMM:
 
     def _from_given(self) -> Model:
         settings, given = self._settings, self._given
-        needed = {"startprob_", "transmat_", *({"emissionprob_"} if settings.emission == "discrete" else {"means_", "covars_"})}
+        needed = {
+            "startprob_",
+            "transmat_",
+            *({"emissionprob_"} if settings.emission == "discrete" else {"means_", "covars_"}),
+        }
         if settings.emission not in ("gmm", "discrete") or not needed <= set(given):
-            raise HybridError(f"the model has no parameters yet; call fit, or set {', '.join(sorted(needed))}")
+            raise HybridError(
+                f"the model has no parameters yet; call fit, or set {', '.join(sorted(needed))}"
+            )
         size = 1
         if settings.emission == "discrete":
-            settings = settings.updated({"discrete.codebook": "symbols", "discrete.codewords": given["emissionprob_"].shape[-1]})
+            settings = settings.updated(
+                {
+                    "discrete.codebook": "symbols",
+                    "discrete.codewords": given["emissionprob_"].shape[-1],
+                }
+            )
         else:
             size = given["means_"].size // (self.n_components * settings.gmm.mixtures)
-            given.setdefault("weights_", np.full((self.n_components, settings.gmm.mixtures), 1 / settings.gmm.mixtures))
-        settings = settings.model_copy(update={"features": resolve_features(settings.features, settings.emission, [])})
+            given.setdefault(
+                "weights_",
+                np.full((self.n_components, settings.gmm.mixtures), 1 / settings.gmm.mixtures),
+            )
+        settings = settings.model_copy(
+            update={"features": resolve_features(settings.features, settings.emission, [])}
+        )
         units = Units([_UNIT], [self.n_components], settings.units.topology, True)
         front_end, lexicon = FrontEnd(settings.features, size), Lexicon({_UNIT: [(_UNIT,)]})
         emission = new_emission(settings, front_end.size, units)
-        return Model(settings, front_end, units, lexicon, [_UNIT], "word", units.even_transitions(), emission).to(self._device)
+        return Model(
+            settings, front_end, units, lexicon, [_UNIT], "word", units.even_transitions(), emission
+        ).to(self._device)
 
     def _apply_given(self, model: Model) -> None:
         for name, value in self._given.items():
@@ -198,7 +262,9 @@ class HMM:
     def _problem(self, X: Any, lengths: Sequence[int] | None) -> tuple[Tensor, Graph, Tensor]:
         model, sequences = self._ready(), _sequences(X, lengths)
         if widths := {part.shape[1] for part in sequences} - {model.front_end.raw_size}:
-            raise HybridError(f"X has {widths.pop()} features a frame; the model has {model.front_end.raw_size}")
+            raise HybridError(
+                f"X has {widths.pop()} features a frame; the model has {model.front_end.raw_size}"
+            )
         _check_symbols(sequences, model.settings)
         frames, sizes = stack([part.to(self._device, torch.float64) for part in sequences])
         graph = model.transcript_graph((_UNIT,)).weighted(model.log_transitions)
@@ -217,16 +283,29 @@ def _read(model: Model, name: str) -> np.ndarray:
 def _write(model: Model, name: str, value: np.ndarray) -> None:
     current = _read(model, name)
     if value.size != current.size:
-        raise HybridError(f"{name} must have the shape {list(current.shape)}; got {list(value.shape)}")
+        raise HybridError(
+            f"{name} must have the shape {list(current.shape)}; got {list(value.shape)}"
+        )
     value = value.reshape(current.shape)
-    if name not in ("means_", "covars_") and ((value < 0).any() or not np.allclose(value.sum(-1), 1)):
+    if name not in ("means_", "covars_") and (
+        (value < 0).any() or not np.allclose(value.sum(-1), 1)
+    ):
         raise HybridError(f"{name} must hold probabilities that sum to 1 in each row")
-    if name == "covars_" and ((np.linalg.eigvalsh(value) if model.settings.gmm.covariance == "full" else value) <= 0).any():
+    if (
+        name == "covars_"
+        and (
+            (np.linalg.eigvalsh(value) if model.settings.gmm.covariance == "full" else value) <= 0
+        ).any()
+    ):
         raise HybridError("covars_ must be positive definite")
     if name in _BUFFERS:
         _buffer(model, name).copy_(torch.from_numpy(value).view_as(_buffer(model, name)))
         return
-    rows = {"startprob_": _read(model, "startprob_"), "transmat_": _read(model, "transmat_"), name: value}
+    rows = {
+        "startprob_": _read(model, "startprob_"),
+        "transmat_": _read(model, "transmat_"),
+        name: value,
+    }
     table = np.vstack([rows["transmat_"], rows["startprob_"]])
     kept = table[tuple(model.units.moves_of(0))]
     if not np.isclose(kept.sum(), table.sum()):
@@ -243,19 +322,32 @@ def _buffer(model: Model, name: str) -> Tensor:
 
 def _is_list(X: Any) -> bool:
     """A list of sequences, as against one sequence written as nested lists."""
-    return isinstance(X, list | tuple) and len(X) > 0 and (getattr(X[0], "ndim", 0) > 0 or np.ndim(X[0]) == 2)
+    return (
+        isinstance(X, list | tuple)
+        and len(X) > 0
+        and (getattr(X[0], "ndim", 0) > 0 or np.ndim(X[0]) == 2)
+    )
 
 
 def _sequences(X: Any, lengths: Sequence[int] | None) -> list[Tensor]:
-    parts = [part.detach() if isinstance(part, Tensor) else torch.from_numpy(np.array(part, order="C")) for part in (X if _is_list(X) else [X])]
+    parts = [
+        part.detach() if isinstance(part, Tensor) else torch.from_numpy(np.array(part, order="C"))
+        for part in (X if _is_list(X) else [X])
+    ]
     if lengths is not None:
         if len(parts) != 1 or sum(lengths) != len(parts[0]):
             raise HybridError(f"lengths must cut one array, and sum to its {len(parts[0])} frames")
         parts = list(parts[0].split([int(length) for length in lengths]))
-    parts = [one for part in parts for one in (part if part.ndim == 3 else [part[:, None] if part.ndim == 1 else part])]
+    parts = [
+        one
+        for part in parts
+        for one in (part if part.ndim == 3 else [part[:, None] if part.ndim == 1 else part])
+    ]
     for number, part in enumerate(parts):
         if part.ndim != 2 or not part.numel() or not part.isfinite().all():
-            raise HybridError(f"sequence {number} must be [frames, features], not empty and with no NaN; got {list(part.shape)}")
+            raise HybridError(
+                f"sequence {number} must be [frames, features], not empty and with no NaN; got {list(part.shape)}"
+            )
     return parts
 
 
@@ -264,11 +356,15 @@ def _check_symbols(sequences: list[Tensor], settings: Settings) -> None:
     if settings.emission == "discrete" and settings.discrete.codebook == "symbols":
         for number, part in enumerate(sequences):
             if part.min() < 0 or part.max() >= count:
-                raise HybridError(f"sequence {number} has symbols outside 0 to {count - 1}; set discrete.codewords to their number")
+                raise HybridError(
+                    f"sequence {number} has symbols outside 0 to {count - 1}; set discrete.codewords to their number"
+                )
 
 
 def _shaped_like(X: Any, batch: Tensor, lengths: Tensor) -> Any:
-    parts = [row[:length] for row, length in zip(batch.numpy(force=True), lengths.tolist(), strict=True)]
+    parts = [
+        row[:length] for row, length in zip(batch.numpy(force=True), lengths.tolist(), strict=True)
+    ]
     if _is_list(X):
         return parts
     return np.stack(parts) if getattr(X, "ndim", 0) == 3 else np.concatenate(parts)

@@ -33,7 +33,8 @@ class Features(Section):
     coefficients: Annotated[int, Field(ge=1, le=256)] = 13
     c0: bool = True
     deltas: Annotated[int, Field(ge=0, le=3)] | None = None
-    normalize: Literal["auto", "mean", "level", "none"] = "auto"
+    normalize: Literal["auto", "mean", "none"] = "auto"
+    prior_frames: NotNegative = 150
     range_db: Positive = 60
     endpoints: bool = False
     whiten: bool = False
@@ -95,8 +96,18 @@ class Network(Section):
     module: str = ""
     hidden: tuple[Count, ...] = (256, 256, 256)
     context: Annotated[tuple[int, ...], Field(min_length=1)] = (
-        -20, -15, -11, -8, -5, -3, -1, 0, 1, 3, 5, 8, 11, 15, 20,
-    )  # fmt: skip
+        -12,
+        -9,
+        -6,
+        -4,
+        -2,
+        0,
+        2,
+        4,
+        6,
+        9,
+        12,
+    )
     dropout: Fraction = 0.0
     per_word: bool = False
     prior_scale: NotNegative = 1.0
@@ -121,11 +132,11 @@ class Training(Section):
     bootstrap: Literal["gmm", "flat"] = "gmm"
     rounds: Count = 5
     epochs: Positive | None = None
-    batch_frames: Count = 512
+    batch_frames: Count = 1024
     criterion: Literal["cross-entropy", "soft", "mmi", "squared"] = "cross-entropy"
     mmi_weight: Annotated[float, Field(gt=0, le=1)] = 0.5
     label_smoothing: Fraction = 0.05
-    optimizer: Literal["adamw", "online"] = "adamw"
+    optimizer: Literal["soap", "adamw", "online"] = "soap"
     learning_rate: Positive = 3e-3
     weight_decay: NotNegative = 0.05
     momentum: Fraction = 0.07
@@ -243,13 +254,19 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
 DEFAULTS = flatten(Settings().model_dump(mode="json"))
 
 
-def read_changes(config: Path | None, assignments: Iterable[str] = (), encoding: str | None = None) -> dict[str, Any]:
+def read_changes(
+    config: Path | None, assignments: Iterable[str] = (), encoding: str | None = None
+) -> dict[str, Any]:
     """The settings in a TOML file, overridden by KEY=VALUE texts."""
     try:
         changes = flatten(tomllib.loads(read_text(config, encoding))) if config else {}
     except tomllib.TOMLDecodeError as error:
-        raise HybridError(f'{config}: {error}; write each line as key = 8 or key = "text"') from None
-    refuse("unknown settings", [f"{config}: {_unknown(key)}" for key in changes if key not in DEFAULTS])
+        raise HybridError(
+            f'{config}: {error}; write each line as key = 8 or key = "text"'
+        ) from None
+    refuse(
+        "unknown settings", [f"{config}: {_unknown(key)}" for key in changes if key not in DEFAULTS]
+    )
     typed: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -269,7 +286,9 @@ def _value_of(text: str, is_list: bool) -> Any:
 
 
 def _unknown(key: str) -> str:
-    near = [name for name in DEFAULTS if name.endswith(f".{key}")] or difflib.get_close_matches(key, list(DEFAULTS), 2)
+    near = [name for name in DEFAULTS if name.endswith(f".{key}")] or difflib.get_close_matches(
+        key, list(DEFAULTS), 2
+    )
     hint = f"did you mean {' or '.join(near)}? " if near else ""
     return f"unknown setting {key!r}; {hint}`hybrid settings` lists them all"
 
@@ -277,4 +296,6 @@ def _unknown(key: str) -> str:
 def _explain(problem: Any) -> str:
     if problem["type"] == "value_error":
         return str(problem["ctx"]["error"])
-    return f"setting {'.'.join(map(str, problem['loc'][:2]))} = {problem['input']!r}: {problem['msg']}"
+    return (
+        f"setting {'.'.join(map(str, problem['loc'][:2]))} = {problem['input']!r}: {problem['msg']}"
+    )

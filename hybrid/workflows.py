@@ -61,7 +61,9 @@ def train(
     chosen = Settings().updated(_merged(settings, emission=emission, seed=seed))
     files = _files(out, resume, cache, metrics, tensorboard)
     where, given = parallel.join(choose_device(device)), lexicon_from(lexicon, encoding)
-    run, steps = new_run(read_corpus(data, encoding), chosen, where, given, grammar, network, files.cache, encoding)
+    run, steps = new_run(
+        read_corpus(data, encoding), chosen, where, given, grammar, network, files.cache, encoding
+    )
     return Recognizer(execute(run, steps, files))
 
 
@@ -81,7 +83,9 @@ def finetune(
     files, original = _files(out, resume, None, metrics, None), _loaded(model)._model
     original.to(parallel.join(original.device))
     given = lexicon_from(lexicon, encoding)
-    run, steps = finetuning_run(original, read_corpus(data, encoding), _merged(settings, seed=seed), given, None)
+    run, steps = finetuning_run(
+        original, read_corpus(data, encoding), _merged(settings, seed=seed), given, None
+    )
     return Recognizer(execute(run, steps, files))
 
 
@@ -108,25 +112,33 @@ def compare(
         note: a line for the top of the report.
         options: as for `train`.
     """
-    named = systems if isinstance(systems, Mapping) else {name: {"emission": name} for name in systems}
+    named = (
+        systems if isinstance(systems, Mapping) else {name: {"emission": name} for name in systems}
+    )
     each = {name: _merged(settings) | flatten(changes) for name, changes in named.items()}
     for changes in each.values():
         Settings().updated(changes)
     if out is not None:
         check_writable(Path(out, "report.html"))
-    training, test = (read_corpus(data, options.get("encoding")) for data in (train_data, test_data))
+    training, test = (
+        read_corpus(data, options.get("encoding")) for data in (train_data, test_data)
+    )
     result = Comparison([], comparison.overlap(training, test), note)
     for name, changes in each.items():
         log.info(f"training {name}")
         started = time.perf_counter()
         recognizer = train(training, settings=changes, **options)
-        result.systems.append(System(name, recognizer, time.perf_counter() - started, score(recognizer, test)))
+        result.systems.append(
+            System(name, recognizer, time.perf_counter() - started, score(recognizer, test))
+        )
         if out is not None:  # after each system, so that an interruption keeps the finished ones
             result.write(Path(out))
     return result
 
 
-def cross_validate(data: Data, folds: int | None = None, *, by_speaker: bool = False, **options: Any) -> Evaluation:
+def cross_validate(
+    data: Data, folds: int | None = None, *, by_speaker: bool = False, **options: Any
+) -> Evaluation:
     """Test every utterance with a model trained on the other folds; `options` are `train`'s.
 
     With `by_speaker` folds hold whole speakers, by default one each. Otherwise each transcript's
@@ -140,24 +152,36 @@ def cross_validate(data: Data, folds: int | None = None, *, by_speaker: bool = F
     if folds is None:
         folds = len(dealt) if by_speaker else 5
     if not 2 <= folds <= len(dealt):
-        raise HybridError(f"cannot make {folds} fold(s) of {len(dealt)} {'speaker' if by_speaker else 'recording'}(s); use from 2 to that many")
+        raise HybridError(
+            f"cannot make {folds} fold(s) of {len(dealt)} {'speaker' if by_speaker else 'recording'}(s); use from 2 to that many"
+        )
     random.Random(0).shuffle(dealt)
     if not by_speaker:
         dealt.sort(key=lambda group: words_of(group[0].text))
     parts = []
     for fold in range(folds):
         log.info(f"fold {fold + 1} of {folds}")
-        training = [one for place, group in enumerate(dealt) if place % folds != fold for one in group]
-        parts.append(score(train(training, **options), [one for group in dealt[fold::folds] for one in group]))
+        training = [
+            one for place, group in enumerate(dealt) if place % folds != fold for one in group
+        ]
+        parts.append(
+            score(
+                train(training, **options), [one for group in dealt[fold::folds] for one in group]
+            )
+        )
     return pooled(parts)
 
 
 def _merged(settings: Changes, **named: Any) -> dict[str, Any]:
-    return flatten(settings or {}) | {key: value for key, value in named.items() if value is not None}
+    return flatten(settings or {}) | {
+        key: value for key, value in named.items() if value is not None
+    }
 
 
 def _files(out: Place, resume: bool, *others: Place) -> Files:
-    model, cache, metrics, tensorboard = (None if place is None else Path(place) for place in (out, *others))
+    model, cache, metrics, tensorboard = (
+        None if place is None else Path(place) for place in (out, *others)
+    )
     files = Files(model, resume, cache, metrics, tensorboard)
     files.check()
     return files

@@ -10,7 +10,9 @@ from hybrid import Graph
 
 def all_paths(scores, graph):
     """(log score, states, arcs) of every complete path through scores [T, E]."""
-    arcs = list(zip(graph.sources.tolist(), graph.targets.tolist(), graph.log_weights.tolist(), strict=True))
+    arcs = list(
+        zip(graph.sources.tolist(), graph.targets.tolist(), graph.log_weights.tolist(), strict=True)
+    )
     ids, scores = graph.emission_ids.tolist(), scores.tolist()
 
     def extend(state, score, states, used):

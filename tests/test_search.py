@@ -107,7 +107,10 @@ def test_cpu_layouts_equal_the_torch_back_end(seed):
     doubled = graphs[1]
     arcs = (part.repeat(2) for part in (doubled.sources, doubled.targets, doubled.log_weights))
     graphs.append(Graph(*arcs, doubled.log_start, doubled.log_final))
-    scores, lengths = noise(4, 40, 80, seed=seed) * rng.choice([1, 20, 200]), rng.integers(25, 41, 4)
+    scores, lengths = (
+        noise(4, 40, 80, seed=seed) * rng.choice([1, 20, 200]),
+        rng.integers(25, 41, 4),
+    )
     for function in viterbi, forward_backward:
         assert_close(function(scores, graphs, lengths), function(scores, graphs, lengths, "torch"))
 
@@ -125,7 +128,11 @@ def test_checkpoints_change_nothing(monkeypatch, backend, frames):
 
 @pytest.mark.parametrize("padding", [0.0, 1e9, torch.nan])
 def test_a_batch_equals_its_utterances_alone(search, padding):
-    lengths, graph, scores = [5, 11, 1], random_graph(np.random.default_rng(3), 4, 4, 1.0), noise(3, 11, 4)
+    lengths, graph, scores = (
+        [5, 11, 1],
+        random_graph(np.random.default_rng(3), 4, 4, 1.0),
+        noise(3, 11, 4),
+    )
     for row, length in zip(scores, lengths, strict=True):
         row[length:] = padding
     before = scores.clone()
@@ -181,7 +188,9 @@ def test_a_path_that_both_passes_would_drop_still_wins(search):
 
 def test_long_float32_input_keeps_its_precision(search):
     # The frame-by-frame back ends take minutes over 100,000 frames on a CPU.
-    frames = {("torch", "cpu"): 5000, ("triton", "cpu"): 150}.get((search.backend, search.device), 100_000)
+    frames = {("torch", "cpu"): 5000, ("triton", "cpu"): 150}.get(
+        (search.backend, search.device), 100_000
+    )
     scores = (noise(1, frames, 3) - 1e7 / frames).float()
     graph = random_graph(np.random.default_rng(1), 3, 3, 1.0)
     single, double = search.posteriors(scores, graph), forward_backward(scores.double(), graph)
@@ -210,15 +219,23 @@ def test_gradcheck(search):
 
     inputs = [noise(3, 3, 2), noise(shape.num_arcs), noise(3), noise(3, seed=1)]
     fast = search.backend == "triton"
-    assert torch.autograd.gradcheck(total, [part.requires_grad_() for part in inputs], fast_mode=fast)
+    assert torch.autograd.gradcheck(
+        total, [part.requires_grad_() for part in inputs], fast_mode=fast
+    )
 
 
 def test_equals_ctc_loss(search):
     labels, lengths = torch.tensor([[1, 2, 2, 3], [4, 1, 3, 0]]), torch.tensor([12, 9])
     logits = noise(2, 12, 5).requires_grad_()
-    ours = -search.forward(logits.log_softmax(2), [ctc_graph([1, 2, 2, 3]), ctc_graph([4, 1, 3])], lengths)
+    ours = -search.forward(
+        logits.log_softmax(2), [ctc_graph([1, 2, 2, 3]), ctc_graph([4, 1, 3])], lengths
+    )
     theirs = torch.nn.functional.ctc_loss(
-        logits.log_softmax(2).transpose(0, 1), labels, lengths, torch.tensor([4, 3]), reduction="none"
+        logits.log_softmax(2).transpose(0, 1),
+        labels,
+        lengths,
+        torch.tensor([4, 3]),
+        reduction="none",
     )
     assert_close(ours, theirs)
     assert_close(torch.autograd.grad(ours.sum(), logits), torch.autograd.grad(theirs.sum(), logits))
@@ -227,7 +244,10 @@ def test_equals_ctc_loss(search):
 @pytest.mark.parametrize("shape", [(0, 4, 2), (2, 0, 2)])
 def test_empty_input(search, shape):
     assert search.viterbi(torch.zeros(shape), left_to_right(2)).states.shape == shape[:2]
-    assert search.posteriors(torch.zeros(shape), left_to_right(2)).total.tolist() == [-np.inf] * shape[0]
+    assert (
+        search.posteriors(torch.zeros(shape), left_to_right(2)).total.tolist()
+        == [-np.inf] * shape[0]
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))

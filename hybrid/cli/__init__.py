@@ -38,7 +38,9 @@ def main() -> None:
         complain("out of memory; use shorter recordings or a smaller model")
         sys.exit(1)
     except OSError as error:
-        complain(f"{error.filename or ''}: {error.strerror or error}; check the path and the free space")
+        complain(
+            f"{error.filename or ''}: {error.strerror or error}; check the path and the free space"
+        )
         sys.exit(1)
     finally:
         if "WORLD_SIZE" in os.environ:

@@ -8,7 +8,13 @@ from typer import Argument, Option
 
 from hybrid import __version__
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]})
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 
 
 def _show_version(asked: bool) -> None:
@@ -18,32 +24,67 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _program(version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False) -> None:
+def _program(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
     """Hybrid HMM/MLP speech recognition. Start with `hybrid demo`."""
 
 
 DATA_HELP = "A manifest with the columns path, text and speaker; a folder for each word; or another corpus form."
 Data = Annotated[Path, Argument(metavar="DATA", help=DATA_HELP)]
-ModelName = Annotated[str, Argument(metavar="MODEL", help="A model file, or digits, commands or an4.")]
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A model file, or digits, commands or an4.")
+]
 ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model file to write.")]
 FolderOut = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
-Emission = Annotated[str | None, Option(metavar="NAME", help="mlp (the default), gmm, discrete, predictor or dtw.")]
-Emissions = Annotated[list[str] | None, Option(metavar="NAME", help="Repeat for each system. The default is mlp and gmm.")]
-Lexicon = Annotated[list[str] | None, Option(metavar="FILE", help="Pronunciations: a file, cmudict or letters. May be repeated.")]
+Emission = Annotated[
+    str | None, Option(metavar="NAME", help="mlp (the default), gmm, discrete, predictor or dtw.")
+]
+Emissions = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="Repeat for each system. The default is mlp and gmm."),
+]
+Lexicon = Annotated[
+    list[str] | None,
+    Option(metavar="FILE", help="Pronunciations: a file, cmudict or letters. May be repeated."),
+]
 Grammar = Annotated[str | None, Option(metavar="NAME", help="word, loop, or a JSGF or ARPA file.")]
-Config = Annotated[Path | None, Option(metavar="FILE.toml", help="Settings; `hybrid settings` lists them.")]
-Assignments = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting. May be repeated.")]
-Seed = Annotated[int | None, Option(metavar="N", help="The same seed gives the same model on a CPU.")]
+Config = Annotated[
+    Path | None, Option(metavar="FILE.toml", help="Settings; `hybrid settings` lists them.")
+]
+Assignments = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting. May be repeated.")
+]
+Seed = Annotated[
+    int | None, Option(metavar="N", help="The same seed gives the same model on a CPU.")
+]
 Device = Annotated[str, Option(metavar="D", help="auto, cpu, cuda or cuda:N.")]
-Resume = Annotated[bool, Option("--resume", help="Go on from MODEL.resume, which an interrupted run leaves.")]
-Metrics = Annotated[Path | None, Option(metavar="FILE", help="Write each step's figures as JSON Lines.")]
+Resume = Annotated[
+    bool, Option("--resume", help="Go on from MODEL.resume, which an interrupted run leaves.")
+]
+Metrics = Annotated[
+    Path | None, Option(metavar="FILE", help="Write each step's figures as JSON Lines.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="The code page of text files that are not Unicode, such as cp1251.")]
-AllowCommands = Annotated[bool, Option("--allow-commands", help="Run the commands in a Kaldi wav.scp.")]
-TrustNetwork = Annotated[bool, Option("--trust-network", help="Import the network code that the model names.")]
+Encoding = Annotated[
+    str | None,
+    Option(
+        metavar="NAME", help="The code page of text files that are not Unicode, such as cp1251."
+    ),
+]
+AllowCommands = Annotated[
+    bool, Option("--allow-commands", help="Run the commands in a Kaldi wav.scp.")
+]
+TrustNetwork = Annotated[
+    bool, Option("--trust-network", help="Import the network code that the model names.")
+]
 
 
-def changes_from(config: Path | None, assignments: list[str] | None, encoding: str | None) -> dict[str, Any]:
+def changes_from(
+    config: Path | None, assignments: list[str] | None, encoding: str | None
+) -> dict[str, Any]:
     from hybrid.settings import read_changes
 
     return read_changes(config, assignments or (), encoding)

@@ -55,22 +55,44 @@ def show_table(rows: Sequence[Sequence[object]]) -> None:
 def show_evaluation(summary: dict[str, Any]) -> None:
     keys = "utterances", "words", "substitutions", "deletions", "insertions"
     parts = [*summary["speakers"].items(), ("all", summary)]
-    show_table([("speaker", *keys, "errors"), *((name, *(part[key] for key in keys), f"{part['wer']:.2%}") for name, part in parts)])
-    show(f"word error rate {summary['wer']:.2%} ({summary['errors']} of {summary['words']}; 95% interval {_interval(summary)})")
+    show_table(
+        [
+            ("speaker", *keys, "errors"),
+            *((name, *(part[key] for key in keys), f"{part['wer']:.2%}") for name, part in parts),
+        ]
+    )
+    show(
+        f"word error rate {summary['wer']:.2%} ({summary['errors']} of {summary['words']}; 95% interval {_interval(summary)})"
+    )
     if "cells" in summary:
-        show(f"the path constraint left {summary['cells_searched'] / summary['cells']:.1%} of the cells")
+        show(
+            f"the path constraint left {summary['cells_searched'] / summary['cells']:.1%} of the cells"
+        )
 
 
 def show_comparison(summary: dict[str, Any]) -> None:
     if summary["note"]:
         show(summary["note"])
     rows = [
-        (one["name"], f"{one['wer']:.2%}", _interval(one), f"{one['parameters']:,}", f"{one['training_seconds']:.0f} s", f"{one['times_real_time']:.0f}x real time")
+        (
+            one["name"],
+            f"{one['wer']:.2%}",
+            _interval(one),
+            f"{one['parameters']:,}",
+            f"{one['training_seconds']:.0f} s",
+            f"{one['times_real_time']:.0f}x real time",
+        )
         for one in summary["systems"]
     ]
-    show_table([("system", "word errors", "95% interval", "parameters", "training", "recognition"), *rows])
+    show_table(
+        [("system", "word errors", "95% interval", "parameters", "training", "recognition"), *rows]
+    )
     for pair in summary["pairs"]:
-        verdict = f"{pair['better']} is significantly better" if pair["significant"] else "no significant difference"
+        verdict = (
+            f"{pair['better']} is significantly better"
+            if pair["significant"]
+            else "no significant difference"
+        )
         show(f"{pair['better']} and {pair['worse']}: {verdict} (paired test, p = {pair['p']:.2g})")
     show(summary["data"]["speakers"])
 

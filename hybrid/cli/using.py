@@ -13,7 +13,9 @@ from hybrid.cli.printing import complain, plain, show, show_evaluation, show_jso
 from hybrid.errors import HybridError, refuse
 from hybrid.progress import log, some_of, track
 
-Reject = Annotated[float | None, Option(metavar="P", help="Drop words with a confidence below this.")]
+Reject = Annotated[
+    float | None, Option(metavar="P", help="Drop words with a confidence below this.")
+]
 
 
 class Format(enum.StrEnum):
@@ -24,11 +26,15 @@ class Format(enum.StrEnum):
 
 def recognize(
     model: options.ModelName,
-    audio: Annotated[list[str], Argument(metavar="AUDIO...", help="Recordings, in any common format.")],
+    audio: Annotated[
+        list[str], Argument(metavar="AUDIO...", help="Recordings, in any common format.")
+    ],
     json: options.Json = False,
     grammar: options.Grammar = None,
     lexicon: options.Lexicon = None,
-    nbest: Annotated[int, Option(metavar="N", min=0, max=1000, help="Also give the N best texts.")] = 0,
+    nbest: Annotated[
+        int, Option(metavar="N", min=0, max=1000, help="Also give the N best texts.")
+    ] = 0,
     reject: Reject = None,
     assignments: options.Assignments = None,
     device: options.Device = "auto",
@@ -39,9 +45,15 @@ def recognize(
     from hybrid.data.signals import as_utterance
     from hybrid.models.export import as_json
 
-    recognizer = _open(model, device, trust_network, grammar, lexicon, assignments, encoding, reject)
+    recognizer = _open(
+        model, device, trust_network, grammar, lexicon, assignments, encoding, reject
+    )
     failed = False
-    for path, result in zip(audio, recognizer._recognize_each([as_utterance(path) for path in audio], nbest), strict=True):
+    for path, result in zip(
+        audio,
+        recognizer._recognize_each([as_utterance(path) for path in audio], nbest),
+        strict=True,
+    ):
         if isinstance(result, HybridError):
             complain(str(result))
             failed = True
@@ -69,7 +81,10 @@ def evaluate(
 ) -> None:
     """Count a model's word errors, by kind and by speaker."""
     utterances = options.corpus(data, encoding, allow_commands)
-    result = hybrid.evaluate(_open(model, device, trust_network, grammar, lexicon, assignments, encoding, reject), utterances)
+    result = hybrid.evaluate(
+        _open(model, device, trust_network, grammar, lexicon, assignments, encoding, reject),
+        utterances,
+    )
     (show_json if json else show_evaluation)(result.summary())
     raise Exit(bool(result.unreadable))
 
@@ -78,7 +93,9 @@ def align(
     model: options.ModelName,
     data: options.Data,
     out: options.FolderOut,
-    form: Annotated[Format, Option("--format", case_sensitive=False, help="What to write.")] = Format.textgrid,
+    form: Annotated[
+        Format, Option("--format", case_sensitive=False, help="What to write.")
+    ] = Format.textgrid,
     lexicon: options.Lexicon = None,
     assignments: options.Assignments = None,
     device: options.Device = "auto",
@@ -97,9 +114,16 @@ def align(
     check_writable(out / f"{names[0]}{SUFFIXES[form]}")
     sources = {Path(one.origin).resolve() for one in utterances if one.origin}
     if any((out / f"{name}{SUFFIXES[form]}").resolve() in sources for name in names):
-        raise HybridError(f"the alignments would replace the transcripts in {out}; choose another --out")
+        raise HybridError(
+            f"the alignments would replace the transcripts in {out}; choose another --out"
+        )
     recognizer = _open(model, device, trust_network, None, lexicon, assignments, encoding)
-    refuse(f"{data} cannot be aligned", recognizer._model.compiler.problems([word for one in utterances for word in words_of(one.text)]))
+    refuse(
+        f"{data} cannot be aligned",
+        recognizer._model.compiler.problems(
+            [word for one in utterances for word in words_of(one.text)]
+        ),
+    )
     failures = 0
     for utterance, name in track(list(zip(utterances, names, strict=True)), "aligning"):
         try:
@@ -180,4 +204,6 @@ def _open(
     if reject is not None:
         changes["decoding.reject_below"] = reject
     recognizer = hybrid.Recognizer.load(model, device, trust_network=trust_network)
-    return recognizer.configure(grammar=grammar, lexicon=lexicon, settings=changes, encoding=encoding)
+    return recognizer.configure(
+        grammar=grammar, lexicon=lexicon, settings=changes, encoding=encoding
+    )

@@ -16,7 +16,7 @@ from hybrid.progress import log
 
 SUFFIXES = frozenset(
     f".{name}"
-    for name in "aac aif aifc aiff amr au caf flac m4a mp3 mp4 nist oga ogg opus rf64 sph w64 wav webm wma 3gp".split()
+    for name in ["aac", "aif", "aifc", "aiff", "amr", "au", "caf", "flac", "m4a", "mp3", "mp4", "nist", "oga", "ogg", "opus", "rf64", "sph", "w64", "wav", "webm", "wma", "3gp"]
 )
 _BLOCK = 2**18
 # Formats that need ffmpeg: where their mark stands, the mark, their name, and ffmpeg's reader.
@@ -41,12 +41,16 @@ def read_audio(path: Path, start: float = 0.0, end: float | None = None) -> Sign
     if not head:
         raise HybridError(f"{path} is empty; record or copy it again")
     if path.suffix.lower() in (".raw", ".pcm"):
-        raise HybridError(f"{path} has no header, so its rate and encoding are unknown; convert it to WAV")
+        raise HybridError(
+            f"{path} has no header, so its rate and encoding are unknown; convert it to WAV"
+        )
     source: Path | bytes = path
     if (claim := _wav_data_size(head)) is not None:
         at, claimed = claim
         if size - at - 4 < claimed < 0x7FFF0000:
-            log.warning(f"{path} is cut off: it is shorter than its header says; using the samples that are there")
+            log.warning(
+                f"{path} is cut off: it is shorter than its header says; using the samples that are there"
+            )
         elif claimed < size - at - 5 and not _chunk_follows(path, at + 4 + claimed + claimed % 2):
             source = _with_true_size(path.read_bytes(), at)
     try:
@@ -56,8 +60,14 @@ def read_audio(path: Path, start: float = 0.0, end: float | None = None) -> Sign
             if head[place:].startswith(mark):
                 return decode_stream(_ffmpeg(path, name, reader), str(path), start, end)
         reason = getattr(error, "error_string", str(error)).rstrip(".")
-        cause = "is cut off or damaged" if head.startswith((b"RIF", b"fLaC", b"OggS")) else "is not audio"
-        raise HybridError(f"{path} {cause} ({reason}); replace it with a WAV or FLAC recording") from None
+        cause = (
+            "is cut off or damaged"
+            if head.startswith((b"RIF", b"fLaC", b"OggS"))
+            else "is not audio"
+        )
+        raise HybridError(
+            f"{path} {cause} ({reason}); replace it with a WAV or FLAC recording"
+        ) from None
 
 
 def decode_stream(output: bytes, name: str, start: float, end: float | None) -> Signal:
@@ -83,17 +93,27 @@ def _decode(source: Path | bytes, name: str, start: float, end: float | None) ->
     with soundfile.SoundFile(io.BytesIO(source) if isinstance(source, bytes) else source) as sound:
         rate, blocks = sound.samplerate, []
         if not 1000 <= rate <= 768_000:
-            raise HybridError(f"{name} claims {rate} samples a second; its header is damaged, so convert it again")
+            raise HybridError(
+                f"{name} claims {rate} samples a second; its header is damaged, so convert it again"
+            )
         first, most = round(start * rate), limits.AUDIO_HOURS * 3600 * rate
         if first and first >= sound.frames:
-            raise HybridError(f"{name} ends before {start} s, where its segment starts; mend the times")
-        wanted = sound.frames - first if end is None else min(round(end * rate), sound.frames) - first
+            raise HybridError(
+                f"{name} ends before {start} s, where its segment starts; mend the times"
+            )
+        wanted = (
+            sound.frames - first if end is None else min(round(end * rate), sound.frames) - first
+        )
         if most < wanted < 2**62:  # a stream of unknown length claims more
-            raise HybridError(f"{name} is longer than {limits.AUDIO_HOURS} hours; cut it into pieces")
+            raise HybridError(
+                f"{name} is longer than {limits.AUDIO_HOURS} hours; cut it into pieces"
+            )
         if first:
             sound.seek(first)
         wanted = min(wanted, most)
-        while wanted > 0 and len(block := sound.read(min(wanted, _BLOCK), "float32", always_2d=True)):
+        while wanted > 0 and len(
+            block := sound.read(min(wanted, _BLOCK), "float32", always_2d=True)
+        ):
             blocks.append(as_mono(block))
             wanted -= len(block)
     if not blocks:
@@ -119,7 +139,8 @@ def _chunk_follows(path: Path, at: int) -> bool:
     tags = near[1:4] in (b"ID3", b"TAG")
     # Some writers leave out the padding byte after an odd size.
     return tags or any(
-        chunk[:4].rstrip().replace(b"_", b"").isalnum() and int.from_bytes(chunk[4:8], "little") <= left
+        chunk[:4].rstrip().replace(b"_", b"").isalnum()
+        and int.from_bytes(chunk[4:8], "little") <= left
         for chunk in (near, near[1:])
     )
 
@@ -131,11 +152,24 @@ def _with_true_size(wav: bytes, at: int) -> bytes:
 
 def _ffmpeg(path: Path, name: str, reader: str) -> bytes:
     if not (program := shutil.which("ffmpeg")):
-        raise HybridError(f"{path} is {name}, which needs ffmpeg on the PATH; install it, or convert the file to WAV")
+        raise HybridError(
+            f"{path} is {name}, which needs ffmpeg on the PATH; install it, or convert the file to WAV"
+        )
     # The reader is fixed, so that a file cannot pose as a playlist of other files or addresses.
     source = ["-protocol_whitelist", "file", "-f", reader, "-i", f"file:{path.absolute()}"]
-    target = ["-vn", "-t", str(limits.AUDIO_HOURS * 3600 + 1), "-c:a", "pcm_f32le", "-f", "wav", "-"]
-    done = subprocess.run([program, "-nostdin", "-v", "error", *source, *target], capture_output=True)
+    target = [
+        "-vn",
+        "-t",
+        str(limits.AUDIO_HOURS * 3600 + 1),
+        "-c:a",
+        "pcm_f32le",
+        "-f",
+        "wav",
+        "-",
+    ]
+    done = subprocess.run(
+        [program, "-nostdin", "-v", "error", *source, *target], capture_output=True
+    )
     if done.returncode:
         reason = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise HybridError(f"ffmpeg cannot read {path}: {reason}; convert the file to WAV")

@@ -19,14 +19,18 @@ Data = str | os.PathLike[str] | Sequence[Any]
 _LISTS = (".csv", ".tsv", ".jsonl", ".mlf", ".fileids")
 
 
-def read_corpus(data: Data, encoding: str | None = None, allow_commands: bool = False) -> list[Utterance]:
+def read_corpus(
+    data: Data, encoding: str | None = None, allow_commands: bool = False
+) -> list[Utterance]:
     """The corpus's utterances, of which there is at least one. No audio is opened."""
     if isinstance(data, str | os.PathLike):
         name, utterances = str(data), _read_path(Path(data), encoding, allow_commands)
     else:
         name, utterances = "the data", [_from_row(row, number) for number, row in enumerate(data)]
     if not utterances:
-        raise HybridError(f"{name} lists no recordings; give a CSV with a path and a text in each row, or a folder for each word")
+        raise HybridError(
+            f"{name} lists no recordings; give a CSV with a path and a text in each row, or a folder for each word"
+        )
     return utterances
 
 
@@ -34,7 +38,9 @@ def _from_row(row: Any, number: int) -> Utterance:
     if isinstance(row, Utterance):
         return row
     if not isinstance(row, tuple | list) or len(row) not in (2, 3):
-        raise HybridError(f"row {number} must be (path, text), or ((samples, rate), text), and then perhaps a speaker")
+        raise HybridError(
+            f"row {number} must be (path, text), or ((samples, rate), text), and then perhaps a speaker"
+        )
     sound, rate = row[0] if isinstance(row[0], tuple) else (row[0], None)
     utterance = as_utterance(sound, rate, str(row[1]), f"row {number}")
     return dataclasses.replace(utterance, speaker=str(row[2]) if len(row) == 3 else "")
@@ -55,8 +61,12 @@ def _read_path(path: Path, encoding: str | None, allow_commands: bool) -> list[U
     if suffix in audio.SUFFIXES:
         transcript = _transcripts(sorted(path.parent.glob("*"))).get(path.with_suffix(""))
         if transcript is None:
-            raise HybridError(f"{path} has no transcript; put its words beside it, in {path.stem}.txt")
-        return [Utterance(path, labels.read_transcript(transcript, encoding), origin=str(transcript))]
+            raise HybridError(
+                f"{path} has no transcript; put its words beside it, in {path.stem}.txt"
+            )
+        return [
+            Utterance(path, labels.read_transcript(transcript, encoding), origin=str(transcript))
+        ]
     if suffix in (".xlsx", ".xls", ".ods"):
         raise HybridError(f"{path} is a workbook; save its sheet as CSV")
     return read_manifest(path, encoding)
@@ -83,12 +93,24 @@ def _read_folder(folder: Path, encoding: str | None) -> list[Utterance]:
             speaker = path.parent.name if path.parent != folder else ""
             utterances.append(Utterance(path, text, speaker, origin=str(transcript or "")))
         return utterances
-    lists = [path for path in files if path.suffix.lower() in _LISTS and path.parent in (folder, folder / "etc")]
+    lists = [
+        path
+        for path in files
+        if path.suffix.lower() in _LISTS and path.parent in (folder, folder / "etc")
+    ]
     if len(lists) == 1:
         return _read_path(lists[0], encoding, False)
     if lists:
-        raise HybridError(f"{folder} holds several lists of recordings; name one: {', '.join(map(str, lists))}")
+        raise HybridError(
+            f"{folder} holds several lists of recordings; name one: {', '.join(map(str, lists))}"
+        )
     nested = [(path, path.relative_to(folder).parts) for path in recordings]
     if loose := [path for path, parts in nested if len(parts) == 1]:
-        raise HybridError(f"{loose[0]} has no transcript; move it into a folder named after its word, or put its words in {loose[0].stem}.txt")
-    return [Utterance(path, parts[0], parts[1] if len(parts) > 2 else "") for path, parts in nested if parts[0] != "_background_noise_"]
+        raise HybridError(
+            f"{loose[0]} has no transcript; move it into a folder named after its word, or put its words in {loose[0].stem}.txt"
+        )
+    return [
+        Utterance(path, parts[0], parts[1] if len(parts) > 2 else "")
+        for path, parts in nested
+        if parts[0] != "_background_noise_"
+    ]

@@ -47,7 +47,9 @@ def _utterance(row: dict[str, str], manifest: Path, origin: str) -> Utterance:
         raise HybridError(f"{origin}: {row['error']}")
     if not row.get("path"):
         raise HybridError(f"{origin}: no path; fill it in, or remove the row")
-    start, end, duration = (seconds(row[key], origin) if row.get(key) else None for key in ("start", "end", "duration"))
+    start, end, duration = (
+        seconds(row[key], origin) if row.get(key) else None for key in ("start", "end", "duration")
+    )
     # A duration alone only describes the file, and is often rounded.
     if end is None and start is not None and duration is not None:
         end = start + duration
@@ -55,7 +57,9 @@ def _utterance(row: dict[str, str], manifest: Path, origin: str) -> Utterance:
         raise HybridError(f"{origin}: the segment ends before it starts; mend its times")
     path, offset = locate(row["path"], manifest.parent)
     name = row.get("name", "") if start is not None or offset is not None else ""
-    return Utterance(path, row.get("text", ""), row.get("speaker", ""), start or 0.0, end, name, origin, offset)
+    return Utterance(
+        path, row.get("text", ""), row.get("speaker", ""), start or 0.0, end, name, origin, offset
+    )
 
 
 def seconds(text: str, origin: str) -> float:
@@ -70,7 +74,10 @@ def seconds(text: str, origin: str) -> float:
 
 def _roles(names: list[str]) -> dict[str, int]:
     plain = [re.sub(r"[\W_]", "", name).lower() for name in names]
-    found = {role: [plain.index(name) for name in known.split() if name in plain] for role, known in _COLUMNS.items()}
+    found = {
+        role: [plain.index(name) for name in known.split() if name in plain]
+        for role, known in _COLUMNS.items()
+    }
     return {role: places[0] for role, places in found.items() if places}
 
 
@@ -85,18 +92,29 @@ def _table_rows(text: str, path: Path) -> Rows:
         if {"path", "text"} <= set(_roles(names))
     )
     if (header := next(headers, None)) is None:
-        raise HybridError(f"{path} has no header with the columns path and text; start it with the line: path,text,speaker")
+        raise HybridError(
+            f"{path} has no header with the columns path and text; start it with the line: path,text,speaker"
+        )
     skipped, delimiter, names = header
     roles = _roles(names)
     plain = [name.strip(' "').lower() for name in names]
     if twice := [plain[place] for place in roles.values() if plain.count(plain[place]) > 1]:
-        raise HybridError(f"{path}, line {skipped + 1}: two columns are named {twice[0]}; remove one")
+        raise HybridError(
+            f"{path}, line {skipped + 1}: two columns are named {twice[0]}; remove one"
+        )
     body = "\n".join(lines[skipped + 1 :])
-    csv.field_size_limit(max(csv.field_size_limit(), len(body) + 1))  # an hour's transcript is one cell
+    csv.field_size_limit(
+        max(csv.field_size_limit(), len(body) + 1)
+    )  # an hour's transcript is one cell
     # Tab-separated files are often written without quoting, and then a quote is just a character.
-    bare = delimiter == "\t" and re.search(r'(?:^|\t)"(?!(?:[^"]|"")*" *(?:\t|$))', body, re.MULTILINE)
+    bare = delimiter == "\t" and re.search(
+        r'(?:^|\t)"(?!(?:[^"]|"")*" *(?:\t|$))', body, re.MULTILINE
+    )
     reader = csv.reader(
-        io.StringIO(body), delimiter=delimiter, skipinitialspace=True, quoting=csv.QUOTE_NONE if bare else csv.QUOTE_MINIMAL
+        io.StringIO(body),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        quoting=csv.QUOTE_NONE if bare else csv.QUOTE_MINIMAL,
     )
     line = skipped + 2
     for cells in reader:
@@ -104,9 +122,19 @@ def _table_rows(text: str, path: Path) -> Rows:
         row = {role: cells[place] for role, place in roles.items() if place < len(cells)}
         is_comment = cells[:1] and cells[0].startswith("#") and not row.get("text")
         if any(cells[len(names) :]):
-            yield line, {"error": f"more cells than the header has; put text that holds {delimiter!r} in double quotes"}
+            yield (
+                line,
+                {
+                    "error": f"more cells than the header has; put text that holds {delimiter!r} in double quotes"
+                },
+            )
         elif any(re.search(rf"\n.*\.\w{{2,4}}{re.escape(delimiter)}", cell) for cell in cells):
-            yield line, {"error": "a quote is never closed, and swallows the next rows; close or remove it"}
+            yield (
+                line,
+                {
+                    "error": "a quote is never closed, and swallows the next rows; close or remove it"
+                },
+            )
         elif any(cells) and _roles(cells) != roles and not is_comment:
             yield line, row
         line = skipped + reader.line_num + 2
@@ -123,8 +151,19 @@ def _json_rows(text: str, path: Path) -> Rows:
         except (ValueError, RecursionError):
             entry = None
         if not isinstance(entry, dict):
-            raise HybridError(f'{path}, line {line}: not a JSON object; write lines such as {{"path": "a.wav", "text": "yes"}}')
+            raise HybridError(
+                f'{path}, line {line}: not a JSON object; write lines such as {{"path": "a.wav", "text": "yes"}}'
+            )
         values = list(entry.values())
-        row = {role: values[place] for role, place in _roles(list(entry)).items() if values[place] is not None}
+        row = {
+            role: values[place]
+            for role, place in _roles(list(entry)).items()
+            if values[place] is not None
+        }
         wrong = [role for role, value in row.items() if not isinstance(value, str)]
-        yield line, {"error": f"{wrong[0]} must be a string or a number"} if wrong else {role: value.strip() for role, value in row.items()}
+        yield (
+            line,
+            {"error": f"{wrong[0]} must be a string or a number"}
+            if wrong
+            else {role: value.strip() for role, value in row.items()},
+        )

@@ -13,7 +13,11 @@ def locate(written: str, *folders: Path) -> tuple[Path, int | None]:
     if os.path.exists(folders[0] / written):
         return folders[0] / written, offset
     portable = os.path.expanduser(written.replace("\\", "/"))
-    spellings = [written, portable, *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD"))]
+    spellings = [
+        written,
+        portable,
+        *(unicodedata.normalize(form, portable) for form in ("NFC", "NFD")),
+    ]
     tried = (folder / spelling for folder in folders for spelling in spellings)
     return next((path for path in tried if os.path.exists(path)), folders[0] / portable), offset
 
@@ -26,7 +30,8 @@ def visible_files(folder: Path) -> list[Path]:
         folders[:] = [
             name
             for name in folders
-            if not name.startswith((".", "__MACOSX")) and Path(root, name).resolve() not in ancestors
+            if not name.startswith((".", "__MACOSX"))
+            and Path(root, name).resolve() not in ancestors
         ]
         found += [Path(root, name) for name in names if not name.startswith(".")]
     return sorted(found)

@@ -46,7 +46,9 @@ def _an4_rows(folder: Path) -> Rows:
     for part, listed in rows.items():
         for _, line in numbered_lines(folder / "etc" / f"an4_{part}.transcription"):
             text, _, name = re.sub(r"</?s>|\)$", "", line).rpartition("(")
-            listed.append((files[name].relative_to(folder).as_posix(), text.strip(), files[name].parent.name))
+            listed.append(
+                (files[name].relative_to(folder).as_posix(), text.strip(), files[name].parent.name)
+            )
     return rows
 
 
@@ -80,7 +82,9 @@ def find_corpus(name: str, offline: bool = False) -> Path:
         _download(SOURCES[name], cache / name)
     except (OSError, zipfile.BadZipFile, HybridError) as error:
         reason = error if isinstance(error, HybridError) else type(error).__name__
-        raise Unavailable(f"{name} is not on this machine, and its download failed ({reason}); {hint}") from None
+        raise Unavailable(
+            f"{name} is not on this machine, and its download failed ({reason}); {hint}"
+        ) from None
     return cache / name
 
 
@@ -94,7 +98,9 @@ def recordings_digest(folder: Path) -> str:
 
 def _recordings(folder: Path) -> list[Path]:
     found = [path for inner in ("recordings", "wav") for path in (folder / inner).rglob("*")]
-    return sorted((path for path in found if path.suffix in (".wav", ".flac")), key=lambda path: path.stem)
+    return sorted(
+        (path for path in found if path.suffix in (".wav", ".flac")), key=lambda path: path.stem
+    )
 
 
 def _download(source: Source, folder: Path) -> None:
@@ -102,12 +108,17 @@ def _download(source: Source, folder: Path) -> None:
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         archive = Path(scratch, "archive.zip")
-        pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS, chunk_size=2**16)(source.url, str(archive), None)
+        pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS, chunk_size=2**16)(
+            source.url, str(archive), None
+        )
         with zipfile.ZipFile(archive) as packed:
             packed.extractall(Path(scratch, "files"))
             unpacked = Path(scratch, "files", PurePosixPath(packed.namelist()[0]).parts[0])
         if recordings_digest(unpacked) != source.digest:
             raise HybridError("the recordings do not match their hash")
         for part, rows in source.manifests(unpacked).items():
-            write_text(unpacked / f"{part}.csv", "".join(",".join(row) + "\n" for row in [("path", "text", "speaker"), *rows]))
+            write_text(
+                unpacked / f"{part}.csv",
+                "".join(",".join(row) + "\n" for row in [("path", "text", "speaker"), *rows]),
+            )
         unpacked.rename(folder)

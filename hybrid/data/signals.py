@@ -20,11 +20,15 @@ def read_signal(utterance: Utterance) -> Signal:
     if utterance.signal is not None:
         signal = utterance.signal
     elif utterance.command is not None:
-        signal = decode_stream(_output_of(utterance.command, utterance.path.parent), utterance.label, start, end)
+        signal = decode_stream(
+            _output_of(utterance.command, utterance.path.parent), utterance.label, start, end
+        )
     elif holds_features(utterance):
         values, rate = feature_files.read_features(utterance.path, utterance.offset)
         steps = rate or FEATURE_FRAMES_PER_SECOND
-        signal = Signal(values[round(start * steps) : None if end is None else round(end * steps)], rate)
+        signal = Signal(
+            values[round(start * steps) : None if end is None else round(end * steps)], rate
+        )
     else:
         signal = read_audio(utterance.path, start, end)
     if not np.isfinite(signal.values).all():
@@ -36,17 +40,27 @@ def holds_features(utterance: Utterance) -> bool:
     return utterance.offset is not None or utterance.path.suffix.lower() in feature_files.SUFFIXES
 
 
-def as_utterance(audio: Any, sample_rate: int | None = None, text: str = "", name: str = "array") -> Utterance:
+def as_utterance(
+    audio: Any, sample_rate: int | None = None, text: str = "", name: str = "array"
+) -> Utterance:
     """From a path, samples [N] or [N, channels] either way round, or with rate 0 features [T, D]."""
     if isinstance(audio, Utterance):
         return audio
     if isinstance(audio, str | Path):
         return Utterance(Path(audio), text)
     if sample_rate is None:
-        raise HybridError("an array needs its sample_rate, as in recognize(samples, 16000); for features pass 0")
+        raise HybridError(
+            "an array needs its sample_rate, as in recognize(samples, 16000); for features pass 0"
+        )
     values = audio.numpy(force=True) if hasattr(audio, "numpy") else np.asarray(audio)
-    if values.ndim not in ((1, 2) if sample_rate else (2,)) or values.dtype.kind not in "fiu" or sample_rate < 0:
-        raise HybridError(f"expected samples [N] or features [T, D]; got {values.dtype} {list(values.shape)}")
+    if (
+        values.ndim not in ((1, 2) if sample_rate else (2,))
+        or values.dtype.kind not in "fiu"
+        or sample_rate < 0
+    ):
+        raise HybridError(
+            f"expected samples [N] or features [T, D]; got {values.dtype} {list(values.shape)}"
+        )
     if sample_rate:
         scale = 1 if values.dtype.kind == "f" else np.iinfo(values.dtype).max + 1
         values = values.astype(np.float32) / np.float32(scale)
@@ -62,5 +76,7 @@ def _output_of(command: str, folder: Path) -> bytes:
     done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, capture_output=True)
     if done.returncode:
         reason = done.stderr.decode(errors="replace").strip()
-        raise HybridError(f"a command in {folder / 'wav.scp'} failed: {command}: {reason}; mend it or install its program")
+        raise HybridError(
+            f"a command in {folder / 'wav.scp'} failed: {command}: {reason}; mend it or install its program"
+        )
     return done.stdout

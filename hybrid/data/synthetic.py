@@ -54,7 +54,9 @@ class Speech(NamedTuple):
 
 def speak(pronunciations: Sequence[str], voice: int, take: int = 0, pause: float = 0.12) -> Speech:
     """Say words, each given as phones with spaces, after and before `pause` seconds of noise."""
-    pitch, tract, tempo, noise = np.random.default_rng(voice).uniform((90, 0.9, 0.85, -55), (230, 1.12, 1.2, -40))
+    pitch, tract, tempo, noise = np.random.default_rng(voice).uniform(
+        (90, 0.9, 0.85, -55), (230, 1.12, 1.2, -40)
+    )
     rng = np.random.default_rng([voice, take, *" ".join(pronunciations).encode()])
     rows: list[np.ndarray] = []
     spans, step = [], _HOP / RATE
@@ -84,13 +86,17 @@ def _render(tracks: np.ndarray, pitch: float, rng: np.random.Generator) -> np.nd
     windows = np.lib.stride_tricks.sliding_window_view(sources, size, 1)[:, :count:_HOP]
     excitation = np.einsum("tk,ktn->tn", tracks[:, 3:], windows) * np.hanning(size)
     hertz, centres = np.fft.rfftfreq(size, 1 / RATE), tracks[:, :3, None]
-    envelope = (np.array([[1], [0.6], [0.3]]) / (1 + ((hertz - centres) / (50 + centres / 25)) ** 2)).sum(1)
+    envelope = (
+        np.array([[1], [0.6], [0.3]]) / (1 + ((hertz - centres) / (50 + centres / 25)) ** 2)
+    ).sum(1)
     shaped = np.fft.irfft(np.fft.rfft(excitation) * envelope) * np.hanning(size)
     places = np.arange(len(tracks))[:, None] * _HOP + np.arange(size)
     return np.bincount(places.ravel(), shaped.ravel())[size // 2 : size // 2 + count]
 
 
-def write_corpus(manifest: Path, sentences: Sequence[str], voices: Sequence[int], takes: int = 1) -> Path:
+def write_corpus(
+    manifest: Path, sentences: Sequence[str], voices: Sequence[int], takes: int = 1
+) -> Path:
     """Have each voice say each sentence of digits, and list the recordings in a manifest."""
     (manifest.parent / manifest.stem).mkdir(parents=True, exist_ok=True)
     rows = [("path", "text", "speaker")]

@@ -7,7 +7,10 @@ from torch import Tensor
 def nearest(points: Tensor, centres: Tensor) -> Tensor:
     half_norms = 0.5 * centres.square().sum(1)
     flat = points.reshape(-1, points.shape[-1])
-    found = [torch.addmm(half_norms, part, centres.T, alpha=-1).min(1).indices for part in flat.split(8192)]
+    found = [
+        torch.addmm(half_norms, part, centres.T, alpha=-1).min(1).indices
+        for part in flat.split(8192)
+    ]
     return torch.cat(found).view(points.shape[:-1])
 
 
@@ -27,7 +30,9 @@ def lbg(points: Tensor, count: int) -> Tensor:
         sizes = torch.bincount(nearest(points, centres), minlength=len(centres))
         split = sizes.argsort(descending=True, stable=True)[: count - len(centres)]
         nudge = 0.01 * points.std(0, correction=0) * torch.randn_like(centres[split])
-        centres = _refine(points, torch.cat([centres.index_add(0, split, nudge), centres[split] - nudge]), 8)
+        centres = _refine(
+            points, torch.cat([centres.index_add(0, split, nudge), centres[split] - nudge]), 8
+        )
     return centres
 
 

@@ -23,7 +23,9 @@ class Discrete(Emission):
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
         self.settings, codewords = settings.discrete, settings.discrete.codewords
-        self.register_buffer("probabilities", torch.ones(self.count, codewords).double() / codewords)
+        self.register_buffer(
+            "probabilities", torch.ones(self.count, codewords).double() / codewords
+        )
         self.register_buffer("codebook", torch.arange(codewords).double()[:, None].repeat(1, size))
         self.register_buffer("scale", torch.ones(size).double())
 
@@ -61,7 +63,9 @@ class Discrete(Emission):
                 self.scale.copy_(variance_floor(inputs, 1.0).sqrt())
             cluster = clustering.lbg if self.settings.codebook == "lbg" else clustering.kmeans
             self.codebook.copy_(cluster(inputs / self.scale.to(inputs.dtype), len(self.codebook)))
-        counts = self.statistics(inputs[:, None], labels[:, None], torch.ones_like(labels))["counts"]
+        counts = self.statistics(inputs[:, None], labels[:, None], torch.ones_like(labels))[
+            "counts"
+        ]
         # EM can hardly raise a probability that starts at the floor, so all start a little above.
         self.update({"counts": counts + START_SMOOTHING * counts.mean(1, keepdim=True)})
 
@@ -73,4 +77,6 @@ class Discrete(Emission):
         return self.probabilities.numel() + self.codebook.numel()
 
     def _quantize(self, frames: Tensor) -> Tensor:
-        return clustering.nearest(frames / self.scale.to(frames.dtype), self.codebook.to(frames.dtype))
+        return clustering.nearest(
+            frames / self.scale.to(frames.dtype), self.codebook.to(frames.dtype)
+        )

@@ -24,7 +24,9 @@ class Templates(Emission):
         self.register_buffer("scale", torch.ones(size))
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
-        return torch.cdist((inputs / self.scale).float(), pick(self.frames, columns), self.power).neg_()
+        return torch.cdist(
+            (inputs / self.scale).float(), pick(self.frames, columns), self.power
+        ).neg_()
 
     def initialize(self, inputs: Tensor, labels: Tensor) -> None:
         self.scale.copy_(variance_floor(inputs, 1.0).sqrt())

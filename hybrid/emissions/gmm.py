@@ -72,7 +72,9 @@ class Gmm(Emission):
         """MAP: each mean moves from the original's as far as its frames outweigh `prior_frames`."""
         counts, means, _ = self._moments(statistics)
         trust = (counts / (counts + prior_frames))[..., None]
-        self.means[:, : counts.shape[1]] = original.means[:, : counts.shape[1]].lerp(means + self.centre, trust)
+        self.means[:, : counts.shape[1]] = original.means[:, : counts.shape[1]].lerp(
+            means + self.centre, trust
+        )
 
     def initialize(self, inputs: Tensor, labels: Tensor) -> None:
         self.floor.copy_(variance_floor(inputs, self.settings.variance_floor))
@@ -82,18 +84,26 @@ class Gmm(Emission):
         mixtures, components = self.settings.mixtures, torch.zeros_like(labels)
         for column in labels.unique().tolist() if self.settings.growth == "cluster" else []:
             points = inputs[labels == column].double() / spread.sqrt()
-            count = max(1, min(mixtures, int(len(points) / max(self.settings.frames_per_gaussian, 1))))
+            count = max(
+                1, min(mixtures, int(len(points) / max(self.settings.frames_per_gaussian, 1)))
+            )
             components[labels == column] = nearest(points, kmeans(points, count))
             self.weights[column, :count] = 1 / count
         sums = self.means.new_zeros(self.count * mixtures, self._linear_form().shape[2])
-        for part, rows in zip(inputs.split(4096), (labels * mixtures + components).split(4096), strict=True):
+        for part, rows in zip(
+            inputs.split(4096), (labels * mixtures + components).split(4096), strict=True
+        ):
             sums.index_add_(0, rows, self._terms(part.double()))
         self.update({"moments": sums.unflatten(0, (self.count, mixtures))})
 
     def split(self) -> None:
         """Split each column's heaviest Gaussians in two, as far as room and frames allow."""
-        counts, order = (self.weights * self.frames_seen[:, None]).sort(dim=1, descending=True, stable=True)
-        places = (self.weights > 0).sum(1, keepdim=True) + torch.arange(order.shape[1], device=order.device)
+        counts, order = (self.weights * self.frames_seen[:, None]).sort(
+            dim=1, descending=True, stable=True
+        )
+        places = (self.weights > 0).sum(1, keepdim=True) + torch.arange(
+            order.shape[1], device=order.device
+        )
         chosen = (counts > 2 * self.settings.frames_per_gaussian) & (places < order.shape[1])
         rows = chosen.nonzero()[:, 0]
         old, new = (rows, order[chosen]), (rows, places[chosen])
@@ -107,7 +117,10 @@ class Gmm(Emission):
         chosen = columns, torch.multinomial(self.weights[columns], 1, generator=generator)[:, 0]
         noise = torch.randn(len(columns), self.size, dtype=torch.float64, generator=generator)
         if self.full:
-            return self.means[chosen] + (torch.linalg.cholesky(self.covariances)[chosen] @ noise[..., None])[..., 0]
+            return (
+                self.means[chosen]
+                + (torch.linalg.cholesky(self.covariances)[chosen] @ noise[..., None])[..., 0]
+            )
         return self.means[chosen] + self.covariances[chosen].sqrt() * noise
 
     def parameter_count(self) -> int:
@@ -146,7 +159,11 @@ class Gmm(Emission):
         return self._coefficients[1]
 
     def _derive_linear_form(self) -> Tensor:
-        used = self.weights.shape[1] if self.weights.is_meta else int(self.weights.nonzero()[:, 1].max()) + 1
+        used = (
+            self.weights.shape[1]
+            if self.weights.is_meta
+            else int(self.weights.nonzero()[:, 1].max()) + 1
+        )
         means, covariances = self.means[:, :used] - self.centre, self.covariances[:, :used]
         if self.full:
             precisions, (rows, columns) = torch.linalg.inv(covariances), self._triangle()

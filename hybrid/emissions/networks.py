@@ -18,7 +18,12 @@ def mlp(settings: Network, inputs: int, outputs: int) -> nn.Module:
     """Maps flattened windows to logits. Its layers are named hidden0, hidden1, ... and output."""
     network = nn.Sequential()
     for number, width in enumerate(settings.hidden):
-        layer = nn.Linear(inputs, width), nn.LayerNorm(width), nn.SiLU(), nn.Dropout(settings.dropout)
+        layer = (
+            nn.Linear(inputs, width),
+            nn.LayerNorm(width),
+            nn.SiLU(),
+            nn.Dropout(settings.dropout),
+        )
         network.add_module(f"hidden{number}", nn.Sequential(*layer))
         inputs = width
     network.add_module("output", nn.Linear(inputs, outputs))
@@ -35,7 +40,9 @@ class SigmoidNetworks(nn.Module):
         self.sizes = torch.bincount(groups).tolist()
         self.register_buffer("groups", groups, persistent=False)
         # The last weight of each neuron is its bias.
-        self.hidden = nn.Parameter((torch.rand(len(self.sizes), hidden, inputs + 1) - 0.5) * 2 / inputs**0.5)
+        self.hidden = nn.Parameter(
+            (torch.rand(len(self.sizes), hidden, inputs + 1) - 0.5) * 2 / inputs**0.5
+        )
         self.output = nn.Parameter((torch.rand(len(groups), hidden + 1) - 0.5) * 2 / hidden**0.5)
 
     def forward(self, inputs: Tensor) -> Tensor:

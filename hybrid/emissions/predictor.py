@@ -29,8 +29,12 @@ class Predictor(Emission):
         super().__init__(settings, size, units)
         self.settings = settings.predictor
         self.predictor_groups = _groups(self.settings.sharing, units, "predictor.sharing")
-        self.covariance_groups = _groups(self.settings.covariance_sharing, units, "predictor.covariance_sharing")
-        self.register_buffer("predictors", torch.zeros(self.count, size, len(self.settings.offsets) * size).double())
+        self.covariance_groups = _groups(
+            self.settings.covariance_sharing, units, "predictor.covariance_sharing"
+        )
+        self.register_buffer(
+            "predictors", torch.zeros(self.count, size, len(self.settings.offsets) * size).double()
+        )
         self.register_buffer("biases", torch.zeros(self.count, size).double())
         self.register_buffer("covariances", torch.eye(size).double().repeat(self.count, 1, 1))
         self.register_buffer("floor", torch.zeros(size).double())
@@ -44,7 +48,9 @@ class Predictor(Emission):
         root = torch.linalg.cholesky_ex(self.covariances).L
         whitening = torch.linalg.solve_triangular(root, self._residual_map(), upper=False)
         constants = root.diagonal(0, 1, 2).log().sum(1) + 0.5 * self.size * math.log(2 * math.pi)
-        whitening, constants = (pick(part.to(inputs.dtype), columns) for part in (whitening, constants))
+        whitening, constants = (
+            pick(part.to(inputs.dtype), columns) for part in (whitening, constants)
+        )
         distances = [
             (inputs @ part.flatten(1, 2).mT).unflatten(2, part.shape[1:3]).square_().sum(3)
             for part in whitening.split(16, 1)
@@ -86,10 +92,15 @@ class Predictor(Emission):
             raise HybridError("a predictor with future offsets cannot be sampled; use past ones")
         lead = -min(offsets)
         noise = torch.randn(len(columns), self.size, 1, dtype=torch.float64, generator=generator)
-        shocks = self.biases[columns] + (torch.linalg.cholesky(self.covariances)[columns] @ noise)[..., 0]
+        shocks = (
+            self.biases[columns]
+            + (torch.linalg.cholesky(self.covariances)[columns] @ noise)[..., 0]
+        )
         frames = torch.cat([shocks.new_zeros(lead, self.size), shocks])
         for t, column in enumerate(columns.tolist(), lead):
-            frames[t] += self.predictors[column] @ frames[[t + offset for offset in offsets]].flatten()
+            frames[t] += (
+                self.predictors[column] @ frames[[t + offset for offset in offsets]].flatten()
+            )
         return frames[lead:]
 
     def parameter_count(self) -> int:
@@ -114,7 +125,11 @@ class Predictor(Emission):
 
     def _free(self) -> Tensor:
         """[D, P x D] one for each entry of a predictor that may be other than zero."""
-        block = torch.eye(self.size) if self.settings.form == "diagonal" else torch.ones(self.size, self.size)
+        block = (
+            torch.eye(self.size)
+            if self.settings.form == "diagonal"
+            else torch.ones(self.size, self.size)
+        )
         return block.repeat(1, len(self.settings.offsets)).to(self.biases)
 
     def _solve_predictors(self, cross: Tensor, auto: Tensor, counts: Tensor) -> None:
@@ -126,7 +141,9 @@ class Predictor(Emission):
         groups, free, size = self.predictor_groups, self._free(), self.size
         precisions = torch.linalg.inv(self.covariances)
         pooled_auto = _pooled(auto, groups)
-        ridge = 1e-8 * (pooled_auto.diagonal(0, 1, 2) + self.floor.repeat(len(self.settings.offsets)))
+        ridge = 1e-8 * (
+            pooled_auto.diagonal(0, 1, 2) + self.floor.repeat(len(self.settings.offsets))
+        )
         pooled_auto = pooled_auto + ridge.diag_embed()
         shares = (counts + 1e-9) / _pooled(counts + 1e-9, groups)
         mean_precision = _pooled(precisions * shares[:, None, None], groups)
@@ -135,7 +152,10 @@ class Predictor(Emission):
             blocks = len(self.settings.offsets)
             inverse = torch.linalg.inv(pooled_auto * mean_precision.repeat(1, blocks, blocks))
         else:
-            inverse, mean_covariance = torch.linalg.inv(pooled_auto), torch.linalg.inv(mean_precision)
+            inverse, mean_covariance = (
+                torch.linalg.inv(pooled_auto),
+                torch.linalg.inv(mean_precision),
+            )
 
         def precondition(gradient: Tensor) -> Tensor:
             if diagonal:
@@ -147,7 +167,11 @@ class Predictor(Emission):
 
         # A predictor with fewer frames than inputs would fit them exactly, and nothing else.
         enough = _pooled(counts, groups) > free.shape[1] + size
-        gradient = _pooled(precisions @ (cross - self.predictors @ auto), groups) * free * enough[:, None, None]
+        gradient = (
+            _pooled(precisions @ (cross - self.predictors @ auto), groups)
+            * free
+            * enough[:, None, None]
+        )
         direction = precondition(gradient)
         progress = dot(gradient, direction)
         for _ in range(SOLVER_STEPS):
@@ -175,10 +199,14 @@ def _groups(sharing: Sharing, units: Units, setting: str) -> list[int]:
     groups = list(range(len(owners)))
     if isinstance(sharing, str):
         return {"state": groups, "unit": owners, "all": [0] * len(owners)}[sharing]
-    names = [{name, units.names[unit]} for name, unit in zip(units.column_names(), owners, strict=True)]
+    names = [
+        {name, units.names[unit]} for name, unit in zip(units.column_names(), owners, strict=True)
+    ]
     for members in sharing:
         if unknown := set(members) - set().union(*names):
-            raise HybridError(f"{setting} names {sorted(unknown)}; use units, or states such as {min(names[-1])}/0")
+            raise HybridError(
+                f"{setting} names {sorted(unknown)}; use units, or states such as {min(names[-1])}/0"
+            )
         joined = {groups[column] for column, own in enumerate(names) if own & set(members)}
         groups = [min(joined) if group in joined else group for group in groups]
     return groups

@@ -51,7 +51,14 @@ class Comparison:
         for pair in itertools.combinations(self.systems, 2):
             better, worse = sorted(pair, key=lambda system: system.evaluation.errors)
             p = paired_p_value(better.evaluation.errors_each, worse.evaluation.errors_each)
-            pairs.append({"better": better.name, "worse": worse.name, "p": p, "significant": p < SIGNIFICANCE})
+            pairs.append(
+                {
+                    "better": better.name,
+                    "worse": worse.name,
+                    "p": p,
+                    "significant": p < SIGNIFICANCE,
+                }
+            )
         return {"note": self.note, "data": self.data, "systems": systems, "pairs": pairs}
 
     def write(self, folder: Path) -> None:
@@ -78,7 +85,9 @@ def overlap(training: Sequence[Utterance], test: Sequence[Utterance]) -> dict[st
             problems.append(str(error))
     refuse("the test data has problems", problems)
     if repeated:
-        log.warning(f"{len(repeated)} test recording(s) are in the training set too, which flatters the results: {some_of(repeated, 5)}")
+        log.warning(
+            f"{len(repeated)} test recording(s) are in the training set too, which flatters the results: {some_of(repeated, 5)}"
+        )
     trained, tested = ({one.speaker for one in part if one.speaker} for part in (training, test))
     speakers = "The speakers are not named, so they may be the same in both sets."
     if trained and tested:

@@ -27,7 +27,9 @@ class Findings(NamedTuple):
 
 def inspect(utterances: Sequence[Utterance], given: Lexicon | None) -> Findings:
     lexicon = inventory.corpus_lexicon("phones" if given else "words", utterances, given)
-    problems = [("transcript", problem) for problem in inventory.transcript_problems(utterances, lexicon)]
+    problems = [
+        ("transcript", problem) for problem in inventory.transcript_problems(utterances, lexicon)
+    ]
     first_with, by_rate, total = dict[str, Utterance](), collections.defaultdict(list), 0.0
     for utterance in track(utterances, "checking"):
         try:
@@ -37,17 +39,35 @@ def inspect(utterances: Sequence[Utterance], given: Lexicon | None) -> Findings:
             continue
         seconds = len(signal.values) / (signal.rate or FEATURE_FRAMES_PER_SECOND)
         total += seconds
-        by_rate[f"{signal.rate} Hz" if signal.rate else f"{signal.values.shape[1]} features"].append(utterance.label)
+        by_rate[
+            f"{signal.rate} Hz" if signal.rate else f"{signal.values.shape[1]} features"
+        ].append(utterance.label)
         words = words_of(utterance.text)
         phones = sum(min(map(len, lexicon.lookup(word)), default=0) for word in words)
-        if seconds < max(SECONDS_PER_PHONE * phones if given else SECONDS_PER_WORD * len(words), 0.03):
-            problems.append(("too short", f"{utterance.label} lasts {seconds:.3f} s, for {len(words)} word(s); record it again"))
-        problems += [(kind, f"{utterance.label} {message}") for kind, message in _level_problems(signal)]
+        if seconds < max(
+            SECONDS_PER_PHONE * phones if given else SECONDS_PER_WORD * len(words), 0.03
+        ):
+            problems.append(
+                (
+                    "too short",
+                    f"{utterance.label} lasts {seconds:.3f} s, for {len(words)} word(s); record it again",
+                )
+            )
+        problems += [
+            (kind, f"{utterance.label} {message}") for kind, message in _level_problems(signal)
+        ]
         if (first := first_with.setdefault(fingerprint(signal), utterance)) is not utterance:
-            problems.append(("duplicate", f"{utterance.label} has the same sound as {first.label}; remove one"))
+            problems.append(
+                ("duplicate", f"{utterance.label} has the same sound as {first.label}; remove one")
+            )
     usual, *others = sorted(by_rate, key=lambda rate: -len(by_rate[rate])) or [""]
     for rate in others:
-        problems.append(("mixed rates", f"most files have {usual}, but these have {rate}: {some_of(by_rate[rate], 5)}; training uses the lowest rate unless features.sample_rate is set"))
+        problems.append(
+            (
+                "mixed rates",
+                f"most files have {usual}, but these have {rate}: {some_of(by_rate[rate], 5)}; training uses the lowest rate unless features.sample_rate is set",
+            )
+        )
     return Findings(sorted(problems, key=lambda problem: problem[0]), total)
 
 
@@ -59,4 +79,8 @@ def _level_problems(signal: Signal) -> list[tuple[str, str]]:
     # Clipping shows as flat tops, even if the recording was made quieter afterwards.
     at_peak = np.abs(signal.values) >= 0.999 * np.abs(signal.values).max()
     flat = np.mean(at_peak[1:] & at_peak[:-1])
-    return [("clipped", f"is clipped in {flat:.1%} of its samples; record it at a lower level")] if flat > CLIPPED_SHARE else []
+    return (
+        [("clipped", f"is clipped in {flat:.1%} of its samples; record it at a lower level")]
+        if flat > CLIPPED_SHARE
+        else []
+    )

@@ -30,18 +30,32 @@ def error_rates(evaluations: Mapping[str, Evaluation]) -> Figure:
         axes.plot([low, high], [row, row], color=_colour(row), linewidth=2)
         axes.plot(rate, row, "o", color=_colour(row))
     axes.set_yticks(range(len(evaluations)), _literal(evaluations))
-    axes.set(xlabel="word errors (%), with 95% interval", xlim=(0, None), ylim=(len(evaluations) - 0.5, -0.5))
+    axes.set(
+        xlabel="word errors (%), with 95% interval",
+        xlim=(0, None),
+        ylim=(len(evaluations) - 0.5, -0.5),
+    )
     return figure
 
 
 def speaker_errors(evaluations: Mapping[str, Evaluation]) -> Figure:
     """Word errors by speaker; of many speakers, those with the most."""
-    rates = [{speaker: 100 * part.wer for speaker, part in one.by_speaker().items()} for one in evaluations.values()]
-    speakers = sorted(rates[0], key=lambda speaker: -sum(rate[speaker] for rate in rates))[:MOST_ROWS]
+    rates = [
+        {speaker: 100 * part.wer for speaker, part in one.by_speaker().items()}
+        for one in evaluations.values()
+    ]
+    speakers = sorted(rates[0], key=lambda speaker: -sum(rate[speaker] for rate in rates))[
+        :MOST_ROWS
+    ]
     figure, (axes,) = _figure(1.1 + 0.13 * (len(rates) + 1) * len(speakers))
     height = 0.8 / len(rates)
     bars = [
-        axes.barh(np.arange(len(speakers)) - 0.4 + (place + 0.5) * height, [rate[name] for name in speakers], height, color=_colour(place))
+        axes.barh(
+            np.arange(len(speakers)) - 0.4 + (place + 0.5) * height,
+            [rate[name] for name in speakers],
+            height,
+            color=_colour(place),
+        )
         for place, rate in enumerate(rates)
     ]
     axes.set_yticks(range(len(speakers)), _literal(speakers))
@@ -53,9 +67,13 @@ def speaker_errors(evaluations: Mapping[str, Evaluation]) -> Figure:
 
 def confusions(evaluation: Evaluation) -> Figure:
     """What was said against what was heard, for the words most often in an error."""
-    counts = collections.Counter(mistake for outcome in evaluation.outcomes for mistake in outcome.mistakes())
+    counts = collections.Counter(
+        mistake for outcome in evaluation.outcomes for mistake in outcome.mistakes()
+    )
     involved = collections.Counter(word for pair in counts.elements() for word in pair)
-    words = sorted((word for word, _ in involved.most_common(MOST_ROWS)), key=lambda word: (word is None, word))
+    words = sorted(
+        (word for word, _ in involved.most_common(MOST_ROWS)), key=lambda word: (word is None, word)
+    )
     figure, (axes,) = _figure(1.6 + 0.17 * len(words) if words else 0.6)
     if not words:
         axes.text(0.5, 0.5, "no errors", ha="center")
@@ -65,7 +83,9 @@ def confusions(evaluation: Evaluation) -> Figure:
     axes.imshow(table, cmap="Blues", vmin=0, vmax=max(table.max(), 2), aspect="auto")
     for row, column in np.argwhere(table):
         shade = "white" if table[row, column] > max(table.max(), 2) / 2 else "black"
-        axes.text(column, row, str(table[row, column]), ha="center", va="center", color=shade, fontsize=8)
+        axes.text(
+            column, row, str(table[row, column]), ha="center", va="center", color=shade, fontsize=8
+        )
     names = _literal("(nothing)" if word is None else word for word in words)
     axes.set_xticks(range(len(words)), names, rotation=45, ha="right", rotation_mode="anchor")
     axes.set_yticks(range(len(words)), names)
@@ -90,7 +110,12 @@ def training_curves(recognizer: Recognizer) -> Figure:
         for key, style in zip(keys, ("o-", "s--"), strict=False):
             points = [(step, entry[key]) for step, entry in enumerate(entries, 1) if key in entry]
             if points:
-                axes.plot(*zip(*points, strict=True), style, markersize=3, label="held out" if "held" in key else "training")
+                axes.plot(
+                    *zip(*points, strict=True),
+                    style,
+                    markersize=3,
+                    label="held out" if "held" in key else "training",
+                )
         if len(axes.lines) > 1:
             axes.legend(frameon=False, fontsize=8)
         if keys[0] in ("frame_accuracy", "moved"):
@@ -102,7 +127,9 @@ def training_curves(recognizer: Recognizer) -> Figure:
 
 
 @torch.no_grad()
-def utterance(recognizers: Mapping[str, Recognizer], audio: Any, sample_rate: int | None = None) -> Figure:
+def utterance(
+    recognizers: Mapping[str, Recognizer], audio: Any, sample_rate: int | None = None
+) -> Figure:
     """The spectrogram, and for each system the state posteriors with its best path over them."""
     figure, grid = _figure(1.7 + 1.35 * len(recognizers), 1 + len(recognizers), share=True)
     for place, (name, recognizer) in enumerate(recognizers.items()):
@@ -110,28 +137,65 @@ def utterance(recognizers: Mapping[str, Recognizer], audio: Any, sample_rate: in
         times = recording.first_frame + recording.hop * np.arange(len(recording.values) + 1)
         if place == 0:
             raw, floor = recording.values.T.numpy(), float(recording.values.max()) - 14
-            grid[0].imshow(raw, origin="lower", aspect="auto", cmap="magma", vmin=max(floor, raw.min()), extent=(times[0], times[-1], 0, len(raw)))
+            grid[0].imshow(
+                raw,
+                origin="lower",
+                aspect="auto",
+                cmap="magma",
+                vmin=max(floor, raw.min()),
+                extent=(times[0], times[-1], 0, len(raw)),
+            )
             grid[0].set_ylabel("mel band" if model.front_end.is_mel else "feature")
         scores, states = recognizer._decoder.decode(*recognizer._features([recording]))
-        axes, path, compiled = grid[place + 1], states[0].numpy(force=True), recognizer._decoder.compiled
+        axes, path, compiled = (
+            grid[place + 1],
+            states[0].numpy(force=True),
+            recognizer._decoder.compiled,
+        )
         posteriors = (scores[0] * model.emission.evidence_scale).softmax(1).T[None]
         # Pooled, so that a strong state still shows where there are more states than pixels.
-        image = torch.nn.functional.adaptive_max_pool2d(posteriors, (min(posteriors.shape[1], 128), len(path)))[0]
+        image = torch.nn.functional.adaptive_max_pool2d(
+            posteriors, (min(posteriors.shape[1], 128), len(path))
+        )[0]
         extent = times[0], times[-1], -0.5, model.emission.count - 0.5
-        axes.imshow(image.numpy(force=True), origin="lower", aspect="auto", cmap="Greys", vmin=0, vmax=1, extent=extent, interpolation="nearest")
+        axes.imshow(
+            image.numpy(force=True),
+            origin="lower",
+            aspect="auto",
+            cmap="Greys",
+            vmin=0,
+            vmax=1,
+            extent=extent,
+            interpolation="nearest",
+        )
         axes.set_ylabel(f"{_literal([name])[0]} state")
         if path[0] < 0:
             continue
-        axes.stairs(compiled.graph.emission_ids[path].numpy(), times, baseline=None, color=_colour(place), linewidth=1.2)
+        axes.stairs(
+            compiled.graph.emission_ids[path].numpy(),
+            times,
+            baseline=None,
+            color=_colour(place),
+            linewidth=1.2,
+        )
         for start in word_starts(compiled, path, model.units.topology == "ergodic")[:60]:
             if word := compiled.chains[compiled.chain[path[start]]][0]:
                 label = _literal([model.spelling(word)])[0]
-                axes.text(times[start], 1.03, label, transform=axes.get_xaxis_transform(), color=_colour(place), fontsize=9)
+                axes.text(
+                    times[start],
+                    1.03,
+                    label,
+                    transform=axes.get_xaxis_transform(),
+                    color=_colour(place),
+                    fontsize=9,
+                )
     grid[-1].set(xlabel="seconds", xlim=grid[0].images[0].get_extent()[:2])
     return figure
 
 
-def _figure(height: float, panels: int = 1, columns: int = 1, share: bool = False) -> tuple[Figure, list[Axes]]:
+def _figure(
+    height: float, panels: int = 1, columns: int = 1, share: bool = False
+) -> tuple[Figure, list[Axes]]:
     figure = Figure((WIDTH, height), layout="constrained")
     grid = list(figure.subplots(panels // columns, columns, squeeze=False, sharex=share).flat)
     for axes in grid:

@@ -30,17 +30,24 @@ def render(comparison: "Comparison") -> str:
         {
             "name": name,
             "confusions": _picture(plots.confusions(evaluation)),
-            "curves": any("log_likelihood" in entry or "round" in entry for entry in recognizer.history)
+            "curves": any(
+                "log_likelihood" in entry or "round" in entry for entry in recognizer.history
+            )
             and _picture(plots.training_curves(recognizer)),
-            "settings": {key: value for key, value in recognizer.settings.items() if value != DEFAULTS[key]},
+            "settings": {
+                key: value for key, value in recognizer.settings.items() if value != DEFAULTS[key]
+            },
         }
         for name, recognizer, _, evaluation in comparison.systems
     ]
-    pages = jinja2.Environment(loader=jinja2.PackageLoader("hybrid.evaluation", ""), autoescape=True, trim_blocks=True)
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("hybrid.evaluation", ""), autoescape=True, trim_blocks=True
+    )
     return pages.get_template("report.html").render(
         **comparison.summary(),
         rates=_picture(plots.error_rates(evaluations)),
-        speakers=comparison.systems[0].evaluation.by_speaker() and _picture(plots.speaker_errors(evaluations)),
+        speakers=comparison.systems[0].evaluation.by_speaker()
+        and _picture(plots.speaker_errors(evaluations)),
         details=details,
         examples=_examples(comparison),
     )
@@ -50,9 +57,15 @@ def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
     """The utterances with the most errors, and a few that every system got right."""
     systems, outcomes = comparison.systems, comparison.systems[0].evaluation.outcomes
     errors = np.sum([system.evaluation.errors_each for system in systems], 0)
-    usable = [n for n in np.argsort(-errors, kind="stable") if 0 < outcomes[n].seconds <= LONGEST_EXAMPLE_SECONDS]
+    usable = [
+        n
+        for n in np.argsort(-errors, kind="stable")
+        if 0 < outcomes[n].seconds <= LONGEST_EXAMPLE_SECONDS
+    ]
     right = [number for number in usable if not errors[number]]
-    chosen = [number for number in usable if errors[number]][:MISRECOGNISED] + right[:: len(right) // RECOGNISED + 1]
+    chosen = [number for number in usable if errors[number]][:MISRECOGNISED] + right[
+        :: len(right) // RECOGNISED + 1
+    ]
     examples, room = [], SOUND_BYTES
     for number in chosen:
         utterance = outcomes[number].utterance
@@ -64,8 +77,17 @@ def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
                     "name": utterance.name or utterance.path.name,
                     "speaker": utterance.speaker,
                     "text": utterance.text,
-                    "heard": [(one.name, " ".join(one.evaluation.outcomes[number].hypothesis), one.evaluation.errors_each[number]) for one in systems],
-                    "picture": _picture(plots.utterance({one.name: one.recognizer for one in systems}, utterance)),
+                    "heard": [
+                        (
+                            one.name,
+                            " ".join(one.evaluation.outcomes[number].hypothesis),
+                            one.evaluation.errors_each[number],
+                        )
+                        for one in systems
+                    ],
+                    "picture": _picture(
+                        plots.utterance({one.name: one.recognizer for one in systems}, utterance)
+                    ),
                     "sound": sound if room >= 0 else "",
                 }
             )
@@ -75,7 +97,9 @@ def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
 def _picture(figure: Figure) -> str:
     file = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # the page's text has them
+        warnings.filterwarnings(
+            "ignore", "Glyph|Matplotlib currently does not support"
+        )  # the page's text has them
         figure.savefig(file, format="png", dpi=130)
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
@@ -84,5 +108,7 @@ def _sound(samples: np.ndarray, rate: int) -> str:
     if not rate:
         return ""
     file = io.BytesIO()
-    soundfile.write(file, 0.8 * samples / max(np.abs(samples).max(), 1e-3), rate, "PCM_16", format="WAV")
+    soundfile.write(
+        file, 0.8 * samples / max(np.abs(samples).max(), 1e-3), rate, "PCM_16", format="WAV"
+    )
     return "data:audio/wav;base64," + base64.b64encode(file.getvalue()).decode()

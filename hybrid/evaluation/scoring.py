@@ -31,7 +31,10 @@ class Outcome(NamedTuple):
     def mistakes(self) -> list[tuple[str | None, str | None]]:
         """(said, heard) for each error, with None on one side of a deletion or insertion."""
         return [
-            (None if tag == "insert" else self.reference[said], None if tag == "delete" else self.hypothesis[heard])
+            (
+                None if tag == "insert" else self.reference[said],
+                None if tag == "delete" else self.hypothesis[heard],
+            )
             for tag, said, heard in Levenshtein.editops(self.reference, self.hypothesis).as_list()
         ]
 
@@ -62,7 +65,11 @@ class Evaluation:
 
     @property
     def unreadable(self) -> list[HybridError]:
-        return [one.problem for one in self.outcomes if one.problem and not isinstance(one.problem, TooShort)]
+        return [
+            one.problem
+            for one in self.outcomes
+            if one.problem and not isinstance(one.problem, TooShort)
+        ]
 
     def by_speaker(self) -> dict[str, "Evaluation"]:
         groups = collections.defaultdict(list)
@@ -87,20 +94,27 @@ class Evaluation:
         sizes = np.array([len(outcome.reference) for outcome in self.outcomes])
         figures = self.counts() | {
             "interval": error_interval(self.errors_each, sizes),
-            "times_real_time": sum(outcome.seconds for outcome in self.outcomes) / max(self.elapsed, 1e-9),
+            "times_real_time": sum(outcome.seconds for outcome in self.outcomes)
+            / max(self.elapsed, 1e-9),
             "speakers": {speaker: part.counts() for speaker, part in self.by_speaker().items()},
         }
-        return figures | ({"cells_searched": self.cells[0], "cells": self.cells[1]} if self.cells[1] else {})
+        return figures | (
+            {"cells_searched": self.cells[0], "cells": self.cells[1]} if self.cells[1] else {}
+        )
 
 
 def score(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Evaluation:
     """A recording that cannot be recognised is named in a warning, and all its words are errors."""
     references = [words_of(utterance.text) for utterance in utterances]
-    if unknown := sorted({word for words in references for word in words} - set(map(key_of, recognizer.vocabulary))):
+    if unknown := sorted(
+        {word for words in references for word in words} - set(map(key_of, recognizer.vocabulary))
+    ):
         log.warning(f"the model cannot recognise these words of the test set: {some_of(unknown)}")
     outcomes, cells = [], recognizer._decoder.cells.copy()
     started = time.perf_counter()
-    for utterance, reference, result in zip(utterances, references, recognizer._recognize_each(utterances), strict=True):
+    for utterance, reference, result in zip(
+        utterances, references, recognizer._recognize_each(utterances), strict=True
+    ):
         if isinstance(result, HybridError):
             log.warning(f"{result} (its words count as errors)")
             outcomes.append(Outcome(utterance, reference, (), problem=result))
@@ -113,4 +127,8 @@ def score(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Evaluation
 
 def pooled(parts: Sequence[Evaluation]) -> Evaluation:
     cells = sum(part.cells[0] for part in parts), sum(part.cells[1] for part in parts)
-    return Evaluation([outcome for part in parts for outcome in part.outcomes], sum(part.elapsed for part in parts), cells)
+    return Evaluation(
+        [outcome for part in parts for outcome in part.outcomes],
+        sum(part.elapsed for part in parts),
+        cells,
+    )

@@ -41,7 +41,9 @@ def lpc_cepstra(frames: Tensor, order: int) -> Tensor:
     """c_1 to c_order of the all-pole model, by Levinson-Durbin on the autocorrelation."""
     frames = frames.double()
     size = frames.shape[-1]
-    lags = torch.stack([(frames[..., k:] * frames[..., : size - k]).sum(-1) for k in range(order + 1)], -1)
+    lags = torch.stack(
+        [(frames[..., k:] * frames[..., : size - k]).sum(-1) for k in range(order + 1)], -1
+    )
     error, predictor = lags[..., :1] * (1 + 1e-9) + POWER_FLOOR, lags[..., :0]
     for k in range(1, order + 1):
         explained = (predictor * lags[..., 1:k].flip(-1)).sum(-1, keepdim=True)

@@ -31,7 +31,9 @@ def augmented(
     times, new_lengths = _retime(settings, lengths, may_pad)
     bands = take(raw, times, lengths)
     bands = _warp(bands, settings.warp, front_end.rate) + _curve(bands, settings.equalizer_db)
-    power = (bands - bands.amax((1, 2), keepdim=True)).clamp(min=-30).exp() * (times >= 0)[..., None]
+    power = (bands - bands.amax((1, 2), keepdim=True)).clamp(min=-30).exp() * (times >= 0)[
+        ..., None
+    ]
     power = _echo(power, settings.reverb)
     padded = ((times < 0) & inside(new_lengths, times.shape[1])).any(1)
     bands = (power + _noise(power, settings.noise, padded)).log()
@@ -66,7 +68,9 @@ def _warp(bands: Tensor, most: float, rate: int) -> Tensor:
     mels = torch.log1p(hertz / 700)
     wanted = torch.log1p(hertz * _uniform(bands, -most, most).exp() / 700)
     places = ((wanted - mels[0]) / (mels[1] - mels[0])).clamp(0, count - 1)
-    return bands @ (1 - (places - torch.arange(count, device=bands.device)[:, None]).abs()).clamp(min=0)
+    return bands @ (1 - (places - torch.arange(count, device=bands.device)[:, None]).abs()).clamp(
+        min=0
+    )
 
 
 def _curve(bands: Tensor, decibels: float) -> Tensor:
@@ -78,7 +82,9 @@ def _curve(bands: Tensor, decibels: float) -> Tensor:
 
 
 def _echo(power: Tensor, share: float) -> Tensor:
-    rooms = torch.randperm(len(power), device=power.device)[: int(share * len(power) + torch.rand(()))]
+    rooms = torch.randperm(len(power), device=power.device)[
+        : int(share * len(power) + torch.rand(()))
+    ]
     dry = power[rooms]
     decay = torch.exp(-1 / _uniform(dry, 1.5, 6.0))
     tail = functional.pad(dry, (0, 0, 1, -1)) * decay * _uniform(dry, 0.02, 0.4)
@@ -97,8 +103,13 @@ def _noise(power: Tensor, share: float, padded: Tensor) -> Tensor:
     flicker = torch.randn(frames + 256, count, device=power.device) * (0.8 - 0.4 * rise)
     starts = torch.randint(256, (batch, 1), device=power.device)  # drawing afresh for each is slow
     flicker = functional.embedding(starts + torch.arange(frames, device=power.device), flicker)
-    swell = torch.sin(torch.arange(frames, device=power.device)[:, None] * _uniform(power, 0, 0.3) + _uniform(power, 0, 7))
-    level = power.sum(2, keepdim=True).amax(1, keepdim=True).clamp(min=1e-6).log() - snr * NATS_PER_DB
+    swell = torch.sin(
+        torch.arange(frames, device=power.device)[:, None] * _uniform(power, 0, 0.3)
+        + _uniform(power, 0, 7)
+    )
+    level = (
+        power.sum(2, keepdim=True).amax(1, keepdim=True).clamp(min=1e-6).log() - snr * NATS_PER_DB
+    )
     return flicker.add_(colour).add_(level + swell * _uniform(power, 0, 1)).exp_()
 
 
@@ -107,6 +118,8 @@ def _mask(frames: Tensor, lengths: Tensor, settings: Augment) -> Tensor:
     _, count, size = frames.shape
     width = _uniform(frames, 0, settings.band_mask * size)
     offset = torch.arange(size, device=frames.device) - _uniform(frames, 0, 1) * (size - width)
-    width_in_time = torch.minimum(_uniform(frames, 0, settings.time_mask), lengths[:, None, None] / 6)
+    width_in_time = torch.minimum(
+        _uniform(frames, 0, settings.time_mask), lengths[:, None, None] / 6
+    )
     phase = (torch.arange(count, device=frames.device)[:, None] + _uniform(frames, 0, 80)) % 80
     return frames * ((offset < 0) | (offset >= width)) * (phase >= width_in_time)

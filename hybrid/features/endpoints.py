@@ -20,4 +20,6 @@ def speech_span(log_energy: Tensor) -> tuple[int, int]:
     loud = (log_energy >= noise + 0.5 * (peak - noise)).nonzero()[:, 0]
     quiet = (log_energy < low).nonzero()[:, 0]
     before, after = quiet[quiet < loud[0]], quiet[quiet > loud[-1]]
-    return int(before[-1]) + 1 if len(before) else 0, int(after[0]) if len(after) else len(log_energy)
+    return int(before[-1]) + 1 if len(before) else 0, int(after[0]) if len(after) else len(
+        log_energy
+    )

@@ -20,6 +20,7 @@ from hybrid.tensors import inside, take, windows
 # Long recordings are normalised by the frames this near, since speakers and levels change.
 REACH_FRAMES = 700
 SPEECH_DB = 30
+USUAL_LEVEL = -6.5  # a band's log power below the loudest frame's, in speech
 CHUNK_FRAMES = 1000
 
 
@@ -53,6 +54,7 @@ def _resampler(source: int, target: int) -> nn.Module:
 class FrontEnd(nn.Module):
     """`settings` must be resolved; `raw_size` is the width of what `analyze` returns."""
 
+    typical: Tensor  # [R] the training set's mean frame of speech
     rotation: Tensor
     centre: Tensor
 
@@ -66,8 +68,15 @@ class FrontEnd(nn.Module):
         static = settings.coefficients if settings.kind == "mfcc" else raw_size
         self.size = static * (1 + (settings.deltas or 0))
         whitened = self.size if settings.whiten else 0
+        self.register_buffer("typical", torch.zeros(raw_size))
         self.register_buffer("rotation", torch.eye(whitened))
         self.register_buffer("centre", torch.zeros(whitened))
+
+    def with_settings(self, settings: Features) -> "FrontEnd":
+        """Another way to finish the same raw frames, not yet whitened."""
+        other = FrontEnd(settings, self.raw_size).to(self.typical.device)
+        other.typical.copy_(self.typical)
+        return other
 
     def resample(self, samples: Tensor, rate: int) -> Tensor:
         if rate == self.rate:
@@ -79,7 +88,9 @@ class FrontEnd(nn.Module):
         frames = analysis.windowed(samples, self.window, self.hop, self.settings.preemphasis)
         first, stop = speech_span((frames.square().sum(1) + analysis.POWER_FLOOR).log())
         first, stop = max(first - 2, 0), stop + 2
-        return samples[first * self.hop : (stop - 1) * self.hop + self.window], first * self.hop / self.rate
+        return samples[
+            first * self.hop : (stop - 1) * self.hop + self.window
+        ], first * self.hop / self.rate
 
     def analyze(self, samples: Tensor) -> Tensor:
         """Samples [..., N] at the model's rate to raw frames [..., T, R]."""
@@ -106,13 +117,13 @@ class FrontEnd(nn.Module):
 
     def finish(self, raw: Tensor, lengths: Tensor) -> Tensor:
         """Raw frames [B, T, R] to features [B, T, D]. What lies past `lengths` has no effect."""
-        settings, valid = self.settings, inside(lengths, raw.shape[1])[..., None]
-        frames = take(raw, torch.arange(raw.shape[1], device=raw.device)[None], lengths)
-        if settings.normalize != "none":
-            frames = self._normalize(frames, valid)
+        settings = self.settings
+        frames = self._normalized(raw, lengths) if settings.normalize == "mean" else raw
         if settings.kind == "mfcc":
             skip = 0 if settings.c0 else 1
-            basis = torchaudio.functional.create_dct(settings.coefficients + skip, self.raw_size, "ortho")
+            basis = torchaudio.functional.create_dct(
+                settings.coefficients + skip, self.raw_size, "ortho"
+            )
             frames = frames @ basis[:, skip:].to(frames)
         parts = [frames]
         for _ in range(settings.deltas or 0):
@@ -123,20 +134,42 @@ class FrontEnd(nn.Module):
             frames = (frames - self.centre) @ self.rotation.to(frames)
         return frames
 
-    def _normalize(self, frames: Tensor, valid: Tensor) -> Tensor:
-        """Take out the level, and with "mean" the channel, as measured on speech alone.
+    def speech_mean(self, raw: Tensor, lengths: Tensor) -> Tensor:
+        """[B, R] each utterance's mean frame of speech, with its level taken out."""
+        frames, weights = self._leveled(raw, lengths)
+        return (weights.mT @ frames)[:, 0] / weights.sum(1)
+
+    def _normalized(self, raw: Tensor, lengths: Tensor) -> Tensor:
+        """Subtract the mean of the speech, as far as there is enough speech to trust it.
+
+        A long recording's mean is mostly its microphone; a single word's is mostly its vowel. So
+        the mean starts as `prior_frames` of the training set's.
+        """
+        frames, weights = self._leveled(raw, lengths)
+        prior = self.settings.prior_frames + 1e-6
+        return frames - (_nearby_sum(frames, weights) + prior * self.typical) / (
+            _nearby_sum(None, weights) + prior
+        )
+
+    def _leveled(self, raw: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Mel bands floored and at a standard level, and how far each frame [B, T, 1] is speech.
 
         A mean over all frames would change with the amount of silence around the words.
         """
-        weights = valid.to(frames.dtype)
-        if self.is_mel:
-            power = frames.exp()
-            energy = power.sum(2, keepdim=True).log()
-            peak = _nearby_peak(energy)
-            frames = power.mul_((-peak).exp()).add_(10 ** (-self.settings.range_db / 10)).log_()
-            weights = weights * torch.sigmoid(energy - peak + SPEECH_DB * NATS_PER_DB)
-        mean = _nearby_mean(frames, weights)
-        return frames - (mean if self.settings.normalize == "mean" else mean.mean(2, keepdim=True))
+        frames = take(raw, torch.arange(raw.shape[1], device=raw.device)[None], lengths)
+        weights = inside(lengths, raw.shape[1])[..., None].to(raw.dtype)
+        if not self.is_mel:
+            return frames, weights
+        power = frames.exp_()
+        energy = power.sum(2, keepdim=True).log()
+        peak = _nearby_peak(energy)
+        frames = power.mul_((-peak).exp()).add_(10 ** (-self.settings.range_db / 10)).log_()
+        weights = weights * torch.sigmoid(energy - peak + SPEECH_DB * NATS_PER_DB)
+        # Where nobody speaks, the level stays near that of usual speech.
+        level = (_nearby_sum(frames.mean(2, keepdim=True), weights) + USUAL_LEVEL) / (
+            _nearby_sum(None, weights) + 1
+        )
+        return frames.sub_(level), weights
 
 
 def _nearby_peak(energy: Tensor) -> Tensor:
@@ -147,14 +180,14 @@ def _nearby_peak(energy: Tensor) -> Tensor:
     return torch.maximum(nearby, overall - 20 * NATS_PER_DB)  # a long pause must stay quiet
 
 
-def _nearby_mean(frames: Tensor, weights: Tensor) -> Tensor:
-    overall = weights.mT @ frames / weights.sum(1, keepdim=True)
-    if frames.shape[1] <= REACH_FRAMES:
-        return overall
-
-    def nearby_sum(values: Tensor) -> Tensor:
-        running = functional.pad(values, (0, 0, REACH_FRAMES + 1, REACH_FRAMES)).cumsum(1, dtype=torch.float64)
-        return (running[:, 2 * REACH_FRAMES + 1 :] - running[:, : -2 * REACH_FRAMES - 1]).to(frames.dtype)
-
-    # A second's worth of the overall mean stands in where nobody speaks.
-    return (nearby_sum(frames * weights) + 100 * overall) / (nearby_sum(weights) + 100)
+def _nearby_sum(values: Tensor | None, weights: Tensor) -> Tensor:
+    """The weighted sum of the values, or of ones, within reach of each frame."""
+    weighted = weights if values is None else values * weights
+    if weights.shape[1] <= REACH_FRAMES:
+        return weighted.sum(1, keepdim=True)
+    running = functional.pad(weighted, (0, 0, REACH_FRAMES + 1, REACH_FRAMES)).cumsum(
+        1, dtype=torch.float64
+    )
+    return (running[:, 2 * REACH_FRAMES + 1 :] - running[:, : -2 * REACH_FRAMES - 1]).to(
+        weights.dtype
+    )

@@ -17,12 +17,18 @@ Ngrams = dict[tuple[str, ...], tuple[float, float]]
 def parse_arpa(text: str, name: str, is_known: Callable[[str], bool]) -> Grammar:
     """Words that `is_known` refuses are left out with a warning: such models often hold more."""
     ngrams = _read(enumerate(text.split("\n"), 1), name)
-    listed = [gram[0] for gram in ngrams if len(gram) == 1 and gram[0] not in ("<s>", "</s>", "<unk>")]
+    listed = [
+        gram[0] for gram in ngrams if len(gram) == 1 and gram[0] not in ("<s>", "</s>", "<unk>")
+    ]
     words = [word for word in listed if is_known(word)]
     if not words:
-        raise HybridError(f"{name} has no word that the model can pronounce; add them with --lexicon")
+        raise HybridError(
+            f"{name} has no word that the model can pronounce; add them with --lexicon"
+        )
     if unknown := sorted(set(listed) - set(words)):
-        log.warning(f"{name}: leaving out words that the model cannot pronounce: {some_of(unknown)}")
+        log.warning(
+            f"{name}: leaving out words that the model cannot pronounce: {some_of(unknown)}"
+        )
     histories = {gram[0] for gram, (_, backoff) in ngrams.items() if len(gram) == 2 or backoff}
     before, after = {"</s>": _FINAL}, {"<s>": _START}
     edges = []
@@ -30,8 +36,14 @@ def parse_arpa(text: str, name: str, is_known: Callable[[str], bool]) -> Grammar
         before[word] = 3 + 2 * place
         after[word] = 4 + 2 * place if word in histories else _BACKOFF
         edges.append(Edge(before[word], after[word], word))
-    edges += [Edge(_BACKOFF, node, None, ngrams.get((word,), (0, 0))[0]) for word, node in before.items()]
-    edges += [Edge(node, _BACKOFF, None, ngrams.get((word,), (0, 0))[1]) for word, node in after.items() if node != _BACKOFF]
+    edges += [
+        Edge(_BACKOFF, node, None, ngrams.get((word,), (0, 0))[0]) for word, node in before.items()
+    ]
+    edges += [
+        Edge(node, _BACKOFF, None, ngrams.get((word,), (0, 0))[1])
+        for word, node in after.items()
+        if node != _BACKOFF
+    ]
     for gram, (log_probability, _) in ngrams.items():
         if len(gram) == 2 and gram[0] in after and gram[1] in before:
             edges.append(Edge(after[gram[0]], before[gram[1]], None, log_probability))
@@ -53,10 +65,16 @@ def _read(lines: Iterable[tuple[int, str]], name: str) -> Ngrams:
             break
         elif fields and order in (1, 2):
             try:
-                numbers = [float(field) * math.log(10) for field in (fields[0], *fields[1 + order :])]
+                numbers = [
+                    float(field) * math.log(10) for field in (fields[0], *fields[1 + order :])
+                ]
             except ValueError:
                 numbers = []
-            if len(fields) <= order or len(numbers) not in (1, 2) or not all(n < math.inf for n in numbers):
+            if (
+                len(fields) <= order
+                or len(numbers) not in (1, 2)
+                or not all(n < math.inf for n in numbers)
+            ):
                 raise HybridError(
                     f"{name}, line {number}: expected a log probability, {order} word(s) and "
                     f"perhaps a backoff weight; got {line.strip()!r}"

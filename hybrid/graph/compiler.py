@@ -44,7 +44,9 @@ class Compiled:
         graph, ends = self.graph, log_transitions[self.end_moves]
         return altered(
             graph,
-            log_weights=torch.from_numpy(graph.log_weights.numpy() + log_transitions[self.arc_moves].sum(0)),
+            log_weights=torch.from_numpy(
+                graph.log_weights.numpy() + log_transitions[self.arc_moves].sum(0)
+            ),
             log_start=torch.from_numpy(graph.log_start.numpy() + ends[0]),
             log_final=torch.from_numpy(graph.log_final.numpy() + ends[1]),
         )
@@ -54,7 +56,9 @@ class Compiled:
         """The columns that the graph reads, and emission ids that count among those alone."""
         ids = self.graph.emission_ids.numpy()
         columns = np.unique(ids[ids >= 0])
-        return torch.from_numpy(columns), torch.from_numpy(np.where(ids < 0, ids, columns.searchsorted(ids)))
+        return torch.from_numpy(columns), torch.from_numpy(
+            np.where(ids < 0, ids, columns.searchsorted(ids))
+        )
 
     def by_position(self) -> "Compiled":
         """All chains' first states, then all their second states, and so on."""
@@ -65,7 +69,9 @@ class Compiled:
         fields = "chain", "position", "unit_place", "unit_state", "neighbours"
         return dataclasses.replace(
             self,
-            graph=Graph(renumber[graph.sources], renumber[graph.targets], graph.log_weights, *states),
+            graph=Graph(
+                renumber[graph.sources], renumber[graph.targets], graph.log_weights, *states
+            ),
             end_moves=self.end_moves[:, whole],
             **{name: getattr(self, name)[order] for name in fields},
         )
@@ -88,7 +94,11 @@ class Compiler:
 
     def pronunciations(self, word: str) -> list[Pronunciation]:
         """Those made of units that the model has."""
-        return [units for units in self.lexicon.lookup(word) if all(unit in self.units.index for unit in units)]
+        return [
+            units
+            for units in self.lexicon.lookup(word)
+            if all(unit in self.units.index for unit in units)
+        ]
 
     def problems(self, words: list[str]) -> list[str]:
         """Why some of the words cannot be compiled, in at most two messages."""
@@ -96,7 +106,9 @@ class Compiler:
         unknown = [word for word in missing if not self.lexicon.lookup(word)]
         unseen = defaultdict(list)
         for word in missing:
-            for unit in {unit for units in self.lexicon.lookup(word) for unit in units} - set(self.units.index):
+            for unit in {unit for units in self.lexicon.lookup(word) for unit in units} - set(
+                self.units.index
+            ):
                 unseen[unit].append(word)
         found = []
         if unknown:
@@ -105,21 +117,31 @@ class Compiler:
                 "or teach a whole-word model with `hybrid finetune`"
             )
         if unseen:
-            listed = "; ".join(f"{unit} (in {', '.join(users[:5])})" for unit, users in sorted(unseen.items()))
-            found.append(f"phones with no training examples: {listed}; respell these words, or record them")
+            listed = "; ".join(
+                f"{unit} (in {', '.join(users[:5])})" for unit, users in sorted(unseen.items())
+            )
+            found.append(
+                f"phones with no training examples: {listed}; respell these words, or record them"
+            )
         return found
 
-    def compile(self, grammar: Grammar, language_weight: float = 1.0, word_penalty: float = 0.0) -> Compiled:
+    def compile(
+        self, grammar: Grammar, language_weight: float = 1.0, word_penalty: float = 0.0
+    ) -> Compiled:
         links = _Links()
         chains: list[tuple[str | None, Pronunciation]] = []
         firsts = [0]
 
-        def add(word: str | None, units: Pronunciation, before: Node, after: Node, weight: float) -> None:
+        def add(
+            word: str | None, units: Pronunciation, before: Node, after: Node, weight: float
+        ) -> None:
             chain, first = self._chain(units), firsts[-1]
             chains.append((word, units))
             firsts.append(first + chain.states.shape[1])
             if firsts[-1] > limits.GRAPH_STATES:
-                raise HybridError(f"the graph passes {limits.GRAPH_STATES:,} states; use a smaller grammar or transcript")
+                raise HybridError(
+                    f"the graph passes {limits.GRAPH_STATES:,} states; use a smaller grammar or transcript"
+                )
             for state in chain.entries:
                 links.add(before, first + state, weight)
             for state in chain.exits:
@@ -149,7 +171,9 @@ class Compiler:
             arrive_at(target)
         return self._assemble(chains, firsts, links)
 
-    def _assemble(self, chains: list[tuple[str | None, Pronunciation]], firsts: list[int], links: "_Links") -> Compiled:
+    def _assemble(
+        self, chains: list[tuple[str | None, Pronunciation]], firsts: list[int], links: "_Links"
+    ) -> Compiled:
         parts = [self._chain(units) for _, units in chains]
         states = np.concatenate([part.states for part in parts], axis=1)
         inner = np.concatenate([part.arcs for part in parts], axis=1)
@@ -185,9 +209,14 @@ class Compiler:
         exits: list[int] = []
         for place, unit in enumerate(row[1:-1]):
             first, size = len(states), units.sizes[unit]
-            states += [[first + k, place, units.first_state[unit] + k, row[place], row[place + 2], 0, 0] for k in range(size)]
+            states += [
+                [first + k, place, units.first_state[unit] + k, row[place], row[place + 2], 0, 0]
+                for k in range(size)
+            ]
             ways_in, ways_out = [], []
-            for move, (source, target) in enumerate(units.moves_of(unit).T.tolist(), units.first_move[unit]):
+            for move, (source, target) in enumerate(
+                units.moves_of(unit).T.tolist(), units.first_move[unit]
+            ):
                 if source == OUTSIDE:
                     states[first + target][5] = move
                     ways_in.append(first + target)
@@ -196,11 +225,15 @@ class Compiler:
                     ways_out.append(first + source)
                 else:
                     arcs.append([first + source, first + target, move, 0])
-            arcs += [[out, into, states[out][6], states[into][5]] for out in exits for into in ways_in]
+            arcs += [
+                [out, into, states[out][6], states[into][5]] for out in exits for into in ways_in
+            ]
             entries, exits = entries or ways_in, ways_out or list(range(first, first + size))
         table = np.array(states, np.int64).T
         table = np.concatenate([table, units.columns(table[2], table[3:5].T)[None]])
-        return self._chains.setdefault(pronunciation, _Chain(table, np.array(arcs, np.int64).T, entries, exits))
+        return self._chains.setdefault(
+            pronunciation, _Chain(table, np.array(arcs, np.int64).T, entries, exits)
+        )
 
 
 class _Links:
@@ -222,7 +255,9 @@ class _Links:
             if self._added_by_removing(node) <= 2:
                 self._remove(node)
         for node in silent:  # search allows no arc between two junctions
-            while other := next((n for n in self.after.get(node, ()) if isinstance(n, tuple)), None):
+            while other := next(
+                (n for n in self.after.get(node, ()) if isinstance(n, tuple)), None
+            ):
                 self._remove(min(node, other, key=self._added_by_removing))
         junctions: dict[Node, int] = {}
         for node in silent:

@@ -84,7 +84,10 @@ class Graph:
         return f"Graph({self.num_states} states, {self.num_arcs} arcs)"
 
     def _check_shapes(self) -> None:
-        for names in ("sources", "targets", "log_weights"), ("log_start", "log_final", "emission_ids"):
+        for names in (
+            ("sources", "targets", "log_weights"),
+            ("log_start", "log_final", "emission_ids"),
+        ):
             shapes = [list(getattr(self, name).shape) for name in names]
             if len(shapes[0]) != 1 or shapes.count(shapes[0]) != 3:
                 raise HybridError(f"{', '.join(names)} must be vectors of one length; got {shapes}")

@@ -40,7 +40,9 @@ def parse_jsgf(text: str, name: str) -> Grammar:
         builder.build(_Node("rule", rule), 0, 1, {}, 0)
     grammar = Grammar(builder.edges, 1)
     if not grammar.words:
-        raise HybridError(f"{name} has no public rule with words; add one: public <answer> = yes | no;")
+        raise HybridError(
+            f"{name} has no public rule with words; add one: public <answer> = yes | no;"
+        )
     return grammar
 
 
@@ -52,7 +54,9 @@ class _Parser:
                 kind = match[0] if match.lastgroup == "sign" else str(match.lastgroup)
                 self.tokens.append(_Token(kind, match[0], line))
             line += match[0].count("\n")
-        self.tokens.append(_Token("end", "the end of the file", self.tokens[-1].line if self.tokens else 1))
+        self.tokens.append(
+            _Token("end", "the end of the file", self.tokens[-1].line if self.tokens else 1)
+        )
         self.tokens.reverse()
         self.rules: dict[str, _Node] = {}
         self.public: list[_Token] = []
@@ -64,7 +68,9 @@ class _Parser:
 
     def _expect(self, kind: str, wanted: str = "") -> _Token:
         if self.tokens[-1].kind != kind:
-            self.fail(self.tokens[-1], f"expected {wanted or repr(kind)} before {self.tokens[-1].text}")
+            self.fail(
+                self.tokens[-1], f"expected {wanted or repr(kind)} before {self.tokens[-1].text}"
+            )
         return self.tokens.pop()
 
     def _statement(self) -> None:
@@ -135,11 +141,15 @@ class _Builder:
         self.nodes += 1
         return self.nodes - 1
 
-    def build(self, node: _Node, source: int, target: int, calling: dict[str, tuple[int, int]], depth: int) -> None:
+    def build(
+        self, node: _Node, source: int, target: int, calling: dict[str, tuple[int, int]], depth: int
+    ) -> None:
         self.parser.check_depth(node.token, depth // 4)
         self.visits += 1
         if self.visits > limits.GRAMMAR_EDGES:
-            self.parser.fail(node.token, f"the grammar expands past {limits.GRAMMAR_EDGES:,} parts; simplify it")
+            self.parser.fail(
+                node.token, f"the grammar expands past {limits.GRAMMAR_EDGES:,} parts; simplify it"
+            )
         if node.kind == "word":
             words: list[str | None] = [*words_of(node.token.text)]
             words = words or [None]
@@ -163,22 +173,37 @@ class _Builder:
                 self.edges.append(Edge(source, target, None))
             if node.kind != "[":
                 start, stop = self._node(), self._node()
-                self.edges += [Edge(source, start, None), Edge(stop, start, None), Edge(stop, target, None)]
+                self.edges += [
+                    Edge(source, start, None),
+                    Edge(stop, start, None),
+                    Edge(stop, target, None),
+                ]
                 source, target = start, stop
             self.build(node.parts[0], source, target, calling, depth + 1)
 
-    def _rule(self, token: _Token, source: int, target: int, calling: dict[str, tuple[int, int]], depth: int) -> None:
+    def _rule(
+        self,
+        token: _Token,
+        source: int,
+        target: int,
+        calling: dict[str, tuple[int, int]],
+        depth: int,
+    ) -> None:
         name = token.text
         if name == "<NULL>":
             self.edges.append(Edge(source, target, None))
         elif name in calling:
             start, stop = calling[name]
             if stop != target:
-                self.parser.fail(token, f"{name} refers to itself before its end; use * or + to repeat")
+                self.parser.fail(
+                    token, f"{name} refers to itself before its end; use * or + to repeat"
+                )
             self.edges.append(Edge(source, start, None))
         elif name in self.parser.rules:
             start = self._node()
             self.edges.append(Edge(source, start, None))
-            self.build(self.parser.rules[name], start, target, calling | {name: (start, target)}, depth + 1)
+            self.build(
+                self.parser.rules[name], start, target, calling | {name: (start, target)}, depth + 1
+            )
         elif name != "<VOID>":
             self.parser.fail(token, f"{name} is not defined; define it, or mend its spelling")

@@ -46,7 +46,9 @@ class Lexicon:
     def merged(self, other: "Lexicon") -> "Lexicon":
         """The other's pronunciations take the place of this one's; its spellings do not."""
         return Lexicon(
-            self.entries | other.entries, other.spellings | self.spellings, other.fallback or self.fallback
+            self.entries | other.entries,
+            other.spellings | self.spellings,
+            other.fallback or self.fallback,
         )
 
     def task_words(self) -> list[str]:
@@ -83,7 +85,9 @@ def _parse(lines: Iterable[tuple[int, str]], name: str) -> Lexicon:
         while len(units) > 1 and _PROBABILITY.fullmatch(units[0]):
             del units[0]
         if not units:
-            problems.append(f"{name}, line {number}: {word!r} has no pronunciation; put its units after it, with spaces")
+            problems.append(
+                f"{name}, line {number}: {word!r} has no pronunciation; put its units after it, with spaces"
+            )
         while units and units[-1].upper() in _PAUSES:  # silence between words is always optional
             del units[-1]
         if len(written) == 1 and units:
@@ -93,7 +97,9 @@ def _parse(lines: Iterable[tuple[int, str]], name: str) -> Lexicon:
         raise HybridError(f"{name} holds no pronunciations; write a line for each, as in: two T UW")
     # Stress digits go only if all the digits are stress: elsewhere they may be tones.
     numbered = {unit for _, units in rows for unit in units if unit[-1].isdigit()}
-    stressed = numbered if all(_STRESSED_VOWEL.fullmatch(unit.upper()) for unit in numbered) else set()
+    stressed = (
+        numbered if all(_STRESSED_VOWEL.fullmatch(unit.upper()) for unit in numbered) else set()
+    )
     lexicon = Lexicon()
     for word, units in rows:
         lexicon.add(word, tuple(unit[:-1] if unit in stressed else unit for unit in units))

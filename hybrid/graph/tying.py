@@ -13,7 +13,9 @@ import numpy as np
 from hybrid.graph.units import OUTSIDE, SILENCE, Tree, Units
 
 
-def tie_states(units: Units, contexts: np.ndarray, statistics: np.ndarray, most: int, least_frames: int) -> Units:
+def tie_states(
+    units: Units, contexts: np.ndarray, statistics: np.ndarray, most: int, least_frames: int
+) -> Units:
     """Split states, the greatest gain first, into at most `most` columns.
 
     Args:
@@ -27,12 +29,16 @@ def tie_states(units: Units, contexts: np.ndarray, statistics: np.ndarray, most:
 
     def consider(holder: list[Tree], place: int, rows: np.ndarray) -> None:
         whole = statistics[rows].sum(0)
-        yes = np.stack([questions[:, contexts[rows, 1 + side]] @ statistics[rows] for side in (0, 1)])
+        yes = np.stack(
+            [questions[:, contexts[rows, 1 + side]] @ statistics[rows] for side in (0, 1)]
+        )
         gain = _likelihood(yes, floor) + _likelihood(whole - yes, floor) - _likelihood(whole, floor)
         gain[np.minimum(yes[..., 0], whole[0] - yes[..., 0]) < least_frames] = 0
         side, question = divmod(int(gain.argmax()), len(questions))
         if gain[side, question] > 0:
-            heapq.heappush(splits, (-gain[side, question], holder[place], holder, place, side, question, rows))
+            heapq.heappush(
+                splits, (-gain[side, question], holder[place], holder, place, side, question, rows)
+            )
 
     for state, unit in enumerate(units.unit_of_state):
         if units.names[unit] != SILENCE:
@@ -49,7 +55,9 @@ def tie_states(units: Units, contexts: np.ndarray, statistics: np.ndarray, most:
     return dataclasses.replace(units, trees=trees)
 
 
-def _questions(units: Units, contexts: np.ndarray, statistics: np.ndarray, floor: np.ndarray) -> np.ndarray:
+def _questions(
+    units: Units, contexts: np.ndarray, statistics: np.ndarray, floor: np.ndarray
+) -> np.ndarray:
     """[Q, U + 1] sets of neighbours; the last column, index -1, is the edge of the word."""
     count = len(units.names)
     owners = units.unit_of_state[contexts[:, 0]]

@@ -84,7 +84,9 @@ class Units:
         for unit in range(len(self.names)):
             pairs = self.moves_of(unit)
             inner = np.flatnonzero((pairs != OUTSIDE).all(0))
-            table[self.first_state[unit] + pairs[0, inner], pairs[1, inner]] = self.first_move[unit] + inner
+            table[self.first_state[unit] + pairs[0, inner], pairs[1, inner]] = (
+                self.first_move[unit] + inner
+            )
         return table
 
     @functools.cached_property

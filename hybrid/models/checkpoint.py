@@ -25,7 +25,9 @@ from hybrid.settings import Settings, flatten
 FORMAT_VERSION = 1
 _PACKAGE = Path(__file__).parents[1]
 # In a wheel the shipped models are inside the package; in a checkout, beside it.
-SHIPPED = next((path for path in (_PACKAGE / "checkpoints",) if path.is_dir()), _PACKAGE.parent / "checkpoints")
+SHIPPED = next(
+    (path for path in (_PACKAGE / "checkpoints",) if path.is_dir()), _PACKAGE.parent / "checkpoints"
+)
 
 
 class Contents(NamedTuple):
@@ -33,7 +35,11 @@ class Contents(NamedTuple):
     tensors: dict[str, Tensor]
 
     def section(self, name: str) -> dict[str, Tensor]:
-        return {key.removeprefix(f"{name}."): value for key, value in self.tensors.items() if key.startswith(f"{name}.")}
+        return {
+            key.removeprefix(f"{name}."): value
+            for key, value in self.tensors.items()
+            if key.startswith(f"{name}.")
+        }
 
 
 def contents_of(model: Model) -> Contents:
@@ -54,7 +60,11 @@ def contents_of(model: Model) -> Contents:
         "tables": model.tables,
         "units": {"log_transitions": torch.from_numpy(model.log_transitions)},
     }
-    tensors = {f"{name}.{key}": copied(value) for name, section in sections.items() for key, value in section.items()}
+    tensors = {
+        f"{name}.{key}": copied(value)
+        for name, section in sections.items()
+        for key, value in section.items()
+    }
     return Contents(description, tensors)
 
 
@@ -67,7 +77,9 @@ def write(contents: Contents, path: Path) -> None:
     # One header entry, since safetensors writes several in any order, and files should repeat.
     header = {"hybrid": f"{digest(text, contents.tensors)} {text}"}
     if len(json.dumps(header)) > limits.CHECKPOINT_HEADER_BYTES:
-        raise HybridError(f"cannot write {path}: its lexicon and grammar are too large; pass them when recognising instead")
+        raise HybridError(
+            f"cannot write {path}: its lexicon and grammar are too large; pass them when recognising instead"
+        )
     with replacing(path) as partial:
         partial.write_bytes(safetensors.torch.save(contents.tensors, header))
 
@@ -79,7 +91,9 @@ def read(name: str | Path) -> Contents:
         with path.open("rb") as file:
             header_size = int.from_bytes(file.read(8), "little")
         if header_size > limits.CHECKPOINT_HEADER_BYTES:
-            raise ValueError(f"its header claims more than {limits.CHECKPOINT_HEADER_BYTES >> 20} MB")
+            raise ValueError(
+                f"its header claims more than {limits.CHECKPOINT_HEADER_BYTES >> 20} MB"
+            )
         with safetensors.safe_open(path, "pt") as opened:
             checksum, _, text = (opened.metadata() or {})["hybrid"].partition(" ")
             description = json.loads(text)
@@ -100,12 +114,19 @@ def read(name: str | Path) -> Contents:
     return Contents(description, tensors)
 
 
-def load(name: str | Path, network: NetworkFactory | None = None, trust_network: bool = False) -> Model:
+def load(
+    name: str | Path, network: NetworkFactory | None = None, trust_network: bool = False
+) -> Model:
     return model_from(read(name), name, network, trust_network)
 
 
 @torch.inference_mode(False)
-def model_from(contents: Contents, name: str | Path, network: NetworkFactory | None, trust_network: bool = False) -> Model:
+def model_from(
+    contents: Contents,
+    name: str | Path,
+    network: NetworkFactory | None,
+    trust_network: bool = False,
+) -> Model:
     saved = contents.description
     try:
         settings = Settings.model_validate(saved["settings"])
@@ -119,7 +140,9 @@ def model_from(contents: Contents, name: str | Path, network: NetworkFactory | N
         front_end.load_state_dict(contents.section("front_end"))
         emission.load_state_dict(contents.section("emission"))
         lexicon, grammar = Lexicon(**saved["lexicon"]), saved["grammar"]
-        lexicon.entries = {word: list(map(tuple, spoken)) for word, spoken in lexicon.entries.items()}
+        lexicon.entries = {
+            word: list(map(tuple, spoken)) for word, spoken in lexicon.entries.items()
+        }
         if not isinstance(grammar, str):
             grammar = Grammar([Edge(*edge) for edge in grammar[0]], grammar[1])
         transitions = contents.tensors["units.log_transitions"].numpy()
@@ -129,7 +152,9 @@ def model_from(contents: Contents, name: str | Path, network: NetworkFactory | N
         raise
     except (ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
         if network is not None:
-            raise HybridError(f"{name} was trained with another network; pass that one. {error}") from None
+            raise HybridError(
+                f"{name} was trained with another network; pass that one. {error}"
+            ) from None
         raise _damaged(name, error) from None
 
 
@@ -139,7 +164,9 @@ def describe(name: str | Path) -> dict[str, Any]:
     saved = contents.description
     settings = Settings.model_validate(saved["settings"])
     if settings.emission == "mlp":
-        parameters = sum(weights.numel() for weights in contents.section("emission.network").values())
+        parameters = sum(
+            weights.numel() for weights in contents.section("emission.network").values()
+        )
     else:
         parameters = model_from(contents, name, None).emission.parameter_count()
     return {
@@ -149,7 +176,9 @@ def describe(name: str | Path) -> dict[str, Any]:
         "features": settings.features.kind,
         "sample_rate": settings.features.sample_rate,
         "grammar": saved["grammar"] if isinstance(saved["grammar"], str) else "from a file",
-        "vocabulary": [saved["lexicon"]["spellings"].get(word, word) for word in saved["vocabulary"]],
+        "vocabulary": [
+            saved["lexicon"]["spellings"].get(word, word) for word in saved["vocabulary"]
+        ],
         "units": saved["units"]["names"],
         "states": len(Units(**saved["units"]).state_of_column),
         "settings": flatten(settings.model_dump(mode="json")),
@@ -163,13 +192,17 @@ def locate(name: str | Path) -> Path:
     if not path.is_file() and str(name) in shipped:
         return shipped[str(name)]
     if not path.is_file():
-        raise HybridError(f"there is no model file {name}; train one, or name a shipped model: {', '.join(shipped)}")
+        raise HybridError(
+            f"there is no model file {name}; train one, or name a shipped model: {', '.join(shipped)}"
+        )
     return path
 
 
 def _named_network(module: str, name: str | Path, trusted: bool) -> NetworkFactory:
     if not module:
-        raise HybridError(f"{name} uses its author's own network; pass it to Recognizer.load as network=")
+        raise HybridError(
+            f"{name} uses its author's own network; pass it to Recognizer.load as network="
+        )
     if not trusted:
         raise HybridError(
             f"{name} uses the network {module!r}, and loading would run that code; if you trust "
@@ -188,4 +221,6 @@ def digest(text: str, tensors: dict[str, Tensor]) -> str:
 
 
 def _damaged(name: str | Path, error: Exception) -> HybridError:
-    return HybridError(f"{name} is damaged or is not a hybrid model ({error}); copy it again, or train again")
+    return HybridError(
+        f"{name} is damaged or is not a hybrid model ({error}); copy it again, or train again"
+    )

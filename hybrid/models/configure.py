@@ -30,19 +30,26 @@ def grammar_from(source: str | Path, compiler: Compiler, encoding: str | None) -
     if str(source) in ("word", "loop"):
         return str(source)
     if not Path(source).exists():
-        raise HybridError(f"there is no grammar file {source}; give word, loop, or a JSGF or ARPA file")
+        raise HybridError(
+            f"there is no grammar file {source}; give word, loop, or a JSGF or ARPA file"
+        )
     text = read_text(Path(source), encoding)
     if re.search(r"^\s*\\data\\\s*$", text, re.MULTILINE | re.IGNORECASE):
         return parse_arpa(text, str(source), lambda word: bool(compiler.pronunciations(word)))
     grammar = parse_jsgf(text, str(source))
-    refuse(f"{source} cannot be used", [f"{source}: {problem}" for problem in compiler.problems(grammar.words)])
+    refuse(
+        f"{source} cannot be used",
+        [f"{source}: {problem}" for problem in compiler.problems(grammar.words)],
+    )
     return grammar
 
 
 def with_lexicon(model: Model, lexicon: Lexicon) -> Model:
     """The words of a task lexicon join the vocabulary, if the model has their phones."""
     if model.settings.units.kind == "words":
-        raise HybridError("this model has whole words, not phones, so a lexicon cannot add to it; use `hybrid finetune`")
+        raise HybridError(
+            "this model has whole words, not phones, so a lexicon cannot add to it; use `hybrid finetune`"
+        )
     model = model.changed(lexicon=model.lexicon.merged(lexicon))
     wanted = list(dict.fromkeys(model.vocabulary + lexicon.task_words()))
     if left_out := [word for word in wanted if not model.compiler.pronunciations(word)]:
@@ -52,7 +59,11 @@ def with_lexicon(model: Model, lexicon: Lexicon) -> Model:
 
 
 def reconfigured(
-    model: Model, grammar: str | Path | None, lexicon: Lexicons, changes: Mapping[str, Any] | None, encoding: str | None
+    model: Model,
+    grammar: str | Path | None,
+    lexicon: Lexicons,
+    changes: Mapping[str, Any] | None,
+    encoding: str | None,
 ) -> Model:
     settings = model.settings.updated(changes)
     fixed = [
@@ -60,7 +71,10 @@ def reconfigured(
         for key in flatten(changes or {})
         if not key.startswith(("decoding.", "timing.")) or key == "timing.constraint_trim"
     ]
-    refuse("some settings are fixed", [f"{key} is fixed by training; train again to change it" for key in fixed])
+    refuse(
+        "some settings are fixed",
+        [f"{key} is fixed by training; train again to change it" for key in fixed],
+    )
     model = model.changed(settings=settings)
     if added := lexicon_from(lexicon, encoding):
         model = with_lexicon(model, added)

@@ -72,7 +72,9 @@ class Decoder:
         states = self._timed.viterbi(scores, lengths).states
         self.cells += self._timed.cells(lengths.numpy(force=True))
         if (lost := states[:, 0] < 0).any():
-            log.warning(f"the path constraint ruled out every word in {int(lost.sum())} recording(s); searching those without it")
+            log.warning(
+                f"the path constraint ruled out every word in {int(lost.sum())} recording(s); searching those without it"
+            )
             scores[lost] = score_table(self.model, frames[lost], lengths[lost])
             states[lost] = self.search(scores[lost], lengths[lost])
         return scores, states
@@ -85,14 +87,20 @@ class Decoder:
         if decoding.score == "viterbi":
             return viterbi(scores, self.graph, lengths, beam=decoding.beam).states
         totals = torch.stack([forward(scores, graph, lengths) for graph in self._word_graphs])
-        return viterbi(scores, [self._only(word) for word in totals.argmax(0).tolist()], lengths).states
+        return viterbi(
+            scores, [self._only(word) for word in totals.argmax(0).tolist()], lengths
+        ).states
 
     def alternatives(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
         """The best word sequences for scores [T, E], by plain Viterbi score."""
         if count < 1:
             raise HybridError(f"nbest must be at least 1; got {count}")
         words = self.model.sentences().words
-        labels = np.pad(self._word_of_state(words), (0, self.graph.num_states - len(self.compiled.chain)), constant_values=-1)
+        labels = np.pad(
+            self._word_of_state(words),
+            (0, self.graph.num_states - len(self.compiled.chain)),
+            constant_values=-1,
+        )
         arc_labels = labels[self.graph.targets.numpy()]
         arc_labels[: self.compiled.inner_arcs] = -1
         found = nbest(scores, self.graph, arc_labels, labels, count)
@@ -100,7 +108,9 @@ class Decoder:
 
     def _word_of_state(self, words: list[str]) -> np.ndarray:
         numbers: dict[str | None, int] = {word: number for number, word in enumerate(words)}
-        return np.array([numbers.get(word, -1) for word, _ in self.compiled.chains])[self.compiled.chain]
+        return np.array([numbers.get(word, -1) for word, _ in self.compiled.chains])[
+            self.compiled.chain
+        ]
 
     def _only(self, word: int) -> Graph:
         """The grammar's graph with every other word closed."""
@@ -108,12 +118,19 @@ class Decoder:
         closed = torch.zeros(self.graph.num_states, dtype=torch.float64)
         closed[: len(owners)][(owners >= 0) & (owners != word)] = -torch.inf
         graph = self.graph
-        return altered(graph, log_start=graph.log_start + closed, log_weights=graph.log_weights + closed[graph.targets])
+        return altered(
+            graph,
+            log_start=graph.log_start + closed,
+            log_weights=graph.log_weights + closed[graph.targets],
+        )
 
     @functools.cached_property
     def _word_graphs(self) -> list[Graph]:
         model = self.model
-        return [model.compiler.compile(one_word([word])).weighted(model.log_transitions) for word in model.vocabulary]
+        return [
+            model.compiler.compile(one_word([word])).weighted(model.log_transitions)
+            for word in model.vocabulary
+        ]
 
     @functools.cached_property
     def _timed(self) -> TimedGraph:
@@ -121,7 +138,9 @@ class Decoder:
 
     @functools.cached_property
     def _unconstrained(self) -> TimedGraph:
-        return timed_graph(self.model, self.compiled, self.timing.model_copy(update={"constraint": False}))
+        return timed_graph(
+            self.model, self.compiled, self.timing.model_copy(update={"constraint": False})
+        )
 
     def _windowed_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """Score each slice of time only for the states whose windows reach into it."""
@@ -133,13 +152,19 @@ class Decoder:
             needed = (closes >= first / count) & (opens <= (first + step) / shortest)
             columns = self.graph.emission_ids[: len(needed)][needed].unique().to(frames.device)
             if len(columns):
-                scores[:, columns, first : first + step] = emission.score(inputs[:, first : first + step], columns[None]).mT
+                scores[:, columns, first : first + step] = emission.score(
+                    inputs[:, first : first + step], columns[None]
+                ).mT
         return scores.mT
 
 
 def word_starts(compiled: Compiled, path: np.ndarray, can_go_back: bool) -> np.ndarray:
     """The frames where a path enters a chain: another one, or the same one again."""
-    chain, position, place = compiled.chain[path], compiled.position[path], compiled.unit_place[path]
+    chain, position, place = (
+        compiled.chain[path],
+        compiled.position[path],
+        compiled.unit_place[path],
+    )
     again = np.diff(place if can_go_back else position) < 0
     pause = np.array([compiled.chains[number][0] is None for number in chain[1:][again]], bool)
     again[again] = ~pause
@@ -150,4 +175,8 @@ def words_on(model: Model, compiled: Compiled, path: np.ndarray) -> list[str]:
     if path[0] < 0:
         return []
     starts = word_starts(compiled, path, model.units.topology == "ergodic")
-    return [word for number in compiled.chain[path[starts]] if (word := compiled.chains[number][0]) is not None]
+    return [
+        word
+        for number in compiled.chain[path[starts]]
+        if (word := compiled.chains[number][0]) is not None
+    ]

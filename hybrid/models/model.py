@@ -57,18 +57,24 @@ class Model:
     @functools.cached_property
     def transcript_graph(self) -> Callable[[tuple[str, ...]], Compiled]:
         compiler = self.compiler
-        return functools.lru_cache(CACHED_TRANSCRIPTS)(lambda words: compiler.compile(grammars.transcript(words)))
+        return functools.lru_cache(CACHED_TRANSCRIPTS)(
+            lambda words: compiler.compile(grammars.transcript(words))
+        )
 
     def sentences(self) -> Grammar:
         if isinstance(self.grammar, str):
-            return (grammars.one_word if self.grammar == "word" else grammars.word_loop)(self.vocabulary)
+            return (grammars.one_word if self.grammar == "word" else grammars.word_loop)(
+                self.vocabulary
+            )
         return self.grammar
 
     def spelling(self, word: str) -> str:
         return self.lexicon.spellings.get(word, word)
 
 
-def new_emission(settings: Settings, size: int, units: Units, network: NetworkFactory | None = None) -> Emission:
+def new_emission(
+    settings: Settings, size: int, units: Units, network: NetworkFactory | None = None
+) -> Emission:
     if settings.emission == "mlp":
         return Neural(settings, size, units, network).eval()
     return EMISSIONS[settings.emission](settings, size, units)

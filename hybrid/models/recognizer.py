@@ -93,17 +93,26 @@ class Recognizer:
         recording = self._read(as_utterance(audio, sample_rate))
         return score_table(self._model, *self._features([recording]))[0]
 
-    def recognize(self, audio: Any, sample_rate: int | None = None, *, nbest: int = 0) -> Recognition:
+    def recognize(
+        self, audio: Any, sample_rate: int | None = None, *, nbest: int = 0
+    ) -> Recognition:
         """The words; with `nbest`, also that many of the best different texts."""
         (result,) = self._recognize_each([as_utterance(audio, sample_rate)], nbest)
         if isinstance(result, HybridError):
             raise result
         return result
 
-    def recognize_batch(self, audios: Sequence[Any], sample_rate: int | None = None, *, nbest: int = 0) -> list[Recognition]:
+    def recognize_batch(
+        self, audios: Sequence[Any], sample_rate: int | None = None, *, nbest: int = 0
+    ) -> list[Recognition]:
         """As `recognize` for each, but faster. One error lists all the files that cannot be used."""
-        results = list(self._recognize_each([as_utterance(audio, sample_rate) for audio in audios], nbest))
-        refuse("some recordings cannot be used", [str(error) for error in results if isinstance(error, HybridError)])
+        results = list(
+            self._recognize_each([as_utterance(audio, sample_rate) for audio in audios], nbest)
+        )
+        refuse(
+            "some recordings cannot be used",
+            [str(error) for error in results if isinstance(error, HybridError)],
+        )
         return [result for result in results if isinstance(result, Recognition)]
 
     @torch.no_grad()
@@ -123,10 +132,15 @@ class Recognizer:
             beam = ALIGNMENT_BEAM / model.emission.evidence_scale
         states = viterbi(scores, graph, backend="numba" if beam else "auto", beam=beam).states
         if states[0, 0] < 0:
-            raise TooShort(f"{utterance.label} is too short for the {len(words)} word(s) of its transcript; check that they belong together")
+            raise TooShort(
+                f"{utterance.label} is too short for the {len(words)} word(s) of its transcript; check that they belong together"
+            )
         evidence = unit_log_posteriors(model, compiled, states, scores)[0]
         found = timed_words(model, compiled, states[0].numpy(force=True), evidence, recording)
-        named = (dataclasses.replace(word, word=spelling) for word, spelling in zip(found, written, strict=True))
+        named = (
+            dataclasses.replace(word, word=spelling)
+            for word, spelling in zip(found, written, strict=True)
+        )
         return Recognition(tuple(named), recording.end)
 
     @functools.cached_property
@@ -140,10 +154,14 @@ class Recognizer:
         return convert(self._model.front_end, utterance, read_signal(utterance))
 
     def _features(self, recordings: Sequence[Recording]) -> tuple[Tensor, Tensor]:
-        raw, lengths = (part.to(self._model.device) for part in stack([one.values for one in recordings]))
+        raw, lengths = (
+            part.to(self._model.device) for part in stack([one.values for one in recordings])
+        )
         return self._model.front_end.finish(raw, lengths), lengths
 
-    def _recognize_each(self, utterances: Sequence[Utterance], nbest: int = 0) -> Iterator[Recognition | HybridError]:
+    def _recognize_each(
+        self, utterances: Sequence[Utterance], nbest: int = 0
+    ) -> Iterator[Recognition | HybridError]:
         """In order, a result for each utterance or the reason that it has none."""
         group: list[tuple[Utterance, Recording | HybridError]] = []
         seconds = 0.0
@@ -160,7 +178,9 @@ class Recognizer:
         yield from self._recognize_group(group, nbest)
 
     @torch.no_grad()
-    def _recognize_group(self, group: list[tuple[Utterance, Recording | HybridError]], nbest: int) -> list[Recognition | HybridError]:
+    def _recognize_group(
+        self, group: list[tuple[Utterance, Recording | HybridError]], nbest: int
+    ) -> list[Recognition | HybridError]:
         results: dict[int, Recognition | HybridError] = {}
         usable = {}
         for place, (_, recording) in enumerate(group):
@@ -170,24 +190,43 @@ class Recognizer:
                 results[place] = Recognition((), recording.end)
             else:
                 usable[place] = recording
-        usable = dict(zip(usable, analyze(self._model.front_end, list(usable.values())), strict=True))
+        usable = dict(
+            zip(usable, analyze(self._model.front_end, list(usable.values())), strict=True)
+        )
         sizes = {place: len(recording.values) for place, recording in usable.items()}
-        for batch in batches_by_length(sizes, min(BATCH_FRAMES, BATCH_CELLS // self._model.emission.count)):
-            scores, states = self._decoder.decode(*self._features([usable[place] for place in batch]))
+        for batch in batches_by_length(
+            sizes, min(BATCH_FRAMES, BATCH_CELLS // self._model.emission.count)
+        ):
+            scores, states = self._decoder.decode(
+                *self._features([usable[place] for place in batch])
+            )
             evidence = unit_log_posteriors(self._model, self._decoder.compiled, states, scores)
             for row, (place, path) in enumerate(zip(batch, states.numpy(force=True), strict=True)):
-                result = results[place] = self._result(group[place][0], usable[place], path[: sizes[place]], evidence[row])
+                result = results[place] = self._result(
+                    group[place][0], usable[place], path[: sizes[place]], evidence[row]
+                )
                 if nbest and isinstance(result, Recognition):
                     others = self._decoder.alternatives(scores[row, : sizes[place]], nbest)
-                    texts = (Alternative(" ".join(map(self._model.spelling, words)), score) for words, score in others)
+                    texts = (
+                        Alternative(" ".join(map(self._model.spelling, words)), score)
+                        for words, score in others
+                    )
                     results[place] = dataclasses.replace(result, alternatives=tuple(texts))
         return [results[place] for place in range(len(group))]
 
-    def _result(self, utterance: Utterance, recording: Recording, path: np.ndarray, evidence: np.ndarray) -> Recognition | HybridError:
+    def _result(
+        self, utterance: Utterance, recording: Recording, path: np.ndarray, evidence: np.ndarray
+    ) -> Recognition | HybridError:
         model = self._model
         if path[0] < 0:
-            cause = "too short or too long" if model.settings.timing.durations != "none" else "too short"
-            return TooShort(f"{utterance.label} is {cause} for anything that the model can recognise; check the recording")
+            cause = (
+                "too short or too long"
+                if model.settings.timing.durations != "none"
+                else "too short"
+            )
+            return TooShort(
+                f"{utterance.label} is {cause} for anything that the model can recognise; check the recording"
+            )
         words = timed_words(model, self._decoder.compiled, path, evidence, recording)
         sure = (word for word in words if word.confidence >= model.settings.decoding.reject_below)
         return Recognition(tuple(sure), recording.end)

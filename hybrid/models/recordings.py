@@ -34,7 +34,9 @@ def analyze(front_end: FrontEnd, recordings: Sequence[Recording]) -> list[Record
     if front_end.settings.kind == "given" or not recordings:
         return list(recordings)
     frames = front_end.analyze_each([recording.values for recording in recordings])
-    return [recording._replace(values=raw) for recording, raw in zip(recordings, frames, strict=True)]
+    return [
+        recording._replace(values=raw) for recording, raw in zip(recordings, frames, strict=True)
+    ]
 
 
 def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Recording:
@@ -43,10 +45,14 @@ def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Record
     hop, values = settings.hop_ms / 1000, torch.from_numpy(signal.values)
     if (settings.kind == "given") != (signal.rate == 0):
         has, wants = ("audio", "features") if signal.rate else ("features", "audio")
-        raise HybridError(f"{utterance.label} holds {has}, but the model takes {wants}; use one kind throughout")
+        raise HybridError(
+            f"{utterance.label} holds {has}, but the model takes {wants}; use one kind throughout"
+        )
     if signal.rate == 0:
         if values.shape[1] != front_end.raw_size:
-            raise HybridError(f"{utterance.label} has {values.shape[1]} features a frame; the model needs {front_end.raw_size}")
+            raise HybridError(
+                f"{utterance.label} has {values.shape[1]} features a frame; the model needs {front_end.raw_size}"
+            )
         if not len(values):
             raise TooShort(f"{utterance.label} is too short: it has no frames")
         return Recording(values, start, hop, start, start + len(values) * hop, False)

@@ -59,7 +59,13 @@ class Recognition:
         return sum(word.confidence for word in self.words) / max(len(self.words), 1)
 
 
-def timed_words(model: Model, compiled: Compiled, path: np.ndarray, log_posteriors: np.ndarray, recording: Recording) -> list[Word]:
+def timed_words(
+    model: Model,
+    compiled: Compiled,
+    path: np.ndarray,
+    log_posteriors: np.ndarray,
+    recording: Recording,
+) -> list[Word]:
     """The words on a path [T].
 
     A unit's confidence is the geometric mean, over its frames, of its posterior against all other
@@ -72,7 +78,9 @@ def timed_words(model: Model, compiled: Compiled, path: np.ndarray, log_posterio
     bounds = changes.nonzero()[0]
     edges = bounds[:-1]
     log_confidences = np.add.reduceat(log_posteriors[: len(path)], edges) / np.diff(bounds)
-    times = (recording.first_frame + bounds * recording.hop).clip(max=recording.end).round(4).tolist()
+    times = (
+        (recording.first_frame + bounds * recording.hop).clip(max=recording.end).round(4).tolist()
+    )
     words, firsts = [], edges.searchsorted(starts).tolist()
     for first, stop in zip(firsts, [*firsts[1:], len(edges)], strict=True):
         word, units = compiled.chains[compiled.chain[path[edges[first]]]]
@@ -87,15 +95,28 @@ def timed_words(model: Model, compiled: Compiled, path: np.ndarray, log_posterio
     return words
 
 
-def unit_log_posteriors(model: Model, compiled: Compiled, states: Tensor, scores: Tensor) -> np.ndarray:
+def unit_log_posteriors(
+    model: Model, compiled: Compiled, states: Tensor, scores: Tensor
+) -> np.ndarray:
     """[B, T] how far each frame's scores [B, T, E] favour the unit that its state [B, T] is in."""
     groups = model.units.unit_of_column
     if model.settings.emission == "dtw":  # a word's templates vouch for it together
-        groups = np.unique([name.rpartition("#")[0] for name in model.units.names], return_inverse=True)[1][groups]
+        groups = np.unique(
+            [name.rpartition("#")[0] for name in model.units.names], return_inverse=True
+        )[1][groups]
     of_column = torch.as_tensor(groups, device=scores.device)
     of_frame = of_column[compiled.graph.emission_ids.to(scores.device)[states.flatten()]]
     step, parts = CHUNK_CELLS // len(groups) + 1, []
     for table, own in zip(scores.flatten(0, 1).split(step), of_frame.split(step), strict=True):
-        odds = (table - table.amax(1, keepdim=True)).mul_(model.emission.evidence_scale).clamp_(min=-50).exp_()
-        parts.append(((odds * (of_column == own[:, None])).sum(1) / odds.sum(1)).log().clamp(LEAST_LOG_POSTERIOR, 0))
+        odds = (
+            (table - table.amax(1, keepdim=True))
+            .mul_(model.emission.evidence_scale)
+            .clamp_(min=-50)
+            .exp_()
+        )
+        parts.append(
+            ((odds * (of_column == own[:, None])).sum(1) / odds.sum(1))
+            .log()
+            .clamp(LEAST_LOG_POSTERIOR, 0)
+        )
     return torch.cat(parts).view_as(states).numpy(force=True).astype(float)

@@ -27,12 +27,17 @@ def summarize(segments: np.ndarray, states: int, trim: float) -> np.ndarray:
     seen, firsts = np.unique(segments[:, 0], return_index=True)
     for state, own in zip(seen, np.split(segments, firsts[1:]), strict=True):
         frames = own[:, 2] - own[:, 1]
-        window = np.quantile(own[:, 1] / own[:, 3], trim), np.quantile(own[:, 2] / own[:, 3], 1 - trim)
+        window = (
+            np.quantile(own[:, 1] / own[:, 3], trim),
+            np.quantile(own[:, 2] / own[:, 3], 1 - trim),
+        )
         table[state] = frames.mean(), frames.var(), frames.min(), frames.max(), *window
     return table
 
 
-def log_densities(timing: Timing, summary: np.ndarray, staying: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def log_densities(
+    timing: Timing, summary: np.ndarray, staying: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Log probabilities [S, D] of 1 to D frames, and the step [S] for each frame after that.
 
     `staying` [S] is the log probability of each state's self-loop, for the geometric density.
@@ -45,11 +50,16 @@ def log_densities(timing: Timing, summary: np.ndarray, staying: np.ndarray) -> t
         longest = np.minimum(longest, np.maximum(most, shortest))
     if timing.bounded:
         shortest = np.minimum(np.maximum(shortest, least), longest)
-    size = int(longest.max()) if np.isfinite(longest).all() else max(TABLE_FRAMES, timing.min_frames)
+    size = (
+        int(longest.max()) if np.isfinite(longest).all() else max(TABLE_FRAMES, timing.min_frames)
+    )
     frames = np.arange(1.0, size + 2)
     logs = {
         "gamma": lambda: (mean**2 / variance - 1) * np.log(frames) - frames * mean / variance,
-        "poisson": lambda: (frames - 1) * np.log(np.maximum(mean - 1, 0.01)) - torch.lgamma(torch.from_numpy(frames)).numpy(),
+        "poisson": lambda: (
+            (frames - 1) * np.log(np.maximum(mean - 1, 0.01))
+            - torch.lgamma(torch.from_numpy(frames)).numpy()
+        ),
         "gaussian": lambda: -0.5 * (frames - mean) ** 2 / variance,
         "uniform": lambda: 0 * frames * mean,
         "geometric": lambda: (frames - 1) * staying[:, None],
@@ -74,12 +84,21 @@ def timed_graph(model: Model, compiled: Compiled, timing: Timing) -> TimedGraph:
     # A pause may be of any length, whatever training saw.
     pauses = units.unit_of_state[states] == units.index.get(SILENCE, -1)
     leaving = np.log1p(-np.exp(staying))
-    durations[pauses] = leaving[pauses, None] + np.arange(durations.shape[1]) * staying[pauses, None]
+    durations[pauses] = (
+        leaving[pauses, None] + np.arange(durations.shape[1]) * staying[pauses, None]
+    )
     tails[pauses] = staying[pauses]
     # The density now pays for leaving, so the arcs out of a state sum to 1 without its loop.
     refund = torch.from_numpy(np.pad(leaving, (0, graph.num_states - len(states))))
     kept = (graph.sources != graph.targets) | (torch.arange(graph.num_arcs) >= compiled.inner_arcs)
     weights = graph.log_weights - refund[graph.sources]
     final = graph.log_final - (0 if units.open_end else refund)
-    loopless = Graph(graph.sources[kept], graph.targets[kept], weights[kept], graph.log_start, final, graph.emission_ids)
+    loopless = Graph(
+        graph.sources[kept],
+        graph.targets[kept],
+        weights[kept],
+        graph.log_start,
+        final,
+        graph.emission_ids,
+    )
     return TimedGraph(loopless, durations, tails, windows)

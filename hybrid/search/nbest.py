@@ -34,7 +34,9 @@ def nbest(
 
 
 @inlined
-def _insert(totals: np.ndarray, histories: np.ndarray, state: int, total: float, history: int) -> None:
+def _insert(
+    totals: np.ndarray, histories: np.ndarray, state: int, total: float, history: int
+) -> None:
     """Keep the state's list sorted, with each history at most once."""
     place = totals.shape[1] - 1
     for rank in range(place):
@@ -42,7 +44,10 @@ def _insert(totals: np.ndarray, histories: np.ndarray, state: int, total: float,
             place = rank
     if total > totals[state, place]:
         while place > 0 and totals[state, place - 1] < total:
-            totals[state, place], histories[state, place] = totals[state, place - 1], histories[state, place - 1]
+            totals[state, place], histories[state, place] = (
+                totals[state, place - 1],
+                histories[state, place - 1],
+            )
             place -= 1
         totals[state, place], histories[state, place] = total, history
 

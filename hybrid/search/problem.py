@@ -91,7 +91,9 @@ def pose(scores: Any, graphs: Graph | Sequence[Graph], lengths: Any) -> Problem:
             f"{frames:,} frames x {most_states:,} states need {needed / 2**30:.0f} GB even with "
             "checkpoints; cut the input into shorter pieces"
         )
-    return Problem(scores, _lengths(lengths, batch, frames), distinct, packed, most_states, most_arcs)
+    return Problem(
+        scores, _lengths(lengths, batch, frames), distinct, packed, most_states, most_arcs
+    )
 
 
 def block_frames(frames: int, cells_per_frame: int) -> int:
@@ -151,7 +153,9 @@ def _lengths(lengths: Any, batch: int, frames: int) -> np.ndarray:
         return np.full(batch, frames, np.int64)
     given = lengths.numpy(force=True) if isinstance(lengths, Tensor) else np.asarray(lengths)
     if given.shape != (batch,) or (batch and given.dtype.kind not in "iu"):
-        raise HybridError(f"lengths must be {batch} integers; got {given.dtype} {list(given.shape)}")
+        raise HybridError(
+            f"lengths must be {batch} integers; got {given.dtype} {list(given.shape)}"
+        )
     if batch and not 0 <= given.min() <= given.max() <= frames:
         raise HybridError(f"lengths must lie between 0 and {frames}, the frames in scores")
     return given.astype(np.int64)

@@ -36,11 +36,15 @@ class TimedGraph:
     def viterbi(self, scores: Tensor, lengths: Tensor, backend: str = "auto") -> BestPath:
         if backend == "numba" or (backend == "auto" and scores.device.type == "cpu"):
             if 24 * scores.shape[1] * self.graph.num_states > limits.SEARCH_BYTES:
-                raise HybridError("the recording is too long for the timing settings; cut it, or turn them off")
+                raise HybridError(
+                    "the recording is too long for the timing settings; cut it, or turn them off"
+                )
             return best_paths(timed_kernel, pose(scores, self.graph, lengths), self._tables)
         graph, owners = self._unrolled
         allowed = self.allowed(lengths, scores.shape[1])
-        own = scores[..., self.graph.emission_ids[: len(self.windows)]].masked_fill(~allowed, -torch.inf)
+        own = scores[..., self.graph.emission_ids[: len(self.windows)]].masked_fill(
+            ~allowed, -torch.inf
+        )
         score, states = viterbi(own, graph, lengths, backend)
         return BestPath(score, torch.where(states < 0, -1, owners.to(states.device)[states]))
 
@@ -64,13 +68,23 @@ class TimedGraph:
         durations = np.full((vectors * LANES, size + -size % UNROLL), -np.inf)
         further = np.arange(1, 1 + -size % UNROLL) * self.log_tails[:, None]
         if size:
-            durations[:states] = np.hstack([self.log_durations, self.log_durations[:, -1:] + further])
-        durations = np.ascontiguousarray(durations.reshape(vectors, LANES, durations.shape[1]).swapaxes(1, 2))
+            durations[:states] = np.hstack(
+                [self.log_durations, self.log_durations[:, -1:] + further]
+            )
+        durations = np.ascontiguousarray(
+            durations.reshape(vectors, LANES, durations.shape[1]).swapaxes(1, 2)
+        )
         possible = (durations > -np.inf).any(2) * np.arange(1, 1 + durations.shape[1])
         tails, windows = np.zeros(vectors * LANES), np.repeat([[1.0], [0.0]], vectors * LANES, 1)
         tails[:states], windows[:, :states] = self.log_tails, self.windows.T
         opens, closes = windows.reshape(2, vectors, LANES)
-        return Tables(durations, possible.max(1, initial=0), tails, windows, np.stack([opens.min(1), closes.max(1)], 1))
+        return Tables(
+            durations,
+            possible.max(1, initial=0),
+            tails,
+            windows,
+            np.stack([opens.min(1), closes.max(1)], 1),
+        )
 
     @functools.cached_property
     def _unrolled(self) -> tuple[Graph, Tensor]:

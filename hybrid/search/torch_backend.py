@@ -94,7 +94,9 @@ def viterbi(problem: Problem) -> BestPath:
             feeder = trellis.best_source(row, trellis.join_weights, before)
             before = torch.where(trellis.junction.gather(1, before), feeder, before)
         state = torch.where((t + 1 < trellis.lengths)[:, None], before, state)
-        states[:, t] = torch.where((t < trellis.lengths) & (score[:, 0] > -torch.inf), state[:, 0], -1)
+        states[:, t] = torch.where(
+            (t < trellis.lengths) & (score[:, 0] > -torch.inf), state[:, 0], -1
+        )
     return BestPath(score[:, 0].to(problem.scores.dtype), states)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.optim.adamw import adamw
 
 from hybrid.emissions import Neural
 from hybrid.emissions.networks import SigmoidNetworks
@@ -19,14 +18,13 @@ from hybrid.training import em, held_out, parallel, schedules
 from hybrid.training.examples import Examples, examples, targets_of
 from hybrid.training.losses import frame_loss, mmi_loss
 from hybrid.training.online import update_frame_by_frame
+from hybrid.training.optimizer import Optimizer
 from hybrid.training.run import Run
 
-# A batch of whole utterances repeats itself, so it is this many times larger.
-WHOLE_UTTERANCE_FACTOR = 2
 ONLINE_FRAMES = 4096
 # MMI sharpens a network that already works, so it starts this far through the run.
 MMI_FROM = 0.6
-LARGEST_GRADIENT = 5.0
+SILENCE_SHARE = 0.15  # of the frames of speech
 UNWEIGHTED = {"decoding.language_weight": 1.0, "decoding.word_penalty": 0.0}
 
 
@@ -49,27 +47,42 @@ def train_round(run: Run, number: int, rounds: int) -> dict[str, Any]:
     if not all(parallel.gathered([bool(run.data.own())])):
         raise HybridError("a process has no utterances to train on; use fewer processes")
     targets = targets_of(run, soft=training.criterion == "soft" and number > 0)
+    counts = label_counts(run).to(run.model.device)
+    keep = _shares_to_keep(counts, emission.silence)
     if run.original is None:
-        emission.frames_seen.copy_(label_counts(run))
+        emission.frames_seen.copy_(counts * keep)
     online = training.optimizer == "online"
     updates = math.ceil(frames_to_train_on(run) / rounds / (1 if online else training.batch_frames))
     steps = number * updates + torch.arange(updates, dtype=torch.float64)
     losses = [entry["held_out_loss"] for entry in run.model.history if "held_out_loss" in entry]
-    rates = training.learning_rate * schedules.factors(training, steps, steps / (rounds * updates), losses)
+    rates = training.learning_rate * schedules.factors(
+        training, steps, steps / (rounds * updates), losses
+    )
     if online:
-        loss, accuracy = _train_online(run, emission, examples(run, targets, ONLINE_FRAMES, False), rates)
+        loss, accuracy = _train_online(
+            run, emission, examples(run, targets, ONLINE_FRAMES, None), rates
+        )
     else:
         use_mmi = training.criterion == "mmi" and (number + 1) / rounds > MMI_FROM
         scattered = not use_mmi and run.settings.network.kind != "custom"
-        size = max(1, training.batch_frames * (1 if scattered else WHOLE_UTTERANCE_FACTOR) // parallel.size())
-        loss, accuracy = _train_in_batches(run, emission, examples(run, targets, size, scattered), rates, use_mmi)
-    if not (math.isfinite(loss) and all(weights.isfinite().all() for weights in emission.parameters())):
+        size = max(1, training.batch_frames // parallel.size())
+        loss, accuracy = _train_in_batches(
+            run, emission, examples(run, targets, size, keep if scattered else None), rates, use_mmi
+        )
+    if not (
+        math.isfinite(loss) and all(weights.isfinite().all() for weights in emission.parameters())
+    ):
         raise Diverged(f"the loss became NaN in round {number + 1}; lower training.learning_rate")
     checked = held_out.check(run)
     moves, moved = em.realign(run)
     if run.original is None:
         em.update_transitions(run.model, moves)
-    figures = {"loss": loss, "frame_accuracy": accuracy, "moved": moved, "learning_rate": float(rates[-1])}
+    figures = {
+        "loss": loss,
+        "frame_accuracy": accuracy,
+        "moved": moved,
+        "learning_rate": float(rates[-1]),
+    }
     return {"round": number + 1} | figures | checked
 
 
@@ -80,14 +93,27 @@ def label_counts(run: Run) -> Tensor:
     return parallel.summed(counts)
 
 
+def _shares_to_keep(counts: Tensor, silence: slice) -> Tensor:
+    """[E] the chance that a frame is trained on. Silence is easy, and may be half of a corpus."""
+    keep, quiet = torch.ones(len(counts), device=counts.device), counts[silence].sum()
+    keep[silence] = (SILENCE_SHARE * (counts.sum() - quiet) / quiet.clamp(min=1)).clamp(max=1)
+    return keep
+
+
 def trainable(network: nn.Module, frozen: tuple[str, ...]) -> list[nn.Parameter]:
     """Freeze the layers that the names or patterns match, and return the other parameters."""
     named = dict(network.named_parameters())
     for pattern in frozen:
-        matched = [name for name in named if fnmatch.fnmatchcase(name, pattern) or name.startswith(f"{pattern}.")]
+        matched = [
+            name
+            for name in named
+            if fnmatch.fnmatchcase(name, pattern) or name.startswith(f"{pattern}.")
+        ]
         if not matched:
             layers = ", ".join(dict.fromkeys(name.split(".")[0] for name in named))
-            raise HybridError(f"finetune.freeze names {pattern!r}, which is no layer; the layers are {layers}")
+            raise HybridError(
+                f"finetune.freeze names {pattern!r}, which is no layer; the layers are {layers}"
+            )
         for name in matched:
             named[name].requires_grad_(False)
     if not (free := [weights for weights in named.values() if weights.requires_grad]):
@@ -95,51 +121,42 @@ def trainable(network: nn.Module, frozen: tuple[str, ...]) -> list[nn.Parameter]
     return free
 
 
-class _AdamW:
-    """torch's update with its state in the run, ready to save. Its own class takes seconds to load."""
-
-    def __init__(self, free: list[nn.Parameter], state: dict[str, Tensor], decay: float) -> None:
-        self.free, self.state, self.decay = free, state, decay
-        for place, weights in enumerate(free):
-            for name, shape in ("mean", weights.shape), ("square", weights.shape), ("steps", ()):
-                key = f"{name}.{place}"
-                state[key] = state.get(key, torch.zeros(shape)).to(weights.device)
-
-    @torch.no_grad()
-    def step(self, rate: float) -> None:
-        nn.utils.clip_grad_norm_(self.free, LARGEST_GRADIENT, foreach=True)
-        used = {place: weights for place, weights in enumerate(self.free) if weights.grad is not None}
-        means, squares, steps = ([self.state[f"{name}.{place}"] for place in used] for name in ("mean", "square", "steps"))
-        gradients: list[Any] = [weights.grad for weights in used.values()]
-        adamw(
-            list(used.values()), gradients, means, squares, [], steps,
-            fused=True, amsgrad=False, maximize=False,
-            beta1=0.9, beta2=0.98, lr=rate, weight_decay=self.decay, eps=1e-8,
-        )  # fmt: skip
-
-
 @torch.enable_grad()
-def _train_in_batches(run: Run, emission: Neural, batches: Iterator[Examples], rates: Tensor, use_mmi: bool) -> tuple[float, float]:
+def _train_in_batches(
+    run: Run, emission: Neural, batches: Iterator[Examples], rates: Tensor, use_mmi: bool
+) -> tuple[float, float]:
     training, device = run.settings.training, run.model.device
     free = trainable(emission.network, run.settings.finetune.freeze if run.original else ())
-    optimizer = _AdamW(free, run.optimizer, training.weight_decay)
+    optimizer = Optimizer(free, run.optimizer, training.weight_decay, training.optimizer == "soap")
     network = emission.network.train()
     if parallel.size() > 1:
         network = nn.parallel.DistributedDataParallel(network)
     # bfloat16 has float32's range, so the loss needs no scaling.
-    mixed = training.mixed_precision and device.type == "cuda" and torch.cuda.is_bf16_supported(False)
+    mixed = (
+        training.mixed_precision and device.type == "cuda" and torch.cuda.is_bf16_supported(False)
+    )
     rivals = Decoder(held_out.untimed(run, UNWEIGHTED)).graph if use_mmi else None
     sums = torch.zeros(3, device=device)
     for step, rate in enumerate(track(rates.tolist(), "training")):
         batch = next(batches)
         with torch.autocast(device.type, torch.bfloat16, enabled=mixed):
-            log_posteriors = emission.log_posteriors(batch.frames, batch.lengths, batch.chosen, network)
-        loss = frame_loss(log_posteriors, _targets(run, emission, batch), training.criterion == "squared")
+            log_posteriors = emission.log_posteriors(
+                batch.frames, batch.lengths, batch.chosen, network
+            )
+        loss = frame_loss(
+            log_posteriors, _targets(run, emission, batch), training.criterion == "squared"
+        )
         if rivals is not None and loss.isfinite():
-            scores = log_posteriors.new_zeros(batch.frames.shape[0] * batch.frames.shape[1], emission.count)
+            scores = log_posteriors.new_zeros(
+                batch.frames.shape[0] * batch.frames.shape[1], emission.count
+            )
             scores = scores.index_copy(0, batch.chosen, log_posteriors - emission.log_priors())
-            transcripts = [run.graph(number).weighted(run.model.log_transitions) for number in batch.numbers]
-            sequence = mmi_loss(scores.unflatten(0, batch.frames.shape[:2]), batch.lengths, transcripts, rivals)
+            transcripts = [
+                run.graph(number).weighted(run.model.log_transitions) for number in batch.numbers
+            ]
+            sequence = mmi_loss(
+                scores.unflatten(0, batch.frames.shape[:2]), batch.lengths, transcripts, rivals
+            )
             loss = torch.lerp(loss, sequence, training.mmi_weight)
         network.zero_grad()
         loss.backward()
@@ -156,20 +173,28 @@ def _train_in_batches(run: Run, emission: Neural, batches: Iterator[Examples], r
 @torch.no_grad()
 def _targets(run: Run, emission: Neural, batch: Examples) -> Tensor:
     """[N, E] the labels, smoothed, and when fine-tuning mixed with the original's posteriors."""
-    targets = batch.shares.new_zeros(len(batch.chosen), emission.count).scatter_add_(1, batch.columns, batch.shares)
+    targets = batch.shares.new_zeros(len(batch.chosen), emission.count).scatter_add_(
+        1, batch.columns, batch.shares
+    )
     if emission.settings.per_word:
-        return targets.masked_fill(emission.groups != emission.groups[batch.columns[:, :1]], torch.nan)
+        return targets.masked_fill(
+            emission.groups != emission.groups[batch.columns[:, :1]], torch.nan
+        )
     smoothing = run.settings.training.label_smoothing
     targets = (1 - smoothing) * targets + smoothing / emission.count
     if run.original is not None and (hold := run.settings.finetune.hold):
         teacher = run.original.emission
         assert isinstance(teacher, Neural)
         known = teacher.frames_seen[batch.columns[:, :1]] > 0  # it knows nothing of new words
-        targets = targets.lerp(teacher.log_posteriors(batch.frames, batch.lengths, batch.chosen).exp(), hold * known)
+        targets = targets.lerp(
+            teacher.log_posteriors(batch.frames, batch.lengths, batch.chosen).exp(), hold * known
+        )
     return targets
 
 
-def _train_online(run: Run, emission: Neural, batches: Iterator[Examples], rates: Tensor) -> tuple[float, float]:
+def _train_online(
+    run: Run, emission: Neural, batches: Iterator[Examples], rates: Tensor
+) -> tuple[float, float]:
     network, training = emission.network, run.settings.training
     assert isinstance(network, SigmoidNetworks)
     if parallel.size() > 1:
@@ -180,9 +205,20 @@ def _train_online(run: Run, emission: Neural, batches: Iterator[Examples], rates
     while done < len(rates):
         batch = next(batches)
         order = torch.randperm(len(batch.chosen))[: len(rates) - done]
-        inputs = nn.functional.pad(emission.network_inputs(batch.frames, batch.lengths, batch.chosen[order]), (0, 1), value=1.0)
-        frames = inputs.numpy(force=True), batch.columns[order, 0].numpy(force=True), groups, rates[done : done + len(order)].numpy()
-        sums += update_frame_by_frame(*frames, float(training.momentum), training.criterion == "squared", *weights, *changes)
+        inputs = nn.functional.pad(
+            emission.network_inputs(batch.frames, batch.lengths, batch.chosen[order]),
+            (0, 1),
+            value=1.0,
+        )
+        frames = (
+            inputs.numpy(force=True),
+            batch.columns[order, 0].numpy(force=True),
+            groups,
+            rates[done : done + len(order)].numpy(),
+        )
+        sums += update_frame_by_frame(
+            *frames, float(training.momentum), training.criterion == "squared", *weights, *changes
+        )
         done += len(order)
     network.hidden.copy_(torch.from_numpy(weights[0]))
     network.output.copy_(torch.from_numpy(weights[1]))

@@ -52,7 +52,9 @@ class Survey(NamedTuple):
     feature_size: int
 
 
-def survey(utterances: Sequence[Utterance], skip_unreadable: bool, other_problems: Sequence[str] = ()) -> Survey:
+def survey(
+    utterances: Sequence[Utterance], skip_unreadable: bool, other_problems: Sequence[str] = ()
+) -> Survey:
     """Open every file, and report all that is wrong at once, before any training."""
     found, failures = [], []
     for number in track(range(parallel.rank(), len(utterances), parallel.size()), "checking"):
@@ -67,7 +69,11 @@ def survey(utterances: Sequence[Utterance], skip_unreadable: bool, other_problem
     if failures and skip_unreadable and found:
         log.warning("\n  ".join(["skipping files that cannot be read:", *failures]))
     elif failures:
-        other_problems = [*other_problems, *failures, "to train without unreadable files, add --set training.skip_unreadable=true"]
+        other_problems = [
+            *other_problems,
+            *failures,
+            "to train without unreadable files, add --set training.skip_unreadable=true",
+        ]
     refuse("the training data has problems", other_problems)
     return Survey(
         [utterances[number] for _, number, _, _ in found],
@@ -85,11 +91,21 @@ class Dataset:
         self.held_out: set[int] = set()
         self._finished, self._finished_by = Store(), front_end
         measured, short, problems = [], [], []
-        for number in track(range(parallel.rank(), len(surveyed.utterances), parallel.size()), "features"):
+        for number in track(
+            range(parallel.rank(), len(surveyed.utterances), parallel.size()), "features"
+        ):
             utterance = surveyed.utterances[number]
             try:
-                self.raw[number] = raw = raw_frames(front_end, utterance, read_signal(utterance), cache)
-                measured.append((number, len(raw), speech_span(raw.logsumexp(1)) if front_end.is_mel else (0, len(raw))))
+                self.raw[number] = raw = raw_frames(
+                    front_end, utterance, read_signal(utterance), cache
+                )
+                measured.append(
+                    (
+                        number,
+                        len(raw),
+                        speech_span(raw.logsumexp(1)) if front_end.is_mel else (0, len(raw)),
+                    )
+                )
             except TooShort:
                 short.append(utterance.label)
             except HybridError as error:
@@ -97,18 +113,28 @@ class Dataset:
         refuse("the training data has problems", parallel.gathered(problems))
         for number, frames, speech in sorted(parallel.gathered(measured)):
             utterance = surveyed.utterances[number]
-            self.items[number] = Item(utterance, words_of(utterance.text), frames, speech, surveyed.fingerprints[number])
+            self.items[number] = Item(
+                utterance, words_of(utterance.text), frames, speech, surveyed.fingerprints[number]
+            )
         self._skip(parallel.gathered(short))
 
     def own(self, held_out: bool | None = False) -> list[int]:
         """This process's training utterances, its held-out ones, or with None both."""
-        return [number for number in self.items if number in self.raw and held_out in (None, number in self.held_out)]
+        return [
+            number
+            for number in self.items
+            if number in self.raw and held_out in (None, number in self.held_out)
+        ]
 
     def training_frames(self) -> int:
-        return sum(item.frames for number, item in self.items.items() if number not in self.held_out)
+        return sum(
+            item.frames for number, item in self.items.items() if number not in self.held_out
+        )
 
     def drop_short(self, least_frames: Callable[[tuple[str, ...]], int]) -> None:
-        short = [number for number, item in self.items.items() if item.frames < least_frames(item.words)]
+        short = [
+            number for number, item in self.items.items() if item.frames < least_frames(item.words)
+        ]
         self._skip([self.items.pop(number).utterance.label for number in short])
 
     def hold_out(self, share: float, units_of: Callable[[tuple[str, ...]], set[str]]) -> None:
@@ -124,7 +150,11 @@ class Dataset:
         random.Random(0).shuffle(candidates)
         for numbers in candidates:
             needs = collections.Counter(unit for number in numbers for unit in units[number])
-            if len(self.held_out) < wanted and len(self.held_out) + len(numbers) <= 2 * wanted and needs <= spare:
+            if (
+                len(self.held_out) < wanted
+                and len(self.held_out) + len(numbers) <= 2 * wanted
+                and needs <= spare
+            ):
                 self.held_out.update(numbers)
                 spare -= needs
         if len(self.held_out) < LEAST_HELD_OUT:
@@ -136,7 +166,9 @@ class Dataset:
             self._finished, self._finished_by = Store(), front_end
         device = front_end.centre.device
         sizes = {number: self.items[number].frames for number in numbers}
-        for group in track(batches_by_length(sizes, BATCH_FRAMES.get(device.type, 6000)), description):
+        for group in track(
+            batches_by_length(sizes, BATCH_FRAMES.get(device.type, 6000)), description
+        ):
             if all(number in self._finished for number in group):
                 frames, lengths = stack([self._finished[number] for number in group])
             else:
@@ -146,15 +178,41 @@ class Dataset:
                     self._finished[number] = row[: sizes[number]]
             yield Batch(group, frames.to(device), lengths.to(device))
 
+    def mean_speech(self, front_end: FrontEnd) -> Tensor:
+        """[R] the mean over the utterances of their mean frame of speech."""
+        total = torch.zeros(front_end.raw_size, dtype=torch.float64)
+        sizes = {number: self.items[number].frames for number in self.own()}
+        for group in batches_by_length(sizes, BATCH_FRAMES["cpu"]):
+            total += (
+                front_end.speech_mean(*stack([self.raw[number] for number in group]))
+                .double()
+                .sum(0)
+            )
+        return parallel.summed(total) / len(self.items)
+
     def identity(self) -> list[tuple[str, str]]:
         """A short hash of each utterance's sound, words and speaker, with its name."""
         return [
-            (hashlib.sha256(repr((item.fingerprint, item.words, item.utterance.speaker)).encode()).hexdigest()[:12], item.utterance.label)
+            (
+                hashlib.sha256(
+                    repr((item.fingerprint, item.words, item.utterance.speaker)).encode()
+                ).hexdigest()[:12],
+                item.utterance.label,
+            )
             for item in self.items.values()
         ]
 
     def _skip(self, labels: list[str]) -> None:
         if labels:
-            log.warning("\n  ".join([f"skipping {len(labels)} recording(s) too short for their transcripts:", *labels]))
+            log.warning(
+                "\n  ".join(
+                    [
+                        f"skipping {len(labels)} recording(s) too short for their transcripts:",
+                        *labels,
+                    ]
+                )
+            )
         if not self.items:
-            raise HybridError("every recording is too short for its transcript; check the data, or lower units.states")
+            raise HybridError(
+                "every recording is too short for its transcript; check the data, or lower units.states"
+            )

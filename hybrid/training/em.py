@@ -42,7 +42,14 @@ def scored_batches(run: Run, description: str, held_out: bool | None = False) ->
         }
         columns = stack([own.own_columns[0] for own in compiled])[0].to(model.device)
         inputs = model.emission.prepare(batch.frames, batch.lengths)
-        yield Scored(batch, compiled, [graphs[id(own)] for own in compiled], inputs, columns, model.emission.score(inputs, columns))
+        yield Scored(
+            batch,
+            compiled,
+            [graphs[id(own)] for own in compiled],
+            inputs,
+            columns,
+            model.emission.score(inputs, columns),
+        )
 
 
 def expectations(run: Run) -> tuple[Statistics, np.ndarray, float]:
@@ -54,7 +61,10 @@ def expectations(run: Run) -> tuple[Statistics, np.ndarray, float]:
         if run.settings.training.method == "viterbi":
             totals, states = viterbi(scored.scores, scored.graphs, lengths)
             ids = stack([graph.emission_ids for graph in scored.graphs])[0].to(states.device)
-            occupancy = functional.one_hot(ids.gather(1, states.clamp(min=0)), scored.columns.shape[1]) * (states >= 0)[..., None]
+            occupancy = (
+                functional.one_hot(ids.gather(1, states.clamp(min=0)), scored.columns.shape[1])
+                * (states >= 0)[..., None]
+            )
             for compiled, path in zip(scored.compiled, states.numpy(force=True), strict=True):
                 _count_path(moves, model.units, compiled, path[path >= 0])
         else:
@@ -62,7 +72,9 @@ def expectations(run: Run) -> tuple[Statistics, np.ndarray, float]:
             totals, occupancy = posteriors.total, posteriors.occupancy
             _count_expected(moves, scored.compiled, posteriors)
         total += float(totals.double().nan_to_num(neginf=0.0).sum())
-        for name, sums in model.emission.statistics(scored.inputs, scored.columns, occupancy).items():
+        for name, sums in model.emission.statistics(
+            scored.inputs, scored.columns, occupancy
+        ).items():
             statistics[name] = statistics[name] + sums if name in statistics else sums
     # A process with no utterances does not know the statistics' shapes, so it is told.
     shapes = dict(parallel.gathered([(name, sums.shape) for name, sums in statistics.items()]))
@@ -87,14 +99,21 @@ def realign(run: Run) -> tuple[np.ndarray, float]:
     """Replace every path by the best one. Returns transition counts and the share of labels moved."""
     counts = np.zeros(len(run.model.log_transitions) + 2)
     for scored in scored_batches(run, "aligning", held_out=None):
-        states = viterbi(scored.scores, scored.graphs, scored.batch.lengths).states.numpy(force=True)
-        for number, compiled, path in zip(scored.batch.numbers, scored.compiled, states, strict=True):
+        states = viterbi(scored.scores, scored.graphs, scored.batch.lengths).states.numpy(
+            force=True
+        )
+        for number, compiled, path in zip(
+            scored.batch.numbers, scored.compiled, states, strict=True
+        ):
             if path[0] < 0:
                 continue
             path, ids = path[path >= 0].astype(np.int32), compiled.graph.emission_ids.numpy()
             if number not in run.data.held_out:
                 _count_path(counts, run.model.units, compiled, path)
-                counts[-2:] += np.count_nonzero(ids[path] != ids[run.paths.get(number, path)]), len(path)
+                counts[-2:] += (
+                    np.count_nonzero(ids[path] != ids[run.paths.get(number, path)]),
+                    len(path),
+                )
             run.paths[number] = path
     counts = parallel.summed(torch.from_numpy(counts)).numpy()
     return counts[:-2], float(counts[-2] / max(counts[-1], 1))
@@ -103,7 +122,9 @@ def realign(run: Run) -> tuple[np.ndarray, float]:
 def update_transitions(model: Model, counts: np.ndarray) -> None:
     groups = model.units.move_groups
     totals = np.bincount(groups, counts)[groups]
-    shares = np.maximum(counts / np.maximum(totals, 1e-300), max(model.settings.units.transition_floor, 1e-300))
+    shares = np.maximum(
+        counts / np.maximum(totals, 1e-300), max(model.settings.units.transition_floor, 1e-300)
+    )
     estimates = np.log(shares / np.bincount(groups, shares)[groups])
     model.log_transitions = np.where(totals > 1e-6, estimates, model.log_transitions)
 
@@ -115,8 +136,12 @@ def _count_expected(moves: np.ndarray, compiled: list[Compiled], posteriors: Pos
         rows.setdefault(id(own), []).append(row)
     for shared in rows.values():
         own = compiled[shared[0]]
-        for taken, counts in zip((*own.arc_moves, *own.end_moves), (arcs, arcs, starts, finals), strict=True):
-            moves += np.bincount(taken, counts[shared, : len(taken)].sum(0, dtype=float), len(moves))
+        for taken, counts in zip(
+            (*own.arc_moves, *own.end_moves), (arcs, arcs, starts, finals), strict=True
+        ):
+            moves += np.bincount(
+                taken, counts[shared, : len(taken)].sum(0, dtype=float), len(moves)
+            )
 
 
 def _count_path(moves: np.ndarray, units: Units, compiled: Compiled, path: np.ndarray) -> None:

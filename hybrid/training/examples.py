@@ -15,7 +15,7 @@ from hybrid.training.store import Store
 
 SOFT_TARGETS = 4
 SORTED_TOGETHER = 2
-SPREAD = 10
+SPREAD = 8
 
 
 class Examples(NamedTuple):
@@ -33,7 +33,9 @@ def targets_of(run: Run, soft: bool) -> Store:
     for scored in scored_batches(run, "soft targets") if soft else ():
         occupancy = forward_backward(scored.scores, scored.graphs, scored.batch.lengths).occupancy
         shares, places = torch.nn.functional.pad(occupancy, (0, SOFT_TARGETS)).topk(SOFT_TARGETS)
-        columns = scored.columns.gather(1, places.flatten(1).clamp(max=occupancy.shape[2] - 1)).view_as(places)
+        columns = scored.columns.gather(
+            1, places.flatten(1).clamp(max=occupancy.shape[2] - 1)
+        ).view_as(places)
         rows = torch.cat([columns, torch.nn.functional.normalize(shares, p=1, dim=2)], 2).float()
         for number, row in zip(scored.batch.numbers, rows, strict=True):
             targets[number] = row[: run.data.items[number].frames]
@@ -43,24 +45,38 @@ def targets_of(run: Run, soft: bool) -> Store:
     return targets
 
 
-def examples(run: Run, targets: Store, frames_wanted: int, scattered: bool) -> Iterator[Examples]:
-    """Endless batches of about `frames_wanted` frames: whole utterances, or `scattered` frames.
+def examples(
+    run: Run, targets: Store, frames_wanted: int, keep: Tensor | None
+) -> Iterator[Examples]:
+    """Endless batches of about `frames_wanted` frames: whole utterances, or scattered frames.
 
     Neighbouring frames teach nearly the same. Scattered batches take a few frames from each of
-    many utterances, and several such batches share the cost of augmenting those.
+    many utterances, and several such batches share the cost of augmenting those. `keep` [E]
+    asks for them, and gives the chance that a frame with each label may be drawn.
     """
-    model, silence = run.model, run.model.units.silence_column
+    model, silence, scattered = run.model, run.model.units.silence_column, keep is not None
     for group in _groups(run, frames_wanted * (SPREAD if scattered else 1)):
-        raw, old_lengths = (part.to(model.device) for part in stack([run.data.raw[number] for number in group]))
-        frames, lengths, times = augmented(model.front_end, run.settings.augment, raw, old_lengths, silence is not None)
-        rows = take(stack([targets[number] for number in group])[0].to(model.device), times, old_lengths)
+        raw, old_lengths = (
+            part.to(model.device) for part in stack([run.data.raw[number] for number in group])
+        )
+        frames, lengths, times = augmented(
+            model.front_end, run.settings.augment, raw, old_lengths, silence is not None
+        )
+        rows = take(
+            stack([targets[number] for number in group])[0].to(model.device), times, old_lengths
+        )
         columns, shares = rows.flatten(0, 1).chunk(2, 1)
         columns = torch.where(times.reshape(-1, 1) < 0, silence or 0, columns.long())
         valid = inside(lengths, frames.shape[1]).flatten().nonzero()[:, 0]
         draws = [valid]
-        if scattered:
+        if keep is not None:
+            valid = valid[torch.rand(len(valid), device=valid.device) < keep[columns[valid, 0]]]
             shuffled = valid[torch.randperm(len(valid), device=valid.device)]
-            draws = list(shuffled.split(frames_wanted)[: max(1, len(valid) // (2 * frames_wanted))])
+            draws = list(
+                shuffled.split(frames_wanted)[
+                    : max(1, min(len(valid) // frames_wanted, SPREAD // 2))
+                ]
+            )
         for chosen in draws:
             yield Examples(group, frames, lengths, chosen, columns[chosen], shares[chosen])
 
@@ -73,6 +89,8 @@ def _groups(run: Run, frames_wanted: int) -> Iterator[list[int]]:
     while True:
         while len(waiting) < SORTED_TOGETHER * count:
             waiting += [numbers[place] for place in torch.randperm(len(numbers)).tolist()]
-        pool = sorted((waiting.pop() for _ in range(SORTED_TOGETHER * count)), key=sizes.__getitem__)
+        pool = sorted(
+            (waiting.pop() for _ in range(SORTED_TOGETHER * count)), key=sizes.__getitem__
+        )
         for part in torch.randperm(SORTED_TOGETHER).tolist():
             yield pool[part * count : (part + 1) * count]

@@ -29,24 +29,40 @@ _ADJUSTABLE = ("seed", "finetune.", "training.", "augment.", "decoding.")
 
 
 def finetuning_run(
-    model: Model, utterances: Sequence[Utterance], changes: Mapping[str, Any], given: Lexicon | None, cache: Path | None
+    model: Model,
+    utterances: Sequence[Utterance],
+    changes: Mapping[str, Any],
+    given: Lexicon | None,
+    cache: Path | None,
 ) -> tuple[Run, list[Step]]:
     """The run works on a copy; `model` stays as it is."""
     if not isinstance(model.emission, Neural | Gmm):
-        raise HybridError(f"only mlp and gmm models can be fine-tuned; train the {model.settings.emission} model again")
+        raise HybridError(
+            f"only mlp and gmm models can be fine-tuned; train the {model.settings.emission} model again"
+        )
     fixed = [key for key in flatten(changes) if not key.startswith(_ADJUSTABLE)]
     settings = model.settings.model_copy(update={"finetune": Finetune()}).updated(changes)
-    refuse("some settings are fixed", [f"{key} is fixed by the model; train a new one to change it" for key in fixed])
+    refuse(
+        "some settings are fixed",
+        [f"{key} is fixed by the model; train a new one to change it" for key in fixed],
+    )
     if "training.learning_rate" not in flatten(changes):
         settings = settings.updated({"training.learning_rate": settings.finetune.learning_rate})
-    model = model.changed(settings=settings, emission=copy.deepcopy(model.emission), tables=dict(model.tables), history=[])
+    model = model.changed(
+        settings=settings,
+        emission=copy.deepcopy(model.emission),
+        tables=dict(model.tables),
+        history=[],
+    )
     model, fresh = _with_words(with_lexicon(model, given) if given else model, utterances)
     if isinstance(model.emission, Neural):
         backprop.trainable(model.emission.network, settings.finetune.freeze)
     spoken = sorted({word for utterance in utterances for word in words_of(utterance.text)})
     unseen = model.compiler.problems([word for word in spoken if model.lexicon.lookup(word)])
     problems = inventory.transcript_problems(utterances, model.lexicon) + unseen
-    data = Dataset(survey(utterances, settings.training.skip_unreadable, problems), model.front_end, cache)
+    data = Dataset(
+        survey(utterances, settings.training.skip_unreadable, problems), model.front_end, cache
+    )
     data.drop_short(lambda words: inventory.least_frames(words, model.lexicon, model.units))
     run = Run(settings, data, model, original=model.changed(emission=copy.deepcopy(model.emission)))
     todo: list[Step] = [partial(_start, fresh=fresh)]
@@ -56,7 +72,9 @@ def finetuning_run(
         with torch.random.fork_rng([]):
             torch.manual_seed(settings.seed)
             rehearsal.add_rehearsals(run, takes=max(4, 2 * len(data.items) // len(spoken)))
-        todo += [partial(backprop.train_round, number=number, rounds=ROUNDS) for number in range(ROUNDS)]
+        todo += [
+            partial(backprop.train_round, number=number, rounds=ROUNDS) for number in range(ROUNDS)
+        ]
         network = model.emission.network
         run.network = (lambda *_: network) if settings.network.kind == "custom" else None
     return run, [*todo, partial(_describe_new_states, fresh=fresh)]
@@ -65,25 +83,55 @@ def finetuning_run(
 def _with_words(model: Model, utterances: Sequence[Utterance]) -> tuple[Model, torch.Tensor]:
     """The model with the data's words in its vocabulary, and which columns [E] start afresh."""
     chosen, whole = model.settings.finetune, model.settings.units.kind == "words"
-    heard = inventory.corpus_lexicon("words" if whole else "phones", utterances, Lexicon(model.lexicon.entries, model.lexicon.spellings, model.lexicon.fallback))
+    heard = inventory.corpus_lexicon(
+        "words" if whole else "phones",
+        utterances,
+        Lexicon(model.lexicon.entries, model.lexicon.spellings, model.lexicon.fallback),
+    )
     spoken = {word for utterance in utterances for word in words_of(utterance.text)}
-    replaced, removed = ({key_of(word) for word in words} for words in (chosen.replace, chosen.remove))
-    problems = [f"finetune: {word!r} is not in the model's vocabulary" for word in (replaced | removed) - set(model.vocabulary)]
+    replaced, removed = (
+        {key_of(word) for word in words} for words in (chosen.replace, chosen.remove)
+    )
+    problems = [
+        f"finetune: {word!r} is not in the model's vocabulary"
+        for word in (replaced | removed) - set(model.vocabulary)
+    ]
     problems += [f"finetune.replace needs recordings of {word!r}" for word in replaced - spoken]
     if replaced and not whole:
-        problems.append("finetune.replace is for whole-word models; give the new pronunciation with --lexicon")
+        problems.append(
+            "finetune.replace is for whole-word models; give the new pronunciation with --lexicon"
+        )
     vocabulary = sorted({*model.vocabulary, *spoken} - removed)
-    refuse("cannot change the words", problems + ([] if vocabulary else ["finetune.remove leaves no words"]))
+    refuse(
+        "cannot change the words",
+        problems + ([] if vocabulary else ["finetune.remove leaves no words"]),
+    )
     added = [word for word in sorted(spoken) if whole and word not in model.units.index]
     old = model.units
-    units = dataclasses.replace(old, names=old.names + added, sizes=old.sizes + [model.settings.units.states or 0] * len(added))
+    units = dataclasses.replace(
+        old,
+        names=old.names + added,
+        sizes=old.sizes + [model.settings.units.states or 0] * len(added),
+    )
     owners = [units.names[unit] for unit in units.unit_of_column]
-    fresh = torch.tensor([whole and (name in added or name in replaced) for name in owners], device=model.device)
-    transitions = np.concatenate([model.log_transitions, units.even_transitions()[len(model.log_transitions) :]])
-    model = model.changed(units=units, lexicon=model.lexicon.merged(heard), vocabulary=vocabulary, log_transitions=transitions)
+    fresh = torch.tensor(
+        [whole and (name in added or name in replaced) for name in owners], device=model.device
+    )
+    transitions = np.concatenate(
+        [model.log_transitions, units.even_transitions()[len(model.log_transitions) :]]
+    )
+    model = model.changed(
+        units=units,
+        lexicon=model.lexicon.merged(heard),
+        vocabulary=vocabulary,
+        log_transitions=transitions,
+    )
     if fresh.any():
         model.emission = _widened(model, fresh)
-        model.tables = {name: torch.cat([table, table[-1:].expand(len(fresh) - len(table), *table.shape[1:])]) for name, table in model.tables.items()}
+        model.tables = {
+            name: torch.cat([table, table[-1:].expand(len(fresh) - len(table), *table.shape[1:])])
+            for name, table in model.tables.items()
+        }
     return model, fresh
 
 
@@ -91,7 +139,9 @@ def _widened(model: Model, fresh: torch.Tensor) -> Emission:
     """A new emission that keeps all the old one's parameters but those of the fresh columns."""
     settings: Settings = model.settings
     if settings.emission == "mlp" and settings.network.kind != "mlp":
-        raise HybridError("words can be added only to the built-in MLP; train this network again with all the words")
+        raise HybridError(
+            "words can be added only to the built-in MLP; train this network again with all the words"
+        )
     with torch.random.fork_rng([]):
         torch.manual_seed(settings.seed)
         emission = new_emission(settings, model.front_end.size, model.units).to(model.device)
@@ -114,11 +164,15 @@ def _start(run: Run, fresh: torch.Tensor) -> None:
     run.paths |= made_up
     if not fresh.any():
         return
-    steps.segment(run, [number for number in run.data.own() if fresh[run.graph(number).own_columns[0]].any()])
+    steps.segment(
+        run, [number for number in run.data.own() if fresh[run.graph(number).own_columns[0]].any()]
+    )
     if isinstance(emission, Neural):
         emission.frames_seen[fresh] = emission.frames_seen[~fresh].median()
     elif isinstance(emission, Gmm):
-        first = Gmm(run.settings.updated({"gmm.growth": "split"}), emission.size, run.model.units).to(run.model.device)
+        first = Gmm(
+            run.settings.updated({"gmm.growth": "split"}), emission.size, run.model.units
+        ).to(run.model.device)
         first.initialize(*run.sample())
         # A few takes give a usable mean but not a variance, so that is the other words' average.
         weights = emission.weights[~fresh] / int((~fresh).sum())
@@ -147,4 +201,6 @@ def _describe_new_states(run: Run, fresh: torch.Tensor) -> None:
     em.update_transitions(model, moves * np.isin(owners, model.units.unit_of_column[new.numpy()]))
     steps.summarize_states(run)
     rehearsal.record_prototypes(run)
-    model.tables = {name: table.index_put((new,), model.tables[name][new]) for name, table in before.items()}
+    model.tables = {
+        name: table.index_put((new,), model.tables[name][new]) for name, table in before.items()
+    }

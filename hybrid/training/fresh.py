@@ -39,9 +39,15 @@ def new_run(
     lexicon = inventory.corpus_lexicon(kind, utterances, given)
     isolated = all(len(words_of(utterance.text)) <= 1 for utterance in utterances)
     settings = _for_task(settings, kind, isolated, grammar)
-    surveyed = survey(utterances, settings.training.skip_unreadable, inventory.transcript_problems(utterances, lexicon))
+    surveyed = survey(
+        utterances,
+        settings.training.skip_unreadable,
+        inventory.transcript_problems(utterances, lexicon),
+    )
     settings, raw_size = _with_features(settings, surveyed)
-    data = Dataset(surveyed, FrontEnd(settings.features, raw_size).to(device), cache)
+    front_end = FrontEnd(settings.features, raw_size).to(device)
+    data = Dataset(surveyed, front_end, cache)
+    front_end.typical.copy_(data.mean_speech(front_end))
     settings = settings.updated({"units.states": inventory.states_per_unit(settings, kind, data)})
 
     def units_in(words: Sequence[str]) -> set[str]:
@@ -55,8 +61,14 @@ def new_run(
         data.drop_short(lambda words: inventory.least_frames(words, lexicon, units))
         units = inventory.build_units(settings, present())
     data.hold_out(settings.training.held_out, units_in)
-    if settings.emission == "discrete" and settings.discrete.codebook != "symbols" and settings.discrete.codewords > data.training_frames():
-        raise HybridError(f"discrete.codewords = {settings.discrete.codewords} is more than the {data.training_frames()} training frames; lower it")
+    if (
+        settings.emission == "discrete"
+        and settings.discrete.codebook != "symbols"
+        and settings.discrete.codewords > data.training_frames()
+    ):
+        raise HybridError(
+            f"discrete.codewords = {settings.discrete.codewords} is more than the {data.training_frames()} training frames; lower it"
+        )
     compiler = Compiler(units, lexicon)
     for problem in compiler.problems(list(lexicon.entries)):
         log.warning(f"leaving out some words: {problem}")
@@ -65,32 +77,46 @@ def new_run(
     first = first_settings(settings)
     with torch.random.fork_rng([]):
         # Built once now, so that a wrong network or sharing is refused before any work.
-        new_emission(settings, FrontEnd(settings.features, raw_size).size, units, network)
+        new_emission(settings, front_end.size, units, network)
         torch.manual_seed(settings.seed)
-        front_end = FrontEnd(first.features, raw_size)
+        front_end = front_end.with_settings(first.features)
         emission = new_emission(first, front_end.size, units, network)
-    model = Model(first, front_end, units, lexicon, vocabulary, sentences, units.even_transitions(), emission)
-    steps = [templates.choose_templates, held_out.tune_decoding] if settings.emission == "dtw" else plan(settings)
+    model = Model(
+        first, front_end, units, lexicon, vocabulary, sentences, units.even_transitions(), emission
+    )
+    steps = (
+        [templates.choose_templates, held_out.tune_decoding]
+        if settings.emission == "dtw"
+        else plan(settings)
+    )
     return Run(settings, data, model.to(device), network), steps
 
 
-def _with_network(settings: Settings, network: NetworkFactory | None) -> tuple[Settings, NetworkFactory | None]:
+def _with_network(
+    settings: Settings, network: NetworkFactory | None
+) -> tuple[Settings, NetworkFactory | None]:
     if settings.emission != "mlp":
         return settings, None
     if network is None and settings.network.module:
         network = import_factory(settings.network.module)
     if network is None and settings.network.kind == "custom":
-        raise HybridError("network.kind=custom needs a network; set network.module to package.module:Class")
+        raise HybridError(
+            "network.kind=custom needs a network; set network.module to package.module:Class"
+        )
     return (settings.updated({"network.kind": "custom"}) if network else settings), network
 
 
-def _for_task(settings: Settings, kind: str, isolated: bool, grammar: str | Path | None) -> Settings:
+def _for_task(
+    settings: Settings, kind: str, isolated: bool, grammar: str | Path | None
+) -> Settings:
     flat = settings.emission == "mlp" and settings.training.bootstrap == "flat"
     context = settings.units.context
     if context == "auto":
         context = "none" if kind == "words" or flat else "triphone"
     if context == "triphone" and (flat or kind == "words"):
-        raise HybridError("units.context=triphone needs phones or letters, and training.bootstrap=gmm; set it to none")
+        raise HybridError(
+            "units.context=triphone needs phones or letters, and training.bootstrap=gmm; set it to none"
+        )
     changes: dict[str, object] = {"units.kind": kind, "units.context": context}
     single = str(grammar) == "word" if grammar else isolated
     if settings.emission == "dtw":
@@ -110,6 +136,10 @@ def _with_features(settings: Settings, surveyed: Survey) -> tuple[Settings, int]
     bands, window = features.bands or 0, features.window_ms * (features.sample_rate or 0) / 1000
     most = {"mfcc": bands - (not features.c0), "lpcc": window - 1, "peaks": window / 4}
     if features.coefficients > most.get(features.kind, features.coefficients):
-        raise HybridError(f"features.coefficients = {features.coefficients} is too many; these features have at most {int(most[features.kind])}")
-    raw_size = {"mfcc": bands, "fbank": bands, "given": surveyed.feature_size}.get(features.kind, features.coefficients)
+        raise HybridError(
+            f"features.coefficients = {features.coefficients} is too many; these features have at most {int(most[features.kind])}"
+        )
+    raw_size = {"mfcc": bands, "fbank": bands, "given": surveyed.feature_size}.get(
+        features.kind, features.coefficients
+    )
     return settings.model_copy(update={"features": features}), raw_size

@@ -34,12 +34,16 @@ def check(run: Run) -> dict[str, float]:
     sums = np.zeros(3)
     for batch in run.batches("held-out check", held_out=True):
         scores = score_table(run.model, batch.frames, batch.lengths)
-        for number, table in zip(batch.numbers, (scores + emission.log_priors()).cpu(), strict=True):
+        for number, table in zip(
+            batch.numbers, (scores + emission.log_priors()).cpu(), strict=True
+        ):
             labels = run.labels(number)
             sums[:2] += -float(table[torch.arange(len(labels)), labels].sum()), len(labels)
         sums[2] += _errors(run, decoder, batch, scores) if decoder else 0
     loss, frames, errors = parallel.summed(torch.from_numpy(sums)).tolist()
-    return {"held_out_loss": loss / frames} | ({"held_out_wer": errors / _held_out_words(run)} if decoder else {})
+    return {"held_out_loss": loss / frames} | (
+        {"held_out_wer": errors / _held_out_words(run)} if decoder else {}
+    )
 
 
 def tune_decoding(run: Run) -> dict[str, Any]:
@@ -47,16 +51,24 @@ def tune_decoding(run: Run) -> dict[str, Any]:
     wanted, scale = run.settings.decoding, run.model.emission.evidence_scale
     tunable = bool(run.data.held_out) and run.model.grammar != "word"
     # In a plain loop the language weight only adds to the penalty.
-    weights = LANGUAGE_WEIGHTS if tunable and run.model.grammar != "loop" else [USUAL_LANGUAGE_WEIGHT]
+    weights = (
+        LANGUAGE_WEIGHTS if tunable and run.model.grammar != "loop" else [USUAL_LANGUAGE_WEIGHT]
+    )
     penalties = PENALTIES if tunable else [USUAL_PENALTY]
     axes = [
         [value / scale for value in values] if given is None else [given]
         for given, values in ((wanted.language_weight, weights), (wanted.word_penalty, penalties))
     ]
-    choices = [{"decoding.language_weight": weight, "decoding.word_penalty": penalty} for weight, penalty in itertools.product(*axes)]
+    choices = [
+        {"decoding.language_weight": weight, "decoding.word_penalty": penalty}
+        for weight, penalty in itertools.product(*axes)
+    ]
     best, logged = 0, {}
     if len(choices) > 1:
-        errors, decoders = np.zeros(len(choices)), [Decoder(untimed(run, choice)) for choice in choices]
+        errors, decoders = (
+            np.zeros(len(choices)),
+            [Decoder(untimed(run, choice)) for choice in choices],
+        )
         for batch in run.batches("tuning", held_out=True):
             scores = score_table(run.model, batch.frames, batch.lengths)
             errors += [_errors(run, decoder, batch, scores) for decoder in decoders]
@@ -79,8 +91,15 @@ def _broadest_minimum(errors: np.ndarray) -> int:
 def untimed(run: Run, changes: dict[str, float] | None = None) -> Model:
     """The model without timing, which is learned last."""
     scale, decoding = run.model.emission.evidence_scale, run.model.settings.decoding
-    usual = {"language_weight": USUAL_LANGUAGE_WEIGHT / scale, "word_penalty": USUAL_PENALTY / scale}
-    unset = {f"decoding.{name}": value for name, value in usual.items() if getattr(decoding, name) is None}
+    usual = {
+        "language_weight": USUAL_LANGUAGE_WEIGHT / scale,
+        "word_penalty": USUAL_PENALTY / scale,
+    }
+    unset = {
+        f"decoding.{name}": value
+        for name, value in usual.items()
+        if getattr(decoding, name) is None
+    }
     settings = run.model.settings.model_copy(update={"timing": Timing()})
     return run.model.changed(settings=settings.updated(unset | (changes or {})))
 

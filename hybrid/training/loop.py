@@ -49,7 +49,12 @@ def execute(run: Run, steps: list[Step], files: Files) -> Model:
     good, saved_at, leads = None, -np.inf, parallel.rank() == 0
     for place in range(first, len(steps)):
         try:
-            with torch.no_grad(), torch.random.fork_rng([run.model.device] if run.model.device.type == "cuda" else []):
+            with (
+                torch.no_grad(),
+                torch.random.fork_rng(
+                    [run.model.device] if run.model.device.type == "cuda" else []
+                ),
+            ):
                 torch.manual_seed(run.settings.seed * 10_000 + place)
                 figures = steps[place](run)
         except Diverged as error:
@@ -57,9 +62,14 @@ def execute(run: Run, steps: list[Step], files: Files) -> Model:
                 raise
             if leads:
                 checkpoint.write(good, files.progress)
-            raise Diverged(f"{error}. The last good state is in {files.progress}, which loads as a model") from None
+            raise Diverged(
+                f"{error}. The last good state is in {files.progress}, which loads as a model"
+            ) from None
         if figures:
-            run.model.history.append({"step": len(run.model.history) + 1, "emission": run.model.settings.emission} | figures)
+            run.model.history.append(
+                {"step": len(run.model.history) + 1, "emission": run.model.settings.emission}
+                | figures
+            )
             if leads:
                 _report(run.model.history, files, board)
         if files.progress:
@@ -78,9 +88,14 @@ def execute(run: Run, steps: list[Step], files: Files) -> Model:
 def _report(history: list[dict[str, Any]], files: Files, board: Any) -> None:
     named = dict(history[-1])
     step, emission = named.pop("step"), named.pop("emission")
-    log.info(f"{emission} {step}: " + ", ".join(f"{name.replace('_', ' ')} {value:.4g}" for name, value in named.items()))
+    log.info(
+        f"{emission} {step}: "
+        + ", ".join(f"{name.replace('_', ' ')} {value:.4g}" for name, value in named.items())
+    )
     if files.metrics:
-        write_text(files.metrics, "".join(json.dumps(entry, sort_keys=True) + "\n" for entry in history))
+        write_text(
+            files.metrics, "".join(json.dumps(entry, sort_keys=True) + "\n" for entry in history)
+        )
     for name, value in named.items() if board else ():
         board.add_scalar(f"{emission}/{name}", value, step)
 
@@ -100,19 +115,30 @@ def _identity(run: Run) -> dict[str, Any]:
     settings = flatten(run.settings.model_dump(mode="json"))
     del settings["training.save_seconds"]
     described = checkpoint.contents_of(run.model)
-    parts = {name: checkpoint.digest(json.dumps(described.description[name]), {}) for name in ("lexicon", "grammar")}
+    parts = {
+        name: checkpoint.digest(json.dumps(described.description[name]), {})
+        for name in ("lexicon", "grammar")
+    }
     if run.original:
         parts["model to fine-tune"] = checkpoint.digest("", described.tensors)
-    return {"settings": settings | {"processes": parallel.size()}, "parts": parts, "data": [key for key, _ in run.data.identity()]}
+    return {
+        "settings": settings | {"processes": parallel.size()},
+        "parts": parts,
+        "data": [key for key, _ in run.data.identity()],
+    }
 
 
 def _snapshot(run: Run, steps_done: int, identity: dict[str, Any]) -> Contents:
     description, tensors = checkpoint.contents_of(run.model)
     paths = sorted(parallel.gathered(list(run.paths.items())), key=lambda entry: entry[0])
     tensors["resume.numbers"] = torch.tensor([number for number, _ in paths])
-    tensors["resume.paths"] = torch.from_numpy(np.concatenate([path for _, path in paths], dtype=np.int32))
+    tensors["resume.paths"] = torch.from_numpy(
+        np.concatenate([path for _, path in paths], dtype=np.int32)
+    )
     tensors["resume.held_out"] = torch.tensor(sorted(run.data.held_out), dtype=torch.int64)
-    tensors |= {f"optimizer.{name}": checkpoint.copied(value) for name, value in run.optimizer.items()}
+    tensors |= {
+        f"optimizer.{name}": checkpoint.copied(value) for name, value in run.optimizer.items()
+    }
     return Contents(description | {"resume": identity | {"steps_done": steps_done}}, tensors)
 
 
@@ -127,17 +153,33 @@ def _resume(run: Run, files: Files, identity: dict[str, Any]) -> int:
         for key, value in identity["settings"].items()
         if saved["settings"].get(key) != value
     ]
-    differences += [f"the {name} is different" for name, value in identity["parts"].items() if saved["parts"].get(name) != value]
+    differences += [
+        f"the {name} is different"
+        for name, value in identity["parts"].items()
+        if saved["parts"].get(name) != value
+    ]
     if saved["data"] != identity["data"]:
         known = set(saved["data"])
         new = [label for key, label in run.data.identity() if key not in known]
         changed = f"; new or changed: {some_of(new, 5)}" if new else ""
-        differences.append(f"the data is different: it had {len(saved['data'])} recordings, and has {len(identity['data'])}{changed}")
+        differences.append(
+            f"the data is different: it had {len(saved['data'])} recordings, and has {len(identity['data'])}{changed}"
+        )
     if differences:
-        refuse(f"cannot resume {files.progress}", [*differences, "undo the change, or start afresh without --resume"])
+        refuse(
+            f"cannot resume {files.progress}",
+            [*differences, "undo the change, or start afresh without --resume"],
+        )
     run.model = checkpoint.model_from(contents, files.progress, run.network).to(run.model.device)
     numbers = state["numbers"].tolist()
     paths = state["paths"].split([run.data.items[number].frames for number in numbers])
-    run.paths = {number: path.numpy() for number, path in zip(numbers, paths, strict=True) if number in run.data.raw}
-    run.data.held_out, run.optimizer = set(state["held_out"].tolist()), contents.section("optimizer")
+    run.paths = {
+        number: path.numpy()
+        for number, path in zip(numbers, paths, strict=True)
+        if number in run.data.raw
+    }
+    run.data.held_out, run.optimizer = (
+        set(state["held_out"].tolist()),
+        contents.section("optimizer"),
+    )
     return int(saved["steps_done"])

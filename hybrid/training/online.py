@@ -50,18 +50,24 @@ def update_frame_by_frame(
         posterior /= posterior.sum()
         miss = posterior.copy()
         miss[label - first] -= 1
-        loss += 0.5 * (miss * miss).sum() if squared else -math.log(posterior[label - first] + 1e-300)
+        loss += (
+            0.5 * (miss * miss).sum() if squared else -math.log(posterior[label - first] + 1e-300)
+        )
         if squared:  # back through the softmax
             miss = posterior * (miss - (posterior * miss).sum())
         blame[:] = 0.0
         for e in range(first, stop):
             for h in range(neurons + 1):
                 blame[h] += miss[e - first] * output[e, h]
-                output_change[e, h] = momentum * output_change[e, h] - rate * miss[e - first] * active[h]
+                output_change[e, h] = (
+                    momentum * output_change[e, h] - rate * miss[e - first] * active[h]
+                )
                 output[e, h] += output_change[e, h]
         for h in range(neurons):
             slope = rate * blame[h] * active[h] * (1 - active[h])
             for i in range(inputs.shape[1]):
-                hidden_change[group, h, i] = momentum * hidden_change[group, h, i] - slope * inputs[n, i]
+                hidden_change[group, h, i] = (
+                    momentum * hidden_change[group, h, i] - slope * inputs[n, i]
+                )
                 hidden[group, h, i] += hidden_change[group, h, i]
     return loss, right

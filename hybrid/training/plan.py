@@ -16,10 +16,19 @@ def first_settings(settings: Settings) -> Settings:
         return settings.updated({"emission": "gmm", "gmm.mixtures": 1})
     if settings.emission != "mlp" or settings.training.bootstrap == "flat":
         return settings
-    changes = {"emission": "gmm", "gmm.mixtures": min(settings.gmm.mixtures, ALIGNER_MIXTURES), "features.whiten": False}
+    changes = {
+        "emission": "gmm",
+        "gmm.mixtures": min(settings.gmm.mixtures, ALIGNER_MIXTURES),
+        "features.whiten": False,
+    }
     if settings.features.kind == "fbank":
         coefficients = min(13, (settings.features.bands or 0) - 1)
-        changes |= {"features.kind": "mfcc", "features.deltas": 2, "features.coefficients": coefficients, "features.normalize": "mean"}
+        changes |= {
+            "features.kind": "mfcc",
+            "features.deltas": 2,
+            "features.coefficients": coefficients,
+            "features.normalize": "mean",
+        }
     return settings.updated(changes)
 
 
@@ -38,7 +47,10 @@ def plan(settings: Settings) -> list[Step]:
         todo += [em.reestimate] * max(1, training.iterations // 4)
     # The held-out utterances rejoin for the last updates, once they have tuned the decoder.
     if settings.emission == "mlp":
-        rounds = [partial(backprop.train_round, number=number, rounds=training.rounds) for number in range(training.rounds)]
+        rounds = [
+            partial(backprop.train_round, number=number, rounds=training.rounds)
+            for number in range(training.rounds)
+        ]
         if settings.features.whiten:
             todo += [steps.whiten]
         if len(rounds) > 2:
@@ -56,10 +68,15 @@ def rejoin(run: Run) -> None:
 
 def _growing(settings: Settings) -> list[Step]:
     """`training.iterations` of EM, with a GMM's splits spread evenly among them."""
-    iterations, grows = settings.training.iterations, settings.emission == "gmm" and settings.gmm.growth == "split"
+    iterations, grows = (
+        settings.training.iterations,
+        settings.emission == "gmm" and settings.gmm.growth == "split",
+    )
     splits = math.ceil(math.log2(settings.gmm.mixtures)) if grows else 0
     todo: list[Step] = []
     for stage in range(splits + 1):
         todo += [steps.split_gaussians] if stage else []
-        todo += [em.reestimate] * (iterations * (stage + 1) // (splits + 1) - iterations * stage // (splits + 1))
+        todo += [em.reestimate] * (
+            iterations * (stage + 1) // (splits + 1) - iterations * stage // (splits + 1)
+        )
     return todo

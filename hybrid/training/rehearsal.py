@@ -25,7 +25,9 @@ def record_prototypes(run: Run) -> None:
     for number in run.data.own():
         raw = run.data.raw[number].double()
         bands = (raw - raw.logsumexp(1).max()).clamp(min=-16)
-        sums.index_add_(0, run.labels(number), torch.stack([torch.ones_like(bands), bands, bands**2], 1))
+        sums.index_add_(
+            0, run.labels(number), torch.stack([torch.ones_like(bands), bands, bands**2], 1)
+        )
     counts, totals, squares = parallel.summed(sums).unbind(1)
     means = totals / counts.clamp(min=1)
     spread = (squares / counts.clamp(min=1) - means**2).clamp(min=0).sqrt()
@@ -36,16 +38,29 @@ def add_rehearsals(run: Run, takes: int) -> None:
     """Add `takes` made-up recordings of each word that the data does not hold."""
     model, data = run.model, run.data
     heard = {word for item in data.items.values() for word in item.words}
-    missing = [word for word in model.vocabulary if word not in heard] if "prototypes" in model.tables else []
+    missing = (
+        [word for word in model.vocabulary if word not in heard]
+        if "prototypes" in model.tables
+        else []
+    )
     for number, word in enumerate(missing * takes, max(data.items) + 1):
         compiled = model.transcript_graph((word,))
-        states = np.flatnonzero(compiled.chain == [spoken for spoken, _ in compiled.chains].index(word))
+        states = np.flatnonzero(
+            compiled.chain == [spoken for spoken, _ in compiled.chains].index(word)
+        )
         usual = model.tables["timing"][compiled.unit_state[states], 0]
-        path = np.repeat(states, (usual * (0.3 * torch.randn(len(usual))).exp()).round().clamp(min=1).long().numpy())
+        path = np.repeat(
+            states,
+            (usual * (0.3 * torch.randn(len(usual))).exp()).round().clamp(min=1).long().numpy(),
+        )
         means, spread = model.tables["prototypes"][compiled.unit_state[path]].unbind(1)
-        drift = functional.interpolate(torch.randn(1, 1, len(path) // 10 + 2, 8), means.shape, mode="bilinear")[0, 0]
+        drift = functional.interpolate(
+            torch.randn(1, 1, len(path) // 10 + 2, 8), means.shape, mode="bilinear"
+        )[0, 0]
         smooth = functional.avg_pool1d(means.T, 3, 1, 1, count_include_pad=False).T
-        data.items[number] = Item(Utterance(Path(word), word), (word,), len(path), (0, len(path)), word)
+        data.items[number] = Item(
+            Utterance(Path(word), word), (word,), len(path), (0, len(path)), word
+        )
         if number % parallel.size() == parallel.rank():
             data.raw[number] = smooth + 0.7 * spread * drift + 0.5 * torch.randn_like(means)
             run.paths[number] = path

@@ -54,9 +54,13 @@ class Run:
             for number, row in zip(numbers, inputs.cpu(), strict=True):
                 kept = slice(number % stride, self.data.items[number].frames, stride)
                 parts.append((number, row[kept].numpy().copy(), self.labels(number)[kept].numpy()))
-        _, rows, labels = zip(*sorted(parallel.gathered(parts), key=lambda part: part[0]), strict=True)
+        _, rows, labels = zip(
+            *sorted(parallel.gathered(parts), key=lambda part: part[0]), strict=True
+        )
         device = self.model.device
-        return torch.as_tensor(np.concatenate(rows), device=device), torch.as_tensor(np.concatenate(labels), device=device)
+        return torch.as_tensor(np.concatenate(rows), device=device), torch.as_tensor(
+            np.concatenate(labels), device=device
+        )
 
 
 # A step changes the run, and returns what there is to log.

@@ -20,7 +20,9 @@ def kanejiya_factors(updates: Tensor, theta: float) -> Tensor:
 class KanejiyaDecay(torch.optim.lr_scheduler.LRScheduler):
     """eta(k) = eta(k - 1) (1 - theta / k), for any torch optimiser."""
 
-    def __init__(self, optimizer: torch.optim.Optimizer, theta: float, last_epoch: int = -1) -> None:
+    def __init__(
+        self, optimizer: torch.optim.Optimizer, theta: float, last_epoch: int = -1
+    ) -> None:
         self.theta = theta
         super().__init__(optimizer, last_epoch)
 
@@ -29,7 +31,9 @@ class KanejiyaDecay(torch.optim.lr_scheduler.LRScheduler):
         return [rate * factor for rate in self.base_lrs]
 
 
-def factors(training: Training, updates: Tensor, progress: Tensor, held_out_losses: list[float]) -> Tensor:
+def factors(
+    training: Training, updates: Tensor, progress: Tensor, held_out_losses: list[float]
+) -> Tensor:
     """The factor at each of `updates`, which lie at `progress` from 0 to 1 through the run."""
     if training.schedule == "kanejiya":
         return kanejiya_factors(updates, training.theta)

@@ -29,7 +29,13 @@ def first_path(model: Model, item: Item, frames: Tensor, optimal: bool) -> np.nd
     else:
         segments = _even(stop - start, len(states))
     pause = np.flatnonzero(compiled.chain == 0)
-    return np.concatenate([pause[_even(start, len(pause))], states[segments], pause[_even(item.frames - stop, len(pause))]])
+    return np.concatenate(
+        [
+            pause[_even(start, len(pause))],
+            states[segments],
+            pause[_even(item.frames - stop, len(pause))],
+        ]
+    )
 
 
 def _even(frames: int, segments: int) -> np.ndarray:
@@ -46,7 +52,10 @@ def optimal_segments(frames: np.ndarray, count: int) -> np.ndarray:
 @kernel
 def _best_cuts(squared_sums: np.ndarray, count: int) -> np.ndarray:
     frames = len(squared_sums) - 1
-    best, starts = np.full((count + 1, frames + 1), -np.inf), np.zeros((count + 1, frames + 1), np.int64)
+    best, starts = (
+        np.full((count + 1, frames + 1), -np.inf),
+        np.zeros((count + 1, frames + 1), np.int64),
+    )
     best[0, 0] = 0.0
     for segment in range(1, count + 1):
         for stop in range(segment, frames + 1):

@@ -8,7 +8,6 @@ import torch
 
 from hybrid.emissions import Gmm, Neural, clustering
 from hybrid.emissions.base import floored, variance_floor
-from hybrid.features.frontend import FrontEnd
 from hybrid.graph.tying import tie_states
 from hybrid.graph.units import SILENCE, Units
 from hybrid.models import timing
@@ -41,7 +40,10 @@ def start(run: Run) -> None:
 
 def _clustered(units: Units, frames: torch.Tensor, labels: torch.Tensor, how: str) -> torch.Tensor:
     """Share each unit's frames among its states by nearness to centres, with no regard to time."""
-    owners, labels = torch.as_tensor(units.unit_of_state, device=labels.device)[labels], labels.clone()
+    owners, labels = (
+        torch.as_tensor(units.unit_of_state, device=labels.device)[labels],
+        labels.clone(),
+    )
     for unit in owners.unique().tolist():
         points, size = frames[owners == unit], units.sizes[unit]
         picks = torch.randperm(max(len(points), size))[:size] % len(points)
@@ -63,9 +65,11 @@ def restart(run: Run, settings: Settings) -> None:
     """Replace the emission by a new one of the kind that `settings` name, fitted to the alignments."""
     front_end = run.model.front_end
     if front_end.settings != settings.features:
-        front_end = FrontEnd(settings.features, front_end.raw_size)
+        front_end = front_end.with_settings(settings.features)
     emission = new_emission(settings, front_end.size, run.model.units, run.network)
-    run.model = run.model.changed(settings=settings, front_end=front_end, emission=emission).to(run.model.device)
+    run.model = run.model.changed(settings=settings, front_end=front_end, emission=emission).to(
+        run.model.device
+    )
     emission.initialize(*run.sample(prepared=not isinstance(emission, Neural)))
 
 
@@ -78,7 +82,7 @@ def whiten(run: Run) -> None:
     deviations = frames - means[labels]
     within = floored(deviations.T @ deviations / len(frames), variance_floor(frames, 1e-6))
     values, vectors = torch.linalg.eigh(within)
-    front_end = FrontEnd(old.settings, old.raw_size).to(frames.device)
+    front_end = old.with_settings(old.settings)
     front_end.centre.copy_(frames.mean(0))
     front_end.rotation.copy_(vectors * values.rsqrt())
     run.model = run.model.changed(front_end=front_end)
@@ -91,7 +95,9 @@ def tie_triphones(run: Run) -> dict[str, Any]:
         compiled, values = run.graph(number), frames.double().numpy(force=True)
         path = run.paths[number]
         starts = np.flatnonzero(np.diff(path, prepend=-1))
-        contexts = np.column_stack([compiled.unit_state[path[starts]], compiled.neighbours[path[starts]]])
+        contexts = np.column_stack(
+            [compiled.unit_state[path[starts]], compiled.neighbours[path[starts]]]
+        )
         rows = np.add.reduceat(np.column_stack([np.ones(len(path)), values, values**2]), starts)
         for context, row in zip(contexts.tolist(), rows, strict=True):
             sums[tuple(context)] += row
@@ -101,7 +107,13 @@ def tie_triphones(run: Run) -> dict[str, Any]:
         sums[key] += row
     keys, chosen = sorted(sums), run.settings.units
     statistics = np.stack([sums[key] for key in keys])
-    units = tie_states(run.model.units, np.array(keys), statistics, chosen.tied_states, chosen.frames_per_tied_state)
+    units = tie_states(
+        run.model.units,
+        np.array(keys),
+        statistics,
+        chosen.tied_states,
+        chosen.frames_per_tied_state,
+    )
     run.model = run.model.changed(units=units)
     restart(run, run.model.settings)
     return {"triphone_states": len(keys), "tied_states": run.model.emission.count}
@@ -114,7 +126,12 @@ def summarize_states(run: Run) -> None:
         path = run.paths[number]
         starts = np.flatnonzero(np.diff(path, prepend=-1))
         stops = np.append(starts[1:], len(path))
-        rows = run.graph(number).unit_state[path[starts]], starts, stops, np.full(len(starts), len(path))
+        rows = (
+            run.graph(number).unit_state[path[starts]],
+            starts,
+            stops,
+            np.full(len(starts), len(path)),
+        )
         parts.append(np.column_stack(rows).astype(np.int32))
     segments, count = np.concatenate(parallel.gathered(parts)), int(units.first_state[-1])
     summary = timing.summarize(segments, count, run.settings.timing.constraint_trim)
@@ -124,4 +141,6 @@ def summarize_states(run: Run) -> None:
     idle = np.flatnonzero(~np.isin(units.state_of_column, segments[:, 0]))
     if len(idle) and run.original is None:
         names = units.column_names()
-        log.warning(f"these states got no frames and keep their earlier parameters: {some_of([names[column] for column in idle])}")
+        log.warning(
+            f"these states got no frames and keep their earlier parameters: {some_of([names[column] for column in idle])}"
+        )

@@ -35,7 +35,9 @@ class Store:
             self._places[number] = self._file.seek(0, 2), array.shape, array.dtype
             self._file.write(array.data)
         except OSError as error:
-            raise HybridError(f"cannot store features in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR to a larger disk") from None
+            raise HybridError(
+                f"cannot store features in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR to a larger disk"
+            ) from None
 
     def __getitem__(self, number: int) -> Tensor:
         place, shape, dtype = self._places[number]
@@ -50,7 +52,9 @@ def fingerprint(signal: Signal) -> str:
     return hashlib.sha256(str(signal.rate).encode() + signal.values.tobytes()).hexdigest()[:32]
 
 
-def raw_frames(front_end: FrontEnd, utterance: Utterance, signal: Signal, cache: Path | None) -> Tensor:
+def raw_frames(
+    front_end: FrontEnd, utterance: Utterance, signal: Signal, cache: Path | None
+) -> Tensor:
     """The first half of the front end, kept between runs in the folder `cache`."""
     if cache is None or signal.rate == 0:
         return analyze(front_end, [convert(front_end, utterance, signal)])[0].values

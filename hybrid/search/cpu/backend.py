@@ -63,7 +63,16 @@ def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
     occupancy = np.empty((batch, occupancy_frames, columns), dtype)
     arcs = np.empty((batch, problem.most_arcs), dtype)
     ends = np.empty((batch, 2, problem.most_states), dtype)
-    _launch(posteriors_kernel, problem, problem.most_states, _block(problem), totals, occupancy, arcs, ends)
+    _launch(
+        posteriors_kernel,
+        problem,
+        problem.most_states,
+        _block(problem),
+        totals,
+        occupancy,
+        arcs,
+        ends,
+    )
     refuse_unusable(np.isnan(totals))
     parts = totals, occupancy, arcs, ends[:, 0], ends[:, 1]
     return Posteriors(*(_like_scores(part, problem) for part in parts))

@@ -22,7 +22,10 @@ def _collect(tokens: np.ndarray, first_alive: int, count: int, room: int) -> tup
     for token in range(count):
         if moved_to[token]:
             parent = tokens[token, 1]
-            kept[place, 0], kept[place, 1] = tokens[token, 0], moved_to[parent] if parent >= 0 else -1
+            kept[place, 0], kept[place, 1] = (
+                tokens[token, 0],
+                moved_to[parent] if parent >= 0 else -1,
+            )
             moved_to[token] = place
             place += 1
     return kept, place
@@ -30,7 +33,13 @@ def _collect(tokens: np.ndarray, first_alive: int, count: int, room: int) -> tup
 
 @inlined
 def _offer(
-    best: np.ndarray, parents: np.ndarray, reached: np.ndarray, count: int, state: int, score: float, parent: int
+    best: np.ndarray,
+    parents: np.ndarray,
+    reached: np.ndarray,
+    count: int,
+    state: int,
+    score: float,
+    parent: int,
 ) -> int:
     if score > best[state]:
         if best[state] == -np.inf:
@@ -64,7 +73,9 @@ def _search(scores: np.ndarray, frames: int, graph: View, beam: float, path: np.
             for place in range(bounds[state], bounds[state + 1] if ids[state] < 0 else 0):
                 arc = leaving[place]
                 onward = best[state] + graph.log_weights[arc]
-                found = _offer(best, parents, reached, found, graph.targets[arc], onward, parents[state])
+                found = _offer(
+                    best, parents, reached, found, graph.targets[arc], onward, parents[state]
+                )
         peak = -np.inf
         for number in range(found):
             state = reached[number]

@@ -81,7 +81,9 @@ def view_of(packed: Packed, graph: int) -> View:
 @helper
 def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> Arcs:
     """Lay the arcs out, reversed if `backwards`; `empty` is the weight of an absent arc."""
-    sources, targets = (graph.targets, graph.sources) if backwards else (graph.sources, graph.targets)
+    sources, targets = (
+        (graph.targets, graph.sources) if backwards else (graph.sources, graph.targets)
+    )
     states, count = len(graph.log_start), len(sources)
     width = whole_vectors(states)
     dense = states > 2 * LANES and count * CELLS_PER_ARC >= states * width
@@ -97,7 +99,11 @@ def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> 
             else:
                 band_of[place] = -1
     table = aligned((states if dense else bands) * width, empty)
-    cells, loose, joins = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+    cells, loose, joins = (
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+    )
     loose_count = join_count = 0
     for arc in range(count):
         row = sources[arc] if dense else band_of[targets[arc] - sources[arc] + states]
@@ -228,7 +234,10 @@ def _semiring(accumulate: Callable[..., Any], empty: float) -> tuple[Callable[..
     ) -> None:
         for place in range(len(which)):
             arc = np.uint64(which[place])
-            source, target = np.uint64(at + arcs.sources[arc]), np.uint64(out_at + arcs.targets[arc])
+            source, target = (
+                np.uint64(at + arcs.sources[arc]),
+                np.uint64(out_at + arcs.targets[arc]),
+            )
             out[target] = accumulate(out[target], rows[source], arcs.weights[arc])
 
     @inlined

@@ -42,7 +42,12 @@ def _advance(scores: np.ndarray, t: int, graph: View, before: np.ndarray, row: n
 
 @inlined
 def _retreat(
-    graph: View, alpha: np.ndarray, ahead: np.ndarray, beta: np.ndarray, total: float, counts: np.ndarray
+    graph: View,
+    alpha: np.ndarray,
+    ahead: np.ndarray,
+    beta: np.ndarray,
+    total: float,
+    counts: np.ndarray,
 ) -> None:
     """Add to beta what lies ahead, and count the arcs on the way: those into junctions last."""
     sources, targets, weights, _, _, ids = graph
@@ -92,7 +97,9 @@ def _log_search(
             for state in range(states):
                 column = graph.emission_ids[state]
                 if column >= 0:
-                    gamma = ends[0, state] = _probability(rows[t - first, state] + beta[state] - total)
+                    gamma = ends[0, state] = _probability(
+                        rows[t - first, state] + beta[state] - total
+                    )
                     occupancy[t, column] += gamma
                     ahead[state] = beta[state] + scores[t, column]
                     if t == frames - 1:
@@ -123,7 +130,9 @@ def posteriors_kernel(
     """Fill totals [B], occupancy [B, T or 0, E], arc_counts [B, A] and ends [B, 2, S]."""
     width = whole_vectors(most_states)
     cells = (block + 2) * width
-    work = Workspace(aligned(cells, 0.0), aligned(cells, 0.0), aligned(width, 0.0), aligned(block, 0.0))
+    work = Workspace(
+        aligned(cells, 0.0), aligned(cells, 0.0), aligned(width, 0.0), aligned(block, 0.0)
+    )
     counts = np.empty(arc_counts.shape[1])
     current = -1
     for _ in range(0, len(lengths), share):
@@ -142,7 +151,9 @@ def posteriors_kernel(
                 if attempt == 1:
                     total = _log_search(own, frames, graph, block, occupied, counts, own_ends)
                 elif linear.usable and 0 < frames <= block:
-                    total = scaled_search(own, frames, graph, linear, work, occupied, counts, own_ends)
+                    total = scaled_search(
+                        own, frames, graph, linear, work, occupied, counts, own_ends
+                    )
                 if not math.isnan(total):
                     break
             totals[b] = total

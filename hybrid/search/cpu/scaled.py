@@ -87,11 +87,16 @@ def linear_of(graph: View) -> Linear:
     for arc in range(0, count, LANES):
         logs, least = load(weights, arc), splat(-700.0)
         store(weights, arc, where_at_least(logs, least, exp(max(logs, least)), splat(0.0)))
-    onward, backward = arrange(graph, weights, 0.0, np.bool_(0)), arrange(graph, weights, 0.0, np.bool_(1))
+    onward, backward = (
+        arrange(graph, weights, 0.0, np.bool_(0)),
+        arrange(graph, weights, 0.0, np.bool_(1)),
+    )
     start, start_peak = _below_peak(graph.log_start, onward.width)
     final, final_peak = _below_peak(graph.log_final, onward.width)
     sums = aligned(len(onward.table), 0.0)
-    return Linear(usable, onward, backward, columns_of(graph), start, final, start_peak + final_peak, sums)
+    return Linear(
+        usable, onward, backward, columns_of(graph), start, final, start_peak + final_peak, sums
+    )
 
 
 @inlined
@@ -158,7 +163,9 @@ def _count_arcs(frames: int, linear: Linear, work: Workspace, counts: np.ndarray
     arcs, sums, width = linear.onward, linear.sums, linear.onward.width
     for source in range(arcs.dense_rows):
         later = work.ahead[2 * width :]
-        sum_times_matrix(work.alpha, width + source, width, frames - 1, later, width, sums, source * width)
+        sum_times_matrix(
+            work.alpha, width + source, width, frames - 1, later, width, sums, source * width
+        )
     for band in range(len(arcs.jumps)):
         for state in range(0, width, LANES):
             total, back = splat(0.0), width + arcs.jumps[band]
@@ -167,7 +174,9 @@ def _count_arcs(frames: int, linear: Linear, work: Workspace, counts: np.ndarray
             store(sums, band * width + state, total)
     for at in range(width, frames * width if len(arcs.loose) else 0, width):
         for arc in arcs.loose:
-            counts[arc] += work.alpha[at + arcs.sources[arc]] * work.ahead[at + width + arcs.targets[arc]]
+            counts[arc] += (
+                work.alpha[at + arcs.sources[arc]] * work.ahead[at + width + arcs.targets[arc]]
+            )
     for arc in range(len(arcs.cells)):
         count = arcs.weights[arc] * (counts[arc] if arcs.cells[arc] < 0 else sums[arcs.cells[arc]])
         counts[arc] = count if count >= NEGLIGIBLE else 0.0

@@ -111,7 +111,9 @@ def gather(typing: Any, array: Any, base: Any, indices: Any, at: Any) -> Any:
         lanes = ir.Constant(_lanes_of(context, array), None)
         for lane in range(LANES):
             index = builder.load(builder.gep(first, [_LANE(lane)]))
-            lanes = builder.insert_element(lanes, builder.load(builder.gep(row, [index])), _LANE(lane))
+            lanes = builder.insert_element(
+                lanes, builder.load(builder.gep(row, [index])), _LANE(lane)
+            )
         return _widen(builder, lanes)
 
     return _vector(array, types.int64, indices, types.int64), emit

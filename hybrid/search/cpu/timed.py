@@ -23,7 +23,16 @@ from hybrid.search.cpu.layout import (
     max_propagate,
     view_of,
 )
-from hybrid.search.cpu.simd import LANES, Vector, aligned, load, splat, store, take_ticket, where_at_least
+from hybrid.search.cpu.simd import (
+    LANES,
+    Vector,
+    aligned,
+    load,
+    splat,
+    store,
+    take_ticket,
+    where_at_least,
+)
 from hybrid.search.cpu.viterbi import Incoming, best_ending, best_source, incoming_of
 from hybrid.search.problem import Packed
 
@@ -69,7 +78,15 @@ def _best_segment(tables: Tables, work: _Work, vector: int, at: int) -> Vector:
 
 
 @inlined
-def _fill(scores: np.ndarray, frames: int, graph: View, arcs: Arcs, columns: Columns, tables: Tables, work: _Work) -> None:
+def _fill(
+    scores: np.ndarray,
+    frames: int,
+    graph: View,
+    arcs: Arcs,
+    columns: Columns,
+    tables: Tables,
+    work: _Work,
+) -> None:
     rows, width, nothing, zero = work.rows, arcs.width, splat(-np.inf), splat(0.0)
     for vector in range(len(work.ages)):
         work.ages[vector] = 0
@@ -86,8 +103,13 @@ def _fill(scores: np.ndarray, frames: int, graph: View, arcs: Arcs, columns: Col
             state, result = vector * LANES, nothing
             if tables.spans[vector, 0] <= moment <= tables.spans[vector, 1]:
                 opened = where_at_least(splat(moment), load(tables.windows, state), zero, nothing)
-                gate = where_at_least(load(tables.windows, width + state), splat(moment), opened, nothing)
-                entry = max(load(work.arrivals, state), max_along_bands(arcs, rows, at - width, state)) + gate
+                gate = where_at_least(
+                    load(tables.windows, width + state), splat(moment), opened, nothing
+                )
+                entry = (
+                    max(load(work.arrivals, state), max_along_bands(arcs, rows, at - width, state))
+                    + gate
+                )
                 read = emitted(scores, t * scores.shape[1], columns, state)
                 if tables.durations.shape[1] == 0:
                     result = entry + read
@@ -106,7 +128,9 @@ def _fill(scores: np.ndarray, frames: int, graph: View, arcs: Arcs, columns: Col
 
 
 @inlined
-def _segment_start(tables: Tables, work: _Work, capacity: int, frames: int, state: int, t: int) -> int:
+def _segment_start(
+    tables: Tables, work: _Work, capacity: int, frames: int, state: int, t: int
+) -> int:
     size, (vector, lane) = tables.durations.shape[1], divmod(state, LANES)
     if size == 0:
         return t

@@ -41,7 +41,10 @@ def incoming_of(graph: View) -> Incoming:
     bounds, order = group_by(graph.targets, len(graph.log_start))
     sources, weights = np.empty(len(order), np.int64), np.empty(len(order))
     for place in range(len(order)):
-        sources[place], weights[place] = graph.sources[order[place]], graph.log_weights[order[place]]
+        sources[place], weights[place] = (
+            graph.sources[order[place]],
+            graph.log_weights[order[place]],
+        )
     return Incoming(bounds, sources, weights)
 
 
@@ -82,7 +85,13 @@ def copy_row(rows: np.ndarray, at: int, out: np.ndarray, out_at: int, width: int
 
 @inlined
 def _fill_block(
-    scores: np.ndarray, graph: View, arcs: Arcs, columns: Columns, rows: np.ndarray, first: int, stop: int
+    scores: np.ndarray,
+    graph: View,
+    arcs: Arcs,
+    columns: Columns,
+    rows: np.ndarray,
+    first: int,
+    stop: int,
 ) -> None:
     """Frame t goes to row t - first + 2; row 1 holds the frame before `first`."""
     width = arcs.width
@@ -98,9 +107,15 @@ def _fill_block(
                 max_propagate(arcs, rows, at - width, rows, at)
             else:
                 for state in range(width):
-                    rows[at + state] = graph.log_start[state] if state < len(graph.log_start) else -np.inf
+                    rows[at + state] = (
+                        graph.log_start[state] if state < len(graph.log_start) else -np.inf
+                    )
             for state in range(0, width, LANES):
-                store(rows, at + state, load(rows, at + state) + emitted(scores, frame_at, columns, state))
+                store(
+                    rows,
+                    at + state,
+                    load(rows, at + state) + emitted(scores, frame_at, columns, state),
+                )
         max_follow(arcs, arcs.joins, rows, at, rows, at)
 
 

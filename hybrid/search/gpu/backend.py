@@ -31,7 +31,10 @@ class _Table(NamedTuple):
 def fits(problem: Problem) -> bool:
     states, packed = _block_states(problem), problem.packed
     batch, frames, _ = problem.scores.shape
-    degree = max(np.bincount(ends + _first_states(packed)).max(initial=1) for ends in (packed.sources, packed.targets))
+    degree = max(
+        np.bincount(ends + _first_states(packed)).max(initial=1)
+        for ends in (packed.sources, packed.targets)
+    )
     return bool(
         states <= MOST_STATES
         and batch * degree * states <= MOST_TABLE_CELLS
@@ -80,7 +83,9 @@ def forward_backward(problem: Problem) -> Posteriors:
         *table.sizes,
     )
     places = np.full((len(problem.graphs), problem.most_arcs), counts.shape[1] - 1)
-    places[np.arange(problem.most_arcs) < np.diff(problem.packed.arc_bounds)[:, None]] = table.places
+    places[np.arange(problem.most_arcs) < np.diff(problem.packed.arc_bounds)[:, None]] = (
+        table.places
+    )
     arc_counts = counts.gather(1, torch.as_tensor(places, device=scores.device)[padded.graph_of])
     final_counts = (ending - total.nan_to_num(neginf=0.0)[:, None]).exp()
     ends = (part[:, : problem.most_states] for part in (start_counts, final_counts))
@@ -92,7 +97,9 @@ def _run_forward(problem: Problem, padded: Padded, best: bool, keep: bool) -> tu
     batch, frames, columns = problem.scores.shape
     table, states = _table(problem, leaving=False), _block_states(problem)
     last_rows = padded.log_start.new_empty(batch, states)
-    kept = last_rows.new_empty(batch, frames if keep else 1, states, dtype=torch.int32 if best else None)
+    kept = last_rows.new_empty(
+        batch, frames if keep else 1, states, dtype=torch.int32 if best else None
+    )
     _launch(
         kernels.forward_kernel,
         problem,
@@ -122,7 +129,9 @@ def _launch(kernel: Any, problem: Problem, *arguments: Any, **constants: bool) -
             "TRITON_INTERPRET=1 before starting Python"
         )
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        kernel[(len(problem.scores),)](*arguments, **constants, STATES=states, num_warps=warps_for(states))
+        kernel[(len(problem.scores),)](
+            *arguments, **constants, STATES=states, num_warps=warps_for(states)
+        )
 
 
 def warps_for(states: int) -> int:
@@ -140,7 +149,9 @@ def _first_states(packed: Packed) -> np.ndarray:
 
 def _table(problem: Problem, leaving: bool) -> _Table:
     packed, states = problem.packed, _block_states(problem)
-    owners, others = (packed.sources, packed.targets) if leaving else (packed.targets, packed.sources)
+    owners, others = (
+        (packed.sources, packed.targets) if leaving else (packed.targets, packed.sources)
+    )
     first_states = _first_states(packed)
     joins = packed.emission_ids[first_states + packed.targets] < 0
     # A state's arcs into junctions come first, so that their pass stops early.

@@ -74,12 +74,16 @@ def forward_kernel(
     for t in range(tl.load(lengths + b)):
         arriving, before = _along_arcs(row, own_ends, own_weights, step_degree, BEST, STATES)
         emitted = tl.load(scores + (b * frames + t) * columns + ids, mask=ids >= 0, other=0.0)
-        row = tl.where(ids >= 0, tl.where(t == 0, start, arriving) + emitted.to(tl.float64), NOTHING)
+        row = tl.where(
+            ids >= 0, tl.where(t == 0, start, arriving) + emitted.to(tl.float64), NOTHING
+        )
         joined, feeder = _along_arcs(row, own_ends, own_weights, join_degree, BEST, STATES)
         row = tl.where(ids >= 0, row, joined)
         if KEEP:
             if BEST:
-                tl.store(kept + (b * frames + t) * STATES + state, tl.where(ids >= 0, before, feeder))
+                tl.store(
+                    kept + (b * frames + t) * STATES + state, tl.where(ids >= 0, before, feeder)
+                )
             else:
                 tl.store(kept + (b * frames + t) * STATES + state, row)
     tl.store(last_rows + b * STATES + state, row)
@@ -102,7 +106,9 @@ def backtrace_kernel(
     state = tl.load(last_states + b)
     for step in range(length):
         frame = b * frames + length - 1 - step
-        state = tl.where(tl.load(ids + state) < 0, tl.load(pointers + frame * STATES + state), state)
+        state = tl.where(
+            tl.load(ids + state) < 0, tl.load(pointers + frame * STATES + state), state
+        )
         tl.store(paths + frame, state.to(tl.int64))
         state = tl.load(pointers + frame * STATES + state)
 
@@ -168,7 +174,9 @@ def backward_kernel(
         beta = tl.where(step == 0, final, beta)
         gamma = tl.where(ids >= 0, tl.exp(alpha + beta), 0.0)
         cells = frame * columns + ids
-        tl.atomic_add(occupancy + cells, gamma.to(occupancy.dtype.element_ty), mask=gamma > 0, sem="relaxed")
+        tl.atomic_add(
+            occupancy + cells, gamma.to(occupancy.dtype.element_ty), mask=gamma > 0, sem="relaxed"
+        )
         emitted = tl.load(scores + cells, mask=ids >= 0, other=0.0)
         ahead = tl.where(ids >= 0, beta + emitted.to(tl.float64), NOTHING)
     tl.store(start_counts + b * STATES + state, gamma)

@@ -1,0 +1,97 @@
+"""What the recipe scripts share: their arguments, tables and plots."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from hybrid.data.corpus import read_corpus
+from hybrid.data.public import find_corpus
+from hybrid.data.utterance import Utterance
+from hybrid.errors import HybridError
+from hybrid.files import replacing
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """With `quick`, a recipe uses a little data and training, and its figures mean nothing."""
+
+    out: Path
+    quick: bool
+
+    def folder(self, corpus: str) -> Path:
+        return find_corpus(corpus)
+
+    def corpus(self, corpus: str, manifest: str = "", quick_size: int = 200) -> list[Utterance]:
+        utterances = read_corpus(find_corpus(corpus) / manifest)
+        step = max(len(utterances) / quick_size, 1) if self.quick else 1
+        return [utterances[int(place * step)] for place in range(int(len(utterances) / step))]
+
+    def settings(self, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        hurried = {
+            "training.iterations": 2,
+            "training.epochs": 1,
+            "training.rounds": 1,
+            "discrete.codewords": 16,
+            "dtw.templates": 3,
+        }
+        return {**(changes or {}), **(hurried if self.quick else {})}
+
+    def table(self, title: str, header: Sequence[object], rows: Sequence[Sequence[object]]) -> None:
+        """Print Markdown, with one decimal for each float."""
+        print(f"\n{title}{' (quick mode: not a result)' if self.quick else ''}\n")
+        for row in header, ["---"] * len(header), *rows:
+            print(
+                "| "
+                + " | ".join(
+                    f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row
+                )
+                + " |",
+                flush=True,
+            )
+
+    def plot(
+        self,
+        name: str,
+        x: Sequence[Any],
+        lines: Mapping[str, Sequence[float]],
+        labels: tuple[str, str],
+    ) -> None:
+        """Lines whose name starts with "paper" are dashed; names on the x axis get no line."""
+        figure = Figure((6.4, 4), layout="constrained")
+        axes = figure.subplots()
+        for label, values in lines.items():
+            marker, line = ("s", "--") if label.startswith("paper") else ("o", "-")
+            axes.plot(x, values, marker + ("" if isinstance(x[0], str) else line), label=label)
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        axes.legend(fontsize=8)
+        if isinstance(x[0], str):
+            figure.autofmt_xdate()
+        with replacing(self.out / f"{name}.png") as partial:
+            figure.savefig(partial, format="png", dpi=120)
+
+
+def run(recipe: Callable[[Experiment], None]) -> None:
+    script = Path(sys.argv[0]).resolve()
+    parser = argparse.ArgumentParser(description=sys.modules[recipe.__module__].__doc__)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("out", script.parent.name),
+        help="where plots and models go",
+    )
+    parser.add_argument("--quick", action="store_true", help="only check that the recipe runs")
+    parser.add_argument("--verbose", action="store_true", help="log each step of training")
+    arguments = parser.parse_args()
+    logging.basicConfig(
+        format="%(message)s", level=logging.INFO if arguments.verbose else logging.ERROR
+    )
+    try:
+        recipe(Experiment(arguments.out, arguments.quick))
+    except HybridError as error:
+        sys.exit(f"error: {error}")

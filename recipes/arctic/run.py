@@ -1,0 +1,54 @@
+"""Forced alignment from a flat start on 100 read sentences, against the corpus's own word times."""
+
+import csv
+
+import numpy as np
+
+import hybrid
+from hybrid.evaluation.experiments import run
+from hybrid.graph.text import words_of
+
+
+def main(experiment):
+    data, reference = experiment.corpus("arctic", "all.csv", quick_size=10), {}
+    with (experiment.folder("arctic") / "words.csv").open() as file:
+        for row in csv.DictReader(file):
+            reference.setdefault(row["path"].rpartition("/")[2], []).append(row)
+    rows = []
+    for emission in "gmm", "mlp":
+        model, misses = (
+            hybrid.train(
+                data,
+                experiment.out / f"{emission}.safetensors",
+                emission=emission,
+                lexicon="cmudict",
+                settings=experiment.settings(),
+            ),
+            [],
+        )
+        for one in data:
+            theirs = reference[one.path.name]
+            text = " ".join(row["word"] for row in theirs)
+            assert len(words_of(text)) == len(theirs)
+            for word, row in zip(model.align(one, text).words, theirs, strict=True):
+                misses += [
+                    1000 * abs(word.start - float(row["start"])),
+                    1000 * abs(word.end - float(row["end"])),
+                ]
+        rows.append(
+            [
+                emission,
+                len(misses),
+                *(100 * np.mean(np.array(misses) <= limit) for limit in (25, 50)),
+                np.median(misses),
+            ]
+        )
+    experiment.table(
+        "Word boundaries",
+        ["Emission", "Boundaries", "% within 25 ms", "% within 50 ms", "Median miss, ms"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    run(main)

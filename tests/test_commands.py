@@ -1,0 +1,287 @@
+import functools
+import http.server
+import json
+import shutil
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import soundfile
+from conftest import QUICK_FLAGS, say
+from praatio import textgrid
+
+from hybrid.data import public
+from hybrid.data.corpus import read_corpus
+from hybrid.settings import Settings, read_changes
+
+HOSTILE = ["<img/src=x/onerror=alert(1)>", '$\\frac{$="quoted"']
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys, hybrid.cli; print({'torch', 'numpy', 'pydantic'} & set(sys.modules))"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+        == "set()\n"
+    )
+
+
+def test_train_evaluate_recognize_info(words, tmp_path, run):
+    model, audio = tmp_path / "new" / "model", read_corpus(words.test)[0].path
+    (tmp_path / "a.toml").write_text('emission = "gmm"\n[units]\nstates = 5\n')
+    assert run("train", words.train, "--out", model, "--config", tmp_path / "a.toml", *QUICK_FLAGS)[
+        :2
+    ] == (0, "")
+    summary = json.loads(run("evaluate", model, words.test, "--json").out)
+    assert summary.items() >= {"utterances": 16, "words": 16, "errors": 0, "wer": 0}.items()
+    assert "voice21" in run("evaluate", model, words.test).out
+    assert run("recognize", model, audio).out == "one\n"
+    heard = json.loads(run("recognize", model, audio, "--json", "--nbest", 2).out)
+    assert (heard["path"], heard["text"], len(heard["alternatives"])) == (str(audio), "one", 2)
+    assert {"word", "start", "end", "confidence"} <= set(heard["words"][0])
+    assert "units.states = 5" in run("info", model).out
+    assert run("finetune", model, words.test, "--out", model).status == 0
+    assert (
+        json.loads(run("crossval", words.test, "--by-speaker", "--emission", "dtw", "--json").out)[
+            "words"
+        ]
+        == 16
+    )
+
+
+def test_bad_files_are_named_and_the_rest_done(model_file, tmp_path, run):
+    soundfile.write(tmp_path / "good\x1b[2J.wav", say("six").samples, 8000)
+    soundfile.write(tmp_path / "header.wav", [], 8000)
+    (tmp_path / "empty.wav").touch()
+    (tmp_path / "text.wav").write_text("not a recording at all")
+    result = run("recognize", model_file("gmm"), tmp_path / "gone.wav", *sorted(tmp_path.iterdir()))
+    assert (result.status, result.out) == (1, f"{tmp_path}/good\\x1b[2J.wav\tsix\n")
+    assert all(f"{name}.wav" in result.err for name in ("gone", "header", "empty", "text"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--set gmm.mixturs=2", "did you mean gmm.mixtures"),
+        ("--set gmm.mixtures=many", "gmm.mixtures = 'many'"),
+        ("--set gmm.mixtures", "KEY=VALUE"),
+        ("--emission hmm", "'mlp', 'gmm'"),
+        ("--set predictor.offsets=0", "predictor.offsets"),
+        ("--emission predictor --set predictor.sharing=[['seven']]", "predictor.sharing"),
+        ("--emission discrete --set discrete.codewords=9000", "discrete.codewords"),
+        (
+            "--set timing.durations=gamma --set timing.min_frames=5 --set timing.max_frames=3",
+            "timing.max_frames",
+        ),
+        ("--set features.coefficients=99 --emission gmm", "features.coefficients"),
+        ("--set network.module=nowhere:Net", "network.module"),
+        ("--device cuda:99", "cuda:99"),
+        ("--lexicon gone.dict", "gone.dict"),
+        ("--grammar gone.jsgf", "gone.jsgf"),
+        ("--config gone.toml", "gone.toml"),
+        ("--out .", "is a folder"),
+    ],
+)
+def test_mistakes_are_refused_by_name_before_training(words, tmp_path, run, flags, message):
+    result = run("train", words.test, "--out", tmp_path / "model", *flags.split())
+    assert result.status == 1
+    assert message in result.err
+    assert "likelihood" not in result.err
+
+
+def test_the_printed_settings_are_the_defaults(run, tmp_path):
+    (tmp_path / "all.toml").write_text(run("settings").out)
+    assert Settings().updated(read_changes(tmp_path / "all.toml")) == Settings()
+
+
+def test_align_writes_each_format_and_goes_on_after_a_failure(phone_file, tmp_path, run):
+    speech = say("six nine")
+    soundfile.write(tmp_path / "a.wav", speech.samples, 8000)
+    soundfile.write(tmp_path / "short.wav", speech.samples[:800], 8000)
+    (tmp_path / "list.csv").write_text(
+        'path,text,start,id\nshort.wav,six nine,,\na.wav,"Six, nine!",,\na.wav,six nine,0.05,../../up\n'
+    )
+    for form in "textgrid", "ctm", "json":
+        result = run(
+            "align", phone_file, tmp_path / "list.csv", "--out", tmp_path / "out", "--format", form
+        )
+        assert (result.status, "short.wav is too short" in result.err) == (1, True)
+    grid = textgrid.openTextgrid(str(tmp_path / "out" / "a.TextGrid"), False)
+    assert [entry.label for entry in grid.getTier("words").entries] == ["Six", "nine"]
+    assert [entry.label for entry in grid.getTier("phones").entries] == ["S", "IH", "K", "S", "N", "AA", "IH", "N"]
+    for name in "a", "_._.._up":
+        timed = json.loads((tmp_path / "out" / f"{name}.json").read_text())["words"]
+        np.testing.assert_allclose(
+            [(word["start"], word["end"]) for word in timed], speech.spans, atol=0.05
+        )
+    assert [
+        line.split()[::4] for line in (tmp_path / "out" / "a.ctm").read_text().splitlines()
+    ] == [["a", "Six"], ["a", "nine"]]
+
+
+def test_check_lists_everything_in_one_pass(words, tmp_path, run):
+    good = say("one").samples
+    takes = {
+        "good": good,
+        "copy": good,
+        "mute": 0 * good,
+        "loud": (30 * good).clip(-1, 1),
+        "brief": good[2000:2200],
+        "fast": good[::-1],
+    }
+    for name, samples in takes.items():
+        soundfile.write(tmp_path / f"{name}.wav", samples, 16000 if name == "fast" else 8000)
+    (tmp_path / "a.csv").write_text(
+        "path,text\ngone.wav,uno\n" + "".join(f"{name}.wav,one\n" for name in takes)
+    )
+    result = run("check", tmp_path / "a.csv", "--lexicon", words.lexicon)
+    found = dict(line.split(": ", 1) for line in result.out.splitlines()[:-3])
+    expected = {
+        "duplicate": "copy",
+        "silent": "mute",
+        "clipped": "loud",
+        "too short": "brief",
+        "mixed rates": "fast",
+        "unreadable": "gone",
+        "transcript": "uno",
+    }
+    assert result.status == 1
+    assert {kind: name for kind, name in expected.items() if name in found[kind]} == expected
+    assert run("check", words.train).status == 0
+
+
+@pytest.fixture
+def report(words, tmp_path, run):
+    """A comparison of all five emissions, whose words and speakers try to be markup."""
+    for manifest in words.train, words.test:
+        renamed = {"one": HOSTILE[0], "two": HOSTILE[1]}
+        rows = [
+            {
+                "path": str(one.path),
+                "text": renamed.get(one.text, one.text),
+                "speaker": f"<script>alert(2)</script>$^{one.speaker[-1]}",
+            }
+            for one in read_corpus(manifest)
+        ]
+        rows += [{"path": str(read_corpus(words.train)[0].path), "text": "six"}] * (
+            manifest == words.test
+        )
+        (tmp_path / f"{manifest.stem}.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    emissions = [f"--emission={name}" for name in ("mlp", "gmm", "discrete", "predictor", "dtw")]
+    result = run(
+        "compare",
+        tmp_path / "train.jsonl",
+        tmp_path / "test.jsonl",
+        "--out",
+        tmp_path,
+        "--json",
+        *emissions,
+        *QUICK_FLAGS,
+    )
+    assert "1 test recording(s) are in the training set" in result.err
+    summary = json.loads(result.out)
+    assert summary == json.loads((tmp_path / "results.json").read_text())
+    assert (
+        len(summary["systems"]),
+        len(summary["pairs"]),
+        len(summary["data"]["shared_speakers"]),
+    ) == (5, 10, 4)
+    return tmp_path / "report.html"
+
+
+def test_the_report_works_offline_and_keeps_text_as_text(report):
+    if not (
+        browser := shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    ):
+        pytest.skip("needs Chromium")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=browser)
+        page, events, requests = chromium.new_context(offline=True).new_page(), [], []
+        for event in "console", "pageerror", "dialog":
+            page.on(event, lambda happened: events.append(happened))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(report.as_uri())
+        assert "<script>alert(2)</script>" in page.inner_text("body")
+        assert page.evaluate(
+            "document.scripts.length == 0 && [...document.images].every(image => image.naturalWidth > 0)"
+        )
+        assert (
+            page.evaluate(
+                "async () => { const a = document.querySelector('audio'); a.muted = true; await a.play(); return a.duration }"
+            )
+            > 0.2
+        )
+        for width in 360, 1400:
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert events == []
+        assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+
+
+@pytest.fixture
+def nowhere(tmp_path, monkeypatch):
+    """No corpus on this machine."""
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    monkeypatch.delenv("HYBRID_DATA", raising=False)
+    monkeypatch.setattr(public.pooch, "os_cache", lambda name: tmp_path / "cache")
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch, nowhere):
+    """Serves a small archive shaped like the digits' on loopback, and points the download at it."""
+    (recordings := tmp_path / "served" / "repository" / "recordings").mkdir(parents=True)
+    for take in 0, 5:
+        soundfile.write(recordings / f"1_anna_{take}.wav", say("one", take=take).samples, 8000)
+    shutil.make_archive(tmp_path / "served" / "fsdd", "zip", tmp_path / "served", "repository")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+
+    def point(name, digest=public.recordings_digest(recordings.parent)):  # noqa: B008
+        url = f"http://127.0.0.1:{running.server_port}/{name}"
+        monkeypatch.setitem(
+            public.SOURCES, "fsdd", public.SOURCES["fsdd"]._replace(url=url, digest=digest)
+        )
+
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as running:
+        threading.Thread(target=running.serve_forever, daemon=True).start()
+        yield point
+        running.shutdown()
+
+
+def test_the_download_is_verified_and_cached(server, tmp_path):
+    server("fsdd.zip", "another hash")
+    with pytest.raises(public.Unavailable, match="do not match their hash"):
+        public.find_corpus("fsdd")
+    assert not list((tmp_path / "cache").iterdir())
+    server("fsdd.zip")
+    with pytest.raises(public.Unavailable, match="HYBRID_DATA"):
+        public.find_corpus("fsdd", offline=True)
+    folder = public.find_corpus("fsdd")
+    assert [(one.path.name, one.text, one.speaker) for one in read_corpus(folder / "test.csv")] == [
+        ("1_anna_0.wav", "one", "anna")
+    ]
+    assert public.find_corpus("fsdd", offline=True) == folder
+
+
+def test_the_demo_falls_back_to_labelled_synthetic_speech(server, tmp_path, run):
+    server("missing.zip")
+    result = run("demo", "--emission", "gmm", *QUICK_FLAGS)
+    assert "download failed" in result.err
+    assert result.out.startswith("Synthetic speech")
+    assert "Synthetic speech" in (tmp_path / "here" / "out" / "demo" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["fsdd", "an4"])
+def test_the_hashes_and_manifests_are_those_of_the_real_corpora(shared, name):
+    folder, source = shared / "corpora" / name, public.SOURCES[name]
+    assert public.recordings_digest(folder) == source.digest
+    for part, rows in source.manifests(folder).items():
+        assert sorted(map(",".join, rows)) == sorted(
+            (folder / f"{part}.csv").read_text().splitlines()[1:]
+        )
