@@ -34,7 +34,7 @@ class Features(Section):
     c0: bool = True
     deltas: Annotated[int, Field(ge=0, le=3)] | None = None
     normalize: Literal["auto", "mean", "none"] = "auto"
-    prior_frames: NotNegative = 150
+    prior_frames: NotNegative = 100
     range_db: Positive = 60
     endpoints: bool = False
     whiten: bool = False
@@ -49,7 +49,7 @@ class Units(Section):
     silence_states: CountOrZero = 1
     context: Literal["auto", "none", "triphone"] = "auto"
     tied_states: Count = 2000
-    frames_per_tied_state: Count = 300
+    frames_per_tied_state: Count = 200
     transition_floor: Annotated[float, Field(ge=0, le=0.1)] = 1e-3
 
 
@@ -115,14 +115,14 @@ class Network(Section):
 
 class Augment(Section):
     enabled: bool = True
-    tempo: Annotated[float, Field(ge=0, le=1)] = 0.25
+    tempo: Annotated[float, Field(ge=0, le=1)] = 0.2
     warp: Annotated[float, Field(ge=0, le=0.5)] = 0.12
-    equalizer_db: NotNegative = 4.0
-    noise: Annotated[float, Field(ge=0, le=1)] = 0.6
-    reverb: Annotated[float, Field(ge=0, le=1)] = 0.25
+    equalizer_db: NotNegative = 3.5
+    noise: Annotated[float, Field(ge=0, le=1)] = 0.4
+    reverb: Annotated[float, Field(ge=0, le=1)] = 0.15
     edges: Annotated[float, Field(ge=0, le=1)] = 0.3
-    band_mask: Fraction = 0.2
-    time_mask: CountOrZero = 8
+    band_mask: Fraction = 0.15
+    time_mask: CountOrZero = 4
 
 
 class Training(Section):
@@ -137,7 +137,7 @@ class Training(Section):
     mmi_weight: Annotated[float, Field(gt=0, le=1)] = 0.5
     label_smoothing: Fraction = 0.05
     optimizer: Literal["soap", "adamw", "online"] = "soap"
-    learning_rate: Positive = 3e-3
+    learning_rate: Positive = 6e-3
     weight_decay: NotNegative = 0.05
     momentum: Fraction = 0.07
     schedule: Literal["cosine", "exponential", "plateau", "kanejiya", "constant"] = "cosine"

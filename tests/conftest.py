@@ -29,6 +29,7 @@ QUICK = {
     "gmm.mixtures": 2,
     "training.epochs": 14,
     "training.rounds": 3,
+    "training.batch_frames": 256,
     "network.hidden": [64],
     "discrete.codewords": 32,
 }

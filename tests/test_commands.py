@@ -109,7 +109,16 @@ def test_align_writes_each_format_and_goes_on_after_a_failure(phone_file, tmp_pa
         assert (result.status, "short.wav is too short" in result.err) == (1, True)
     grid = textgrid.openTextgrid(str(tmp_path / "out" / "a.TextGrid"), False)
     assert [entry.label for entry in grid.getTier("words").entries] == ["Six", "nine"]
-    assert [entry.label for entry in grid.getTier("phones").entries] == ["S", "IH", "K", "S", "N", "AA", "IH", "N"]
+    assert [entry.label for entry in grid.getTier("phones").entries] == [
+        "S",
+        "IH",
+        "K",
+        "S",
+        "N",
+        "AA",
+        "IH",
+        "N",
+    ]
     for name in "a", "_._.._up":
         timed = json.loads((tmp_path / "out" / f"{name}.json").read_text())["words"]
         np.testing.assert_allclose(
@@ -136,7 +145,7 @@ def test_check_lists_everything_in_one_pass(words, tmp_path, run):
         "path,text\ngone.wav,uno\n" + "".join(f"{name}.wav,one\n" for name in takes)
     )
     result = run("check", tmp_path / "a.csv", "--lexicon", words.lexicon)
-    found = dict(line.split(": ", 1) for line in result.out.splitlines()[:-3])
+    found = dict(line.split(": ", 1) for line in reversed(result.out.splitlines()[:-3]))
     expected = {
         "duplicate": "copy",
         "silent": "mute",

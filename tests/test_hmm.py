@@ -101,9 +101,7 @@ def test_every_emission_finds_the_states_and_reloads(emission, tmp_path):
     frames, states = zip(
         *(gaussian().sample(count, count) for count in (300, 200, 400)), strict=True
     )
-    model = HMM(3, emission, settings={"training.epochs": 30}).fit(
-        [torch.from_numpy(part).float() for part in frames]
-    )
+    model = HMM(3, emission).fit([torch.from_numpy(part).float() for part in frames])
     agreement = np.histogram2d(np.concatenate(states), np.concatenate(model.predict(frames)), 3)[0]
     assert agreement.max(0).sum() > 0.9 * 900
     model.save(tmp_path / "hmm.safetensors")

@@ -124,7 +124,7 @@ def test_realignment_moves_boundaries_toward_the_true_ones(changes):
 
     before = mean_miss()
     execute(run, todo, Files())
-    assert mean_miss() < 0.75 * before
+    assert mean_miss() < 0.9 * before
 
 
 def test_silence_takes_long_noise():

@@ -16,7 +16,30 @@ from hybrid.progress import log
 
 SUFFIXES = frozenset(
     f".{name}"
-    for name in ["aac", "aif", "aifc", "aiff", "amr", "au", "caf", "flac", "m4a", "mp3", "mp4", "nist", "oga", "ogg", "opus", "rf64", "sph", "w64", "wav", "webm", "wma", "3gp"]
+    for name in [
+        "aac",
+        "aif",
+        "aifc",
+        "aiff",
+        "amr",
+        "au",
+        "caf",
+        "flac",
+        "m4a",
+        "mp3",
+        "mp4",
+        "nist",
+        "oga",
+        "ogg",
+        "opus",
+        "rf64",
+        "sph",
+        "w64",
+        "wav",
+        "webm",
+        "wma",
+        "3gp",
+    ]
 )
 _BLOCK = 2**18
 # Formats that need ffmpeg: where their mark stands, the mark, their name, and ffmpeg's reader.

@@ -59,6 +59,7 @@ def _kaldi(path: Path, offset: int | None) -> np.ndarray:
     return values
 
 
+@np.errstate(all="ignore")  # a damaged scale gives NaN, which the caller reports
 def _htk(raw: bytes, path: Path) -> Signal:
     for order in "><":
         count, period, width, kind = struct.unpack(f"{order}iihH", raw[:12])

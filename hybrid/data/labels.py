@@ -135,10 +135,7 @@ def _textgrid_words(path: Path, encoding: str | None) -> str:
     text = read_text(path, encoding)
     with tempfile.TemporaryDirectory() as folder:  # praatio reads only files, in two encodings
         clean = Path(folder, "clean.TextGrid")
-        clean.write_text(
-            "\n".join(line.strip() + " " for line in text.split("\n") if line.strip()) + "\n",
-            encoding="utf-8",
-        )
+        clean.write_text(text + "\n", encoding="utf-8")
         try:
             grid = textgrid.openTextgrid(str(clean), False, "silence", "rename")
         except Exception as error:  # praatio signals damage in many ways

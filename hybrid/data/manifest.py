@@ -31,7 +31,7 @@ def read_manifest(path: Path, encoding: str | None = None) -> list[Utterance]:
     text = read_text(path, encoding)
     if not text.strip():
         return []
-    is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson") or text.lstrip().startswith("{")
+    is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson") or text.lstrip("[ \t\n").startswith("{")
     utterances, problems = [], []
     for line, row in _json_rows(text, path) if is_json else _table_rows(text, path):
         try:

@@ -24,6 +24,7 @@ def tie_states(
     """
     floor = 0.01 * _variance(statistics.sum(0)) + 1e-12
     questions = _questions(units, contexts, statistics, floor)
+    breadth = np.minimum(questions.mean(1), 1 - questions.mean(1))
     trees: list[Tree] = list(range(units.first_state[-1]))
     splits: list[tuple[float, int, list[Tree], int, int, int, np.ndarray]] = []
 
@@ -34,7 +35,8 @@ def tie_states(
         )
         gain = _likelihood(yes, floor) + _likelihood(whole - yes, floor) - _likelihood(whole, floor)
         gain[np.minimum(yes[..., 0], whole[0] - yes[..., 0]) < least_frames] = 0
-        side, question = divmod(int(gain.argmax()), len(questions))
+        # Of questions that split the data alike, the broadest says most about unseen contexts.
+        side, question = divmod(int((gain * (1 + 1e-6 * breadth)).argmax()), len(questions))
         if gain[side, question] > 0:
             heapq.heappush(
                 splits, (-gain[side, question], holder[place], holder, place, side, question, rows)

@@ -21,6 +21,7 @@ from hybrid.training.online import update_frame_by_frame
 from hybrid.training.optimizer import Optimizer
 from hybrid.training.run import Run
 
+EFFORT, LEAST_EPOCHS, SMALL_CORPUS = 8000, 4, 30_000
 ONLINE_FRAMES = 4096
 # MMI sharpens a network that already works, so it starts this far through the run.
 MMI_FROM = 0.6
@@ -37,7 +38,12 @@ def frames_to_train_on(run: Run) -> float:
     frames, training = sum(item.frames for item in run.data.items.values()), run.settings.training
     if run.original is not None:
         return run.settings.finetune.updates * training.batch_frames
-    return frames * (training.epochs or max(4.0, min(100.0, 8000 / math.sqrt(frames))))
+    if training.epochs:
+        return frames * training.epochs
+    return (
+        max(EFFORT * math.sqrt(frames), LEAST_EPOCHS * frames)
+        * min(1, frames / SMALL_CORPUS) ** 0.25
+    )
 
 
 def train_round(run: Run, number: int, rounds: int) -> dict[str, Any]:

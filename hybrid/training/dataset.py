@@ -24,7 +24,7 @@ from hybrid.training.store import Store, fingerprint, raw_frames
 
 BATCH_FRAMES = {"cpu": 6000, "cuda": 60_000}
 LEAST_SPEAKERS = 8
-LEAST_HELD_OUT = 8
+LEAST_HELD_OUT, MOST_HELD_OUT = 5, 2000
 
 
 class Item(NamedTuple):
@@ -146,7 +146,7 @@ class Dataset:
         units = {number: units_of(item.words) for number, item in self.items.items()}
         spare = collections.Counter(unit for own in units.values() for unit in own)
         spare = collections.Counter({unit: count // 2 for unit, count in spare.items()})
-        wanted, candidates = min(share * len(self.items), 2000), list(groups.values())
+        wanted, candidates = min(share * len(self.items), MOST_HELD_OUT), list(groups.values())
         random.Random(0).shuffle(candidates)
         for numbers in candidates:
             needs = collections.Counter(unit for number in numbers for unit in units[number])

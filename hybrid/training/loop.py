@@ -131,9 +131,9 @@ def _identity(run: Run) -> dict[str, Any]:
 def _snapshot(run: Run, steps_done: int, identity: dict[str, Any]) -> Contents:
     description, tensors = checkpoint.contents_of(run.model)
     paths = sorted(parallel.gathered(list(run.paths.items())), key=lambda entry: entry[0])
-    tensors["resume.numbers"] = torch.tensor([number for number, _ in paths])
+    tensors["resume.numbers"] = torch.tensor([number for number, _ in paths], dtype=torch.int64)
     tensors["resume.paths"] = torch.from_numpy(
-        np.concatenate([path for _, path in paths], dtype=np.int32)
+        np.concatenate([np.zeros(0, int), *(path for _, path in paths)], dtype=np.int32)
     )
     tensors["resume.held_out"] = torch.tensor(sorted(run.data.held_out), dtype=torch.int64)
     tensors |= {
@@ -172,7 +172,8 @@ def _resume(run: Run, files: Files, identity: dict[str, Any]) -> int:
         )
     run.model = checkpoint.model_from(contents, files.progress, run.network).to(run.model.device)
     numbers = state["numbers"].tolist()
-    paths = state["paths"].split([run.data.items[number].frames for number in numbers])
+    sizes = [run.data.items[number].frames for number in numbers]
+    paths = state["paths"].split(sizes) if sizes else ()
     run.paths = {
         number: path.numpy()
         for number, path in zip(numbers, paths, strict=True)

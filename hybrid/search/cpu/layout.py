@@ -8,8 +8,7 @@ Rows of the trellis lie end to end in one flat array, `width` cells each, with a
 both ends: a band reads past its own row, and its empty weights cancel what it finds there.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +28,8 @@ from hybrid.search.problem import Packed
 
 # Following one arc costs about as much as this many cells of a band or matrix.
 CELLS_PER_ARC = 6
+# A posterior below this becomes exactly zero, which keeps slow denormal numbers out of later sums.
+NEGLIGIBLE = 1e-24
 
 
 class View(NamedTuple):
@@ -167,7 +168,7 @@ def group_by(keys: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
 @inlined
 def emitted(scores: np.ndarray, frame_at: int, columns: Columns, state: int) -> Vector:
     """The scores of eight states, for the frame that starts at scores.flat[frame_at]."""
-    if columns.adjacent[np.uint64(state // LANES)]:
+    if columns.adjacent[np.uint64(state) // np.uint64(LANES)]:
         return load(scores, frame_at + columns.ids[np.uint64(state)])
     return gather(scores, frame_at, columns.ids, state)
 
@@ -186,76 +187,43 @@ def is_unusable(scores: np.ndarray, frames: int) -> bool:
     return not usable
 
 
-def _semiring(accumulate: Callable[..., Any], empty: float) -> tuple[Callable[..., Any], ...]:
-    """The steps of a search in which `accumulate(total, value, weight)` adds one path."""
+@inlined
+def enter_block(
+    turn: int, frames: int, block: int, rows: np.ndarray, checkpoints: np.ndarray, width: int
+) -> tuple[int, int]:
+    """The frames of the block to compute at this turn, with the frame before them put in row 1.
 
-    @inlined
-    def times_matrix(
-        values: np.ndarray,
-        at: int,
-        stride: int,
-        count: int,
-        matrix: np.ndarray,
-        width: int,
-        out: np.ndarray,
-        out_at: int,
-    ) -> None:
-        wide = width - width % (4 * LANES)
-        for state in range(0, wide, 4 * LANES):  # four sums at once hide the adder's latency
-            a = b = c = d = splat(empty)
-            for row in range(count):
-                value, cell = splat(values[np.uint64(at + row * stride)]), row * width + state
-                a = accumulate(a, value, load(matrix, cell))
-                b = accumulate(b, value, load(matrix, cell + LANES))
-                c = accumulate(c, value, load(matrix, cell + 2 * LANES))
-                d = accumulate(d, value, load(matrix, cell + 3 * LANES))
-            store(out, out_at + state, a)
-            store(out, out_at + state + LANES, b)
-            store(out, out_at + state + 2 * LANES, c)
-            store(out, out_at + state + 3 * LANES, d)
-        for state in range(wide, width, LANES):
-            a = splat(empty)
-            for row in range(count):
-                value = splat(values[np.uint64(at + row * stride)])
-                a = accumulate(a, value, load(matrix, row * width + state))
-            store(out, out_at + state, a)
+    Turns go up through the blocks, saving that row, and then down again from the last but one.
+    """
+    blocks = (frames + block - 1) // block
+    number = turn if turn < blocks else 2 * blocks - 2 - turn
+    for state in range(0, width if number > 0 else 0, LANES):
+        if turn < blocks:
+            store(checkpoints, number * width + state, load(rows, (block + 1) * width + state))
+        store(rows, width + state, load(checkpoints, number * width + state))
+    return number * block, min(frames, (number + 1) * block)
 
-    @inlined
-    def along_bands(arcs: Arcs, rows: np.ndarray, at: int, state: int) -> Vector:
-        total = splat(empty)
-        for band in range(len(arcs.jumps)):
-            weights = load(arcs.table, band * arcs.width + state)
-            total = accumulate(total, load(rows, at + state - arcs.jumps[band]), weights)
-        return total
 
-    @inlined
-    def follow(
-        arcs: Arcs, which: np.ndarray, rows: np.ndarray, at: int, out: np.ndarray, out_at: int
-    ) -> None:
-        for place in range(len(which)):
-            arc = np.uint64(which[place])
-            source, target = (
-                np.uint64(at + arcs.sources[arc]),
-                np.uint64(out_at + arcs.targets[arc]),
-            )
-            out[target] = accumulate(out[target], rows[source], arcs.weights[arc])
-
-    @inlined
-    def propagate(arcs: Arcs, rows: np.ndarray, at: int, out: np.ndarray, out_at: int) -> None:
-        """Carry the row at rows[at] along every arc but the joins, into out[out_at]."""
-        if arcs.dense_rows:
-            times_matrix(rows, at, 1, arcs.dense_rows, arcs.table, arcs.width, out, out_at)
+@inlined
+def record(
+    graph: View,
+    columns: Columns,
+    gamma: np.ndarray,
+    t: int,
+    frames: int,
+    occupancy: np.ndarray,
+    ends: np.ndarray,
+) -> None:
+    """Add a row of state posteriors to the occupancy, and at each end to the counts there."""
+    states = len(graph.emission_ids)
+    for first in range(0, states, LANES):
+        if columns.adjacent[np.uint64(first // LANES)]:
+            at = t * occupancy.shape[1] + columns.ids[np.uint64(first)]
+            store(occupancy, at, load(occupancy, at) + load(gamma, first))
         else:
-            for state in range(0, arcs.width, LANES):
-                store(out, out_at + state, along_bands(arcs, rows, at, state))
-        follow(arcs, arcs.loose, rows, at, out, out_at)
-
-    return times_matrix, along_bands, follow, propagate
-
-
-_, max_along_bands, max_follow, max_propagate = _semiring(
-    inlined(lambda total, value, weight: max(value + weight, total)), -np.inf
-)
-sum_times_matrix, _, sum_follow, sum_propagate = _semiring(
-    inlined(lambda total, value, weight: total + value * weight), 0.0
-)
+            for state in range(first, min(first + LANES, states)):
+                occupancy[t, np.uint64(columns.ids[np.uint64(state)])] += gamma[np.uint64(state)]
+    for state in range(states if t == 0 else 0):
+        ends[0, state] = gamma[state]
+    for state in range(states if t == frames - 1 else 0):
+        ends[1, state] = gamma[state]

@@ -14,16 +14,16 @@ import numpy as np
 
 from hybrid.jit import helper, inlined
 from hybrid.search.cpu.layout import (
+    NEGLIGIBLE,
     Arcs,
     Columns,
     View,
     arrange,
     columns_of,
     emitted,
-    sum_follow,
-    sum_propagate,
-    sum_times_matrix,
+    record,
 )
+from hybrid.search.cpu.semirings import sum_follow, sum_propagate, sum_times_matrix
 from hybrid.search.cpu.simd import (
     LANES,
     aligned,
@@ -41,8 +41,6 @@ LOG_TINY = math.log(TINY)
 LEAST_OVERLAP = 1e-100
 # Larger weights would magnify what the floor adds beyond the margin between the two above.
 LARGEST_LOG_WEIGHT = 15.0
-# A posterior below this is the floor's doing, or too small to matter: it becomes exactly zero.
-NEGLIGIBLE = 1e-24
 
 
 class Linear(NamedTuple):
@@ -143,21 +141,6 @@ def _forward(frames: int, linear: Linear, work: Workspace) -> float:
 
 
 @inlined
-def _record(
-    graph: View, columns: Columns, gamma: np.ndarray, occupancy: np.ndarray, t: int
-) -> None:
-    for first in range(0, len(columns.ids), LANES):
-        if columns.adjacent[np.uint64(first // LANES)]:
-            at = t * occupancy.shape[1] + columns.ids[np.uint64(first)]
-            store(occupancy, at, load(occupancy, at) + load(gamma, first))
-        else:
-            for state in range(first, min(first + LANES, len(graph.emission_ids))):
-                column = graph.emission_ids[np.uint64(state)]
-                if column >= 0:
-                    occupancy[t, np.uint64(column)] += gamma[np.uint64(state)]
-
-
-@inlined
 def _count_arcs(frames: int, linear: Linear, work: Workspace, counts: np.ndarray) -> None:
     """Add up alpha_t-1(i) w_ij ahead_t(j), with `ahead` scaled so that it is a posterior."""
     arcs, sums, width = linear.onward, linear.sums, linear.onward.width
@@ -235,12 +218,7 @@ def scaled_search(
             for state in range(0, width, LANES):
                 gamma = load(beta, state) * splat(1.0 / overlap)
                 store(beta, state, where_at_least(gamma, splat(NEGLIGIBLE), gamma, splat(0.0)))
-            _record(graph, linear.columns, beta, occupancy, t)
-            if t == 0 or t == frames - 1:
-                for state in range(len(graph.log_start)):
-                    ends[0, state] = beta[state]
-                    if t == frames - 1:
-                        ends[1, state] = beta[state]
+            record(graph, linear.columns, beta, t, frames, occupancy, ends)
     if wanted:
         _count_arcs(frames, linear, work, counts)
     return total

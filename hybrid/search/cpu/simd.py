@@ -57,6 +57,7 @@ def _define(operation: Any, emit: Callable[..., Any]) -> None:
 _define(operator.add, _add)
 _define(operator.sub, lambda builder, left, right: builder.fsub(left, right))
 _define(operator.mul, lambda builder, left, right: builder.fmul(left, right, flags=["contract"]))
+_define(operator.truediv, lambda builder, left, right: builder.fdiv(left, right))
 _define(max, _larger)
 
 
@@ -177,10 +178,26 @@ def exp(x: Vector) -> Vector:
     """e^x for |x| < 700, as 2^k e^r with |r| <= ln(2) / 2; the relative error is under 1e-13."""
     rounded = x * splat(1 / _LN2) + splat(_ROUNDER)
     r = x + (rounded - splat(_ROUNDER)) * splat(-_LN2)
-    series = splat(0.0)
-    for coefficient in _TAYLOR:
+    series = splat(_TAYLOR[0])
+    for coefficient in _TAYLOR[1:]:
         series = series * r + splat(coefficient)
     return series * _into_exponent(rounded)
+
+
+_ATANH = tuple(2 / power for power in range(25, 0, -2))
+
+
+@inlined
+def log_add(a: Vector, b: Vector) -> Vector:
+    """log(e^a + e^b), by log(1 + y) = 2 atanh(y / (2 + y)); the error is under 1e-13."""
+    high = max(a, b)
+    # `max` returns its second argument for a NaN, which is the gap between two -inf.
+    y = exp(max(where_at_least(a, b, b, a) - high, splat(-40.0)))
+    z = y / (y + splat(2.0))
+    square, series = z * z, splat(_ATANH[0])
+    for coefficient in _ATANH[1:]:
+        series = series * square + splat(coefficient)
+    return high + series * z
 
 
 @intrinsic

@@ -18,11 +18,9 @@ from hybrid.search.cpu.layout import (
     columns_of,
     emitted,
     is_unusable,
-    max_along_bands,
-    max_follow,
-    max_propagate,
     view_of,
 )
+from hybrid.search.cpu.semirings import max_along_bands, max_follow, max_propagate
 from hybrid.search.cpu.simd import (
     LANES,
     Vector,

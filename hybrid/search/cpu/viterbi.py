@@ -16,15 +16,13 @@ from hybrid.search.cpu.layout import (
     View,
     arrange,
     columns_of,
-    emitted,
+    enter_block,
     group_by,
     is_unusable,
-    max_along_bands,
-    max_follow,
-    max_propagate,
     view_of,
 )
-from hybrid.search.cpu.simd import LANES, aligned, load, store, take_ticket, whole_vectors
+from hybrid.search.cpu.semirings import max_fill_block
+from hybrid.search.cpu.simd import aligned, take_ticket, whole_vectors
 from hybrid.search.problem import Packed
 
 
@@ -34,6 +32,7 @@ class Incoming(NamedTuple):
     bounds: np.ndarray
     sources: np.ndarray
     weights: np.ndarray
+    loops: np.ndarray  # [S] the weight of each state's arc to itself
 
 
 @helper
@@ -45,7 +44,11 @@ def incoming_of(graph: View) -> Incoming:
             graph.sources[order[place]],
             graph.log_weights[order[place]],
         )
-    return Incoming(bounds, sources, weights)
+    loops = aligned(len(graph.log_start), -np.inf)
+    for arc in range(len(order)):
+        if graph.sources[arc] == graph.targets[arc]:
+            loops[graph.sources[arc]] = graph.log_weights[arc]
+    return Incoming(bounds, sources, weights, loops)
 
 
 @inlined
@@ -78,48 +81,6 @@ def best_ending(graph: View, rows: np.ndarray, at: int) -> tuple[float, int]:
 
 
 @inlined
-def copy_row(rows: np.ndarray, at: int, out: np.ndarray, out_at: int, width: int) -> None:
-    for state in range(0, width, LANES):
-        store(out, out_at + state, load(rows, at + state))
-
-
-@inlined
-def _fill_block(
-    scores: np.ndarray,
-    graph: View,
-    arcs: Arcs,
-    columns: Columns,
-    rows: np.ndarray,
-    first: int,
-    stop: int,
-) -> None:
-    """Frame t goes to row t - first + 2; row 1 holds the frame before `first`."""
-    width = arcs.width
-    only_bands = arcs.dense_rows == 0 and len(arcs.loose) == 0
-    for t in range(first, stop):
-        at, frame_at = (t - first + 2) * width, t * scores.shape[1]
-        if only_bands and t > 0:
-            for state in range(0, width, LANES):
-                arriving = max_along_bands(arcs, rows, at - width, state)
-                store(rows, at + state, arriving + emitted(scores, frame_at, columns, state))
-        else:
-            if t > 0:
-                max_propagate(arcs, rows, at - width, rows, at)
-            else:
-                for state in range(width):
-                    rows[at + state] = (
-                        graph.log_start[state] if state < len(graph.log_start) else -np.inf
-                    )
-            for state in range(0, width, LANES):
-                store(
-                    rows,
-                    at + state,
-                    load(rows, at + state) + emitted(scores, frame_at, columns, state),
-                )
-        max_follow(arcs, arcs.joins, rows, at, rows, at)
-
-
-@inlined
 def _search(
     scores: np.ndarray,
     frames: int,
@@ -134,15 +95,9 @@ def _search(
 ) -> float:
     width, blocks = arcs.width, (frames + block - 1) // block
     best, state = -np.inf, -1
-    # Up through the blocks, then down again; the last block is still in `rows` at the turn.
     for turn in range(2 * blocks - 1):
-        number = turn if turn < blocks else 2 * blocks - 2 - turn
-        first, stop = number * block, min(frames, (number + 1) * block)
-        if number > 0:
-            if turn < blocks:
-                copy_row(rows, (block + 1) * width, checkpoints, number * width, width)
-            copy_row(checkpoints, number * width, rows, width, width)
-        _fill_block(scores, graph, arcs, columns, rows, first, stop)
+        first, stop = enter_block(turn, frames, block, rows, checkpoints, width)
+        max_fill_block(scores, graph, arcs, columns, rows, first, stop)
         if turn == blocks - 1:
             best, state = best_ending(graph, rows, (stop - first + 1) * width)
             if state < 0:
@@ -150,8 +105,12 @@ def _search(
         if turn >= blocks - 1:
             for t in range(stop - 1, first - 1, -1):
                 path[np.uint64(t)] = state
-                if t > 0:
-                    state = best_source(graph, incoming, rows, (t - first + 1) * width, state)
+                at, own = (t - first + 1) * width, np.uint64(state)
+                # Most frames stay where they are, and this test is one that the processor predicts.
+                stayed = rows[np.uint64(at + state)] + incoming.loops[own]
+                stayed += scores[np.uint64(t), np.uint64(columns.ids[own])]
+                if t > 0 and stayed != rows[np.uint64(at + width + state)]:
+                    state = best_source(graph, incoming, rows, at, state)
     return best
 
 
