@@ -128,7 +128,7 @@ start = time.perf_counter()
 from hybrid import Graph, viterbi
 imported = time.perf_counter()
 viterbi(torch.zeros(1, 4, 2), Graph.from_matrix(torch.zeros(2, 2), torch.zeros(2)))
-print(f"first search {time.perf_counter() - imported:.2f} s, after {imported - start:.2f} s of imports")
+print(f"first search {time.perf_counter() - imported:.2f} s; imports {imported - start:.2f} s")
 index = torch.arange(20_000)
 first = torch.where(index == 0, 0.0, -torch.inf)
 arcs = torch.cat([index, index[:-1]]), torch.cat([index, index[1:]]), torch.zeros(39_999)

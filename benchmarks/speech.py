@@ -42,6 +42,10 @@ def features(model, utterances):
     return [model._features([model._read(one)])[0][0].numpy() for one in utterances]
 
 
+def decode_all(model, batches):
+    return [model._decoder.decode(*batch) for batch in batches]
+
+
 def gmm_training():
     """8 states, 4 Gaussians and 10 iterations, from the same features in memory."""
     from hmmlearn.hmm import GMMHMM
@@ -82,7 +86,8 @@ def gmm_training():
         ours(), [((one, 0), row.text) for one, row in zip(test_frames, test, strict=True)]
     ).wer
     print(
-        f"ours {own_time:.2f} s ({own:.1%} errors), hmmlearn {their_time:.0f} s ({theirs:.1%}): {their_time / own_time:.0f} times as fast"
+        f"ours {own_time:.2f} s ({own:.1%} errors), hmmlearn {their_time:.0f} s ({theirs:.1%}): "
+        f"{their_time / own_time:.0f} times as fast"
     )
 
 
@@ -96,7 +101,8 @@ def recognition():
         seconds = sum(outcome.seconds for outcome in hybrid.evaluate(model, test).outcomes)
         (taken,) = fastest(partial(model.recognize_batch, [one.path for one in test]), seconds=3)
         print(
-            f"{emission}: {seconds / taken:.0f} times real time; peak {peak_gigabytes():.2f} GB, training included"
+            f"{emission}: {seconds / taken:.0f} times real time; peak {peak_gigabytes():.2f} GB, "
+            "training included"
         )
 
 
@@ -156,8 +162,10 @@ def word_loop():
         sum(outcome.seconds for outcome in ours.outcomes),
     )
     print(
-        f"{len(model.vocabulary)} words, one thread: ours {seconds / ours.elapsed:.0f} times real time ({ours.wer:.1%} errors), "
-        f"PocketSphinx {seconds / theirs:.0f} ({errors / ours.words:.1%}): {theirs / ours.elapsed:.1f} times as fast"
+        f"{len(model.vocabulary)} words, one thread: ours {seconds / ours.elapsed:.0f} times real "
+        f"time ({ours.wer:.1%} errors), "
+        f"PocketSphinx {seconds / theirs:.0f} ({errors / ours.words:.1%}): "
+        f"{theirs / ours.elapsed:.1f} times as fast"
     )
 
 
@@ -198,8 +206,10 @@ def long_alignment():
     middles = np.array([(word["start"] + word["end"]) / 2 for word in aligned])
     rank = sum(word["confidence"] <= aligned[changed]["confidence"] for word in aligned)
     print(
-        f"{len(words)} words in {taken:.0f} s and {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.2f} GB; "
-        f"{np.mean((ends[:-1] < middles) & (middles < ends[1:])):.2%} inside their clip; the changed word is number {rank} from the least confident"
+        f"{len(words)} words in {taken:.0f} s and "
+        f"{resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.2f} GB; "
+        f"{np.mean((ends[:-1] < middles) & (middles < ends[1:])):.2%} inside their clip; the "
+        f"changed word is number {rank} from the least confident"
     )
 
 
@@ -230,14 +240,13 @@ def timing():
         models = [model.configure(settings={"timing": changes}) for changes in variants.values()]
         searches = [partial(one._decoder._timed.viterbi, scores, lengths) for one in models[1:]]
         alone = fastest(partial(hybrid.viterbi, scores, model._decoder.graph, lengths), *searches)
-        whole = fastest(
-            *(lambda one=one: [one._decoder.decode(*batch) for batch in batches] for one in models)
-        )
+        whole = fastest(*(partial(decode_all, one, batches) for one in models))
         for name, one, search, decode in zip(variants, models, alone, whole, strict=True):
             result = hybrid.evaluate(one, test)
             cells = result.cells[0] / result.cells[1] if result.cells[1] else 1
             print(
-                f"trim {trim}, {name}: {cells:.1%} of the cells, search {search / alone[0]:.2f} and decoding {decode / whole[0]:.2f} of plain, {result.wer:.1%} errors"
+                f"trim {trim}, {name}: {cells:.1%} of the cells, search {search / alone[0]:.2f} "
+                f"and decoding {decode / whole[0]:.2f} of plain, {result.wer:.1%} errors"
             )
 
 
@@ -265,9 +274,7 @@ def dtw():
             ((0, len(spoken)), (len(spoken), len(spoken) + len(templates))),
         )
         ours, theirs = fastest(
-            lambda model=model, recordings=recordings: [
-                model._decoder.decode(*one) for one in recordings
-            ],
+            partial(decode_all, model, recordings),
             partial(
                 dtw_ndim.distance_matrix_fast,
                 everything,
@@ -279,7 +286,8 @@ def dtw():
         )
         cells = sum(map(len, spoken)) * sum(map(len, templates))
         print(
-            f"{metric}: ours {1e9 * ours / cells:.1f} ns a cell, dtaidistance {1e9 * theirs / cells:.1f}: {theirs / ours:.1f} times as fast"
+            f"{metric}: ours {1e9 * ours / cells:.1f} ns a cell, dtaidistance "
+            f"{1e9 * theirs / cells:.1f}: {theirs / ours:.1f} times as fast"
         )
 
 
@@ -300,7 +308,8 @@ def passes():
             partial(execute, run, [partial(backprop.train_round, number=0, rounds=1)], Files())
         )
         print(
-            f"{len(run.data.items)} recordings: EM pass {em_time:.2f} s, epoch {epoch:.1f} s, peak {peak_gigabytes():.2f} GB"
+            f"{len(run.data.items)} recordings: EM pass {em_time:.2f} s, epoch {epoch:.1f} s, peak "
+            f"{peak_gigabytes():.2f} GB"
         )
 
 

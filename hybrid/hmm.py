@@ -186,7 +186,8 @@ class HMM:
         emission = model.emission
         if not isinstance(emission, Gmm | Discrete | Predictor):
             raise HybridError(
-                "a network models states given frames, so it cannot make frames; use another emission"
+                "a network models states given frames, so it cannot make frames; use another "
+                "emission"
             )
         bounds = np.vstack([self.transmat_, self.startprob_]).cumsum(1)
         states = [-1]
@@ -346,7 +347,8 @@ def _sequences(X: Any, lengths: Sequence[int] | None) -> list[Tensor]:
     for number, part in enumerate(parts):
         if part.ndim != 2 or not part.numel() or not part.isfinite().all():
             raise HybridError(
-                f"sequence {number} must be [frames, features], not empty and with no NaN; got {list(part.shape)}"
+                f"sequence {number} must be [frames, features], not empty and with no NaN; got "
+                f"{list(part.shape)}"
             )
     return parts
 
@@ -357,7 +359,8 @@ def _check_symbols(sequences: list[Tensor], settings: Settings) -> None:
         for number, part in enumerate(sequences):
             if part.min() < 0 or part.max() >= count:
                 raise HybridError(
-                    f"sequence {number} has symbols outside 0 to {count - 1}; set discrete.codewords to their number"
+                    f"sequence {number} has symbols outside 0 to {count - 1}; set "
+                    "discrete.codewords to their number"
                 )
 
 

@@ -12,15 +12,18 @@ import numpy as np
 import torch
 
 
+# Only other compiled code calls these, so they need no wrappers, which saves compile time.
+_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an inner loop. It may not allocate, so it pays for no reference counts."""
-    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+    return numba.njit(**_INTERNAL | {"_nrt": False, "forceinline": True})(function)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that kernels call, and that may allocate."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function)
+    return numba.njit(**_INTERNAL)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

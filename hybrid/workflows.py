@@ -153,7 +153,8 @@ def cross_validate(
         folds = len(dealt) if by_speaker else 5
     if not 2 <= folds <= len(dealt):
         raise HybridError(
-            f"cannot make {folds} fold(s) of {len(dealt)} {'speaker' if by_speaker else 'recording'}(s); use from 2 to that many"
+            f"cannot make {folds} fold(s) of {len(dealt)} "
+            f"{'speaker' if by_speaker else 'recording'}(s); use from 2 to that many"
         )
     random.Random(0).shuffle(dealt)
     if not by_speaker:

@@ -100,7 +100,8 @@ def test_align_writes_each_format_and_goes_on_after_a_failure(phone_file, tmp_pa
     soundfile.write(tmp_path / "a.wav", speech.samples, 8000)
     soundfile.write(tmp_path / "short.wav", speech.samples[:800], 8000)
     (tmp_path / "list.csv").write_text(
-        'path,text,start,id\nshort.wav,six nine,,\na.wav,"Six, nine!",,\na.wav,six nine,0.05,../../up\n'
+        'path,text,start,id\nshort.wav,six nine,,\na.wav,"Six, nine!",,\na.wav,six '
+        "nine,0.05,../../up\n"
     )
     for form in "textgrid", "ctm", "json":
         result = run(
@@ -217,11 +218,13 @@ def test_the_report_works_offline_and_keeps_text_as_text(report):
         page.goto(report.as_uri())
         assert "<script>alert(2)</script>" in page.inner_text("body")
         assert page.evaluate(
-            "document.scripts.length == 0 && [...document.images].every(image => image.naturalWidth > 0)"
+            "document.scripts.length == 0 && [...document.images].every(image => "
+            "image.naturalWidth > 0)"
         )
         assert (
             page.evaluate(
-                "async () => { const a = document.querySelector('audio'); a.muted = true; await a.play(); return a.duration }"
+                "async () => { const a = document.querySelector('audio'); a.muted = true; await "
+                "a.play(); return a.duration }"
             )
             > 0.2
         )

@@ -121,7 +121,7 @@ CLEAN = "path,text,speaker\nmy clips/a.wav,NA,007\nb.wav,null café,Zoë\n"
         CLEAN.replace("\n", "\r").encode(),
         ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
         ("My recordings, May\n\n" + CLEAN.replace("\n", ",,\n,,,\n")).encode(),
-        ' Speaker ,"TEXT",Notes,Path\n007, NA ,"a, b",my clips/a.wav\nZoë,"null café",,b.wav'.encode(),
+        ' Speaker ,"TEXT",X,Path\n007, NA ,",",my clips/a.wav\nZoë,"null café",,b.wav'.encode(),
         json.dumps(
             [
                 {"path": "my clips/a.wav", "text": "NA", "speaker": "007"},

@@ -57,7 +57,8 @@ def test_search_after_fork_and_without_torchaudio():
     code = """
     first, threads = viterbi(scores, graph).score.tolist(), torch.get_num_threads()
     if os.fork() == 0:
-        os._exit(viterbi(scores, graph).score.tolist() != first or torch.get_num_threads() != threads)
+        again = viterbi(scores, graph).score.tolist()
+        os._exit(again != first or torch.get_num_threads() != threads)
     print(os.wait()[1], "torchaudio" in sys.modules)
     """
     assert output(start(code)) == "0 False"
@@ -82,7 +83,7 @@ def test_runs_with_nowhere_to_cache(tmp_path):
     for folder in [*(tmp_path / "hybrid").glob("**/"), tmp_path]:
         (folder / "__pycache__").touch()
     nowhere = str(tmp_path / "__pycache__")
-    code = "import hybrid; print(viterbi(scores, graph).score.isfinite().all().item(), hybrid.__file__)"
+    code = "import hybrid; print(viterbi(scores, graph).score.min().item() > 0, hybrid.__file__)"
     printed = output(
         start(code, tmp_path, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR="")
     )
@@ -114,12 +115,13 @@ def test_kernels_compile_for_real_cards(tmp_path):
     from hybrid.search.gpu import backend, kernels
     sys.path.append("tests")
     launches = []
-    backend._launch = lambda kernel, _, *arguments, **constants: launches.append((kernel, arguments, constants))
+    backend._launch = lambda kernel, _, *given, **named: launches.append((kernel, given, named))
     from hybrid import forward, forward_backward
     for function in viterbi, forward, forward_backward:
         function(scores, graph, backend="triton")
     forward_backward(scores.double(), graph, backend="triton")
-    names = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.int64: "*i64"}
+    names = {torch.float32: "*fp32", torch.float64: "*fp64"}
+    names |= {torch.int32: "*i32", torch.int64: "*i64"}
     for number, (kernel, arguments, constants) in enumerate(launches):
         for capability, states in (80, 256), (90, 32 if number % 2 else backend.MOST_STATES):
             types = [names[value.dtype] if torch.is_tensor(value) else "i32" for value in arguments]

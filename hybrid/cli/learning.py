@@ -135,7 +135,7 @@ def demo(
     with tempfile.TemporaryDirectory() as scratch:
         try:
             folder = public.find_corpus("fsdd", offline)
-            note = "Data: the Free Spoken Digit Dataset, by its contributors (CC BY-SA 4.0), official split."
+            note = "Data: the Free Spoken Digit Dataset, by its contributors (CC BY-SA 4.0)."
         except public.Unavailable as error:
             log.warning(f"{error}. Using synthetic speech instead.")
             folder, note = (

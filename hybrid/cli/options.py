@@ -32,7 +32,7 @@ def _program(
     """Hybrid HMM/MLP speech recognition. Start with `hybrid demo`."""
 
 
-DATA_HELP = "A manifest with the columns path, text and speaker; a folder for each word; or another corpus form."
+DATA_HELP = "A CSV of path, text and speaker; a folder for each word; or another corpus form."
 Data = Annotated[Path, Argument(metavar="DATA", help=DATA_HELP)]
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A model file, or digits, commands or an4.")

@@ -62,11 +62,13 @@ def show_evaluation(summary: dict[str, Any]) -> None:
         ]
     )
     show(
-        f"word error rate {summary['wer']:.2%} ({summary['errors']} of {summary['words']}; 95% interval {_interval(summary)})"
+        f"word error rate {summary['wer']:.2%} ({summary['errors']} of {summary['words']}; 95% "
+        f"interval {_interval(summary)})"
     )
     if "cells" in summary:
         show(
-            f"the path constraint left {summary['cells_searched'] / summary['cells']:.1%} of the cells"
+            f"the path constraint left {summary['cells_searched'] / summary['cells']:.1%} of the "
+            "cells"
         )
 
 

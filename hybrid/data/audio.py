@@ -72,7 +72,8 @@ def read_audio(path: Path, start: float = 0.0, end: float | None = None) -> Sign
         at, claimed = claim
         if size - at - 4 < claimed < 0x7FFF0000:
             log.warning(
-                f"{path} is cut off: it is shorter than its header says; using the samples that are there"
+                f"{path} is cut off: it is shorter than its header says; using the samples that "
+                "are there"
             )
         elif claimed < size - at - 5 and not _chunk_follows(path, at + 4 + claimed + claimed % 2):
             source = _with_true_size(path.read_bytes(), at)
@@ -176,7 +177,8 @@ def _with_true_size(wav: bytes, at: int) -> bytes:
 def _ffmpeg(path: Path, name: str, reader: str) -> bytes:
     if not (program := shutil.which("ffmpeg")):
         raise HybridError(
-            f"{path} is {name}, which needs ffmpeg on the PATH; install it, or convert the file to WAV"
+            f"{path} is {name}, which needs ffmpeg on the PATH; install it, or convert the file to "
+            "WAV"
         )
     # The reader is fixed, so that a file cannot pose as a playlist of other files or addresses.
     source = ["-protocol_whitelist", "file", "-f", reader, "-i", f"file:{path.absolute()}"]

@@ -29,7 +29,8 @@ def read_corpus(
         name, utterances = "the data", [_from_row(row, number) for number, row in enumerate(data)]
     if not utterances:
         raise HybridError(
-            f"{name} lists no recordings; give a CSV with a path and a text in each row, or a folder for each word"
+            f"{name} lists no recordings; give a CSV with a path and a text in each row, or a "
+            "folder for each word"
         )
     return utterances
 
@@ -39,7 +40,8 @@ def _from_row(row: Any, number: int) -> Utterance:
         return row
     if not isinstance(row, tuple | list) or len(row) not in (2, 3):
         raise HybridError(
-            f"row {number} must be (path, text), or ((samples, rate), text), and then perhaps a speaker"
+            f"row {number} must be (path, text), or ((samples, rate), text), and then perhaps a "
+            "speaker"
         )
     sound, rate = row[0] if isinstance(row[0], tuple) else (row[0], None)
     utterance = as_utterance(sound, rate, str(row[1]), f"row {number}")
@@ -107,7 +109,8 @@ def _read_folder(folder: Path, encoding: str | None) -> list[Utterance]:
     nested = [(path, path.relative_to(folder).parts) for path in recordings]
     if loose := [path for path, parts in nested if len(parts) == 1]:
         raise HybridError(
-            f"{loose[0]} has no transcript; move it into a folder named after its word, or put its words in {loose[0].stem}.txt"
+            f"{loose[0]} has no transcript; move it into a folder named after its word, or put its "
+            f"words in {loose[0].stem}.txt"
         )
     return [
         Utterance(path, parts[0], parts[1] if len(parts) > 2 else "")

@@ -27,7 +27,8 @@ def read_features(path: Path, offset: int | None = None) -> Signal:
             values = _kaldi(path, offset)
         if values.ndim != 2 or not values.size or values.dtype.kind not in "fiu":
             raise HybridError(
-                f"{path} holds {values.dtype} {list(values.shape)}; save numbers as [frames, features]"
+                f"{path} holds {values.dtype} {list(values.shape)}; save numbers as [frames, "
+                "features]"
             )
         return Signal(np.array(values, np.float32), 0)
     except HybridError:
@@ -54,7 +55,8 @@ def _kaldi(path: Path, offset: int | None) -> np.ndarray:
         values = matio.read_matrix_or_vector(file) if binary else matio.read_ascii_mat(file)
         if offset is None and file.read(64).strip():
             raise HybridError(
-                f"{path} holds several utterances; name one as {path.name}:OFFSET, as feats.scp does"
+                f"{path} holds several utterances; name one as {path.name}:OFFSET, as feats.scp "
+                "does"
             )
     return values
 
@@ -71,7 +73,8 @@ def _htk(raw: bytes, path: Path) -> Signal:
             break
     else:
         raise HybridError(
-            f"{path} is cut off, or is not an HTK file: its size and header disagree; write it again"
+            f"{path} is cut off, or is not an HTK file: its size and header disagree; write it "
+            "again"
         )
     body = raw[12 : 12 + count * width]
     if kind & 0o77 == _WAVEFORM:

@@ -44,7 +44,8 @@ def read_kaldi(folder: Path, encoding: str | None, allow_commands: bool) -> list
             )
         else:
             problems.append(
-                f"{origin}: {source} is not in {'feats.scp' if use_features else 'wav.scp'}; add it or remove this line"
+                f"{origin}: {source} is not in {'feats.scp' if use_features else 'wav.scp'}; add "
+                "it or remove this line"
             )
     refuse(f"{folder} is inconsistent", problems)
     return utterances

@@ -57,7 +57,8 @@ def read_sphinx(path: Path, encoding: str | None) -> list[Utterance]:
     lines = list(numbered_lines(transcription, encoding))
     if len(ids) != len(lines):
         raise HybridError(
-            f"{transcription} has {len(lines)} lines but its .fileids has {len(ids)}; make them match"
+            f"{transcription} has {len(lines)} lines but its .fileids has {len(ids)}; make them "
+            "match"
         )
     by_stem = {_parts(name)[-1]: name for name in ids}
     entries = []
@@ -101,7 +102,8 @@ def _matched(listing: Path, entries: list[tuple[str, int, str]]) -> list[Utteran
             )
         else:
             problems.append(
-                f"{origin}: {len(found)} recordings are named {name}; keep exactly one below {folder.parent}"
+                f"{origin}: {len(found)} recordings are named {name}; keep exactly one below "
+                f"{folder.parent}"
             )
     refuse(f"{listing} and its recordings disagree", problems)
     return utterances

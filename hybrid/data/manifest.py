@@ -31,7 +31,9 @@ def read_manifest(path: Path, encoding: str | None = None) -> list[Utterance]:
     text = read_text(path, encoding)
     if not text.strip():
         return []
-    is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson") or text.lstrip("[ \t\n").startswith("{")
+    is_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson") or text.lstrip(
+        "[ \t\n"
+    ).startswith("{")
     utterances, problems = [], []
     for line, row in _json_rows(text, path) if is_json else _table_rows(text, path):
         try:
@@ -93,7 +95,8 @@ def _table_rows(text: str, path: Path) -> Rows:
     )
     if (header := next(headers, None)) is None:
         raise HybridError(
-            f"{path} has no header with the columns path and text; start it with the line: path,text,speaker"
+            f"{path} has no header with the columns path and text; start it with the line: "
+            "path,text,speaker"
         )
     skipped, delimiter, names = header
     roles = _roles(names)
@@ -124,16 +127,12 @@ def _table_rows(text: str, path: Path) -> Rows:
         if any(cells[len(names) :]):
             yield (
                 line,
-                {
-                    "error": f"more cells than the header has; put text that holds {delimiter!r} in double quotes"
-                },
+                {"error": f"more cells than the header has; quote text that holds {delimiter!r}"},
             )
         elif any(re.search(rf"\n.*\.\w{{2,4}}{re.escape(delimiter)}", cell) for cell in cells):
             yield (
                 line,
-                {
-                    "error": "a quote is never closed, and swallows the next rows; close or remove it"
-                },
+                {"error": "a quote is never closed; close or remove it"},
             )
         elif any(cells) and _roles(cells) != roles and not is_comment:
             yield line, row
@@ -152,7 +151,8 @@ def _json_rows(text: str, path: Path) -> Rows:
             entry = None
         if not isinstance(entry, dict):
             raise HybridError(
-                f'{path}, line {line}: not a JSON object; write lines such as {{"path": "a.wav", "text": "yes"}}'
+                f"{path}, line {line}: not a JSON object; write lines such as "
+                f'{{"path": "a.wav", "text": "yes"}}'
             )
         values = list(entry.values())
         row = {

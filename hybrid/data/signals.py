@@ -43,7 +43,7 @@ def holds_features(utterance: Utterance) -> bool:
 def as_utterance(
     audio: Any, sample_rate: int | None = None, text: str = "", name: str = "array"
 ) -> Utterance:
-    """From a path, samples [N] or [N, channels] either way round, or with rate 0 features [T, D]."""
+    """From a path, from samples with any channels, or with rate 0 from features [T, D]."""
     if isinstance(audio, Utterance):
         return audio
     if isinstance(audio, str | Path):
@@ -77,6 +77,7 @@ def _output_of(command: str, folder: Path) -> bytes:
     if done.returncode:
         reason = done.stderr.decode(errors="replace").strip()
         raise HybridError(
-            f"a command in {folder / 'wav.scp'} failed: {command}: {reason}; mend it or install its program"
+            f"a command in {folder / 'wav.scp'} failed: {command}: {reason}; mend it or install "
+            "its program"
         )
     return done.stdout

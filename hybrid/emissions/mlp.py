@@ -115,8 +115,8 @@ class Neural(Emission):
         return (frames.float() - self.centre) / self.scale
 
     def _probe(self) -> int:
-        """Check the user's network on a dummy input, and return its frames in for each frame out."""
-        wanted = f"it must map [batch, frames, {self.size}] to [batch, frames, {self.count}], one logit a state"
+        """Check the user's network on a dummy input, and return its stride."""
+        wanted = f"it must map [B, T, {self.size}] to [B, T, {self.count}], one logit a state"
         try:
             with torch.no_grad():
                 shape = list(self.network.eval()(torch.zeros(2, PROBE_FRAMES, self.size)).shape)

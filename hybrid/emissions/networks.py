@@ -68,5 +68,6 @@ def import_factory(path: str) -> NetworkFactory:
         return getattr(module, name)
     except (ImportError, OSError, AttributeError, ValueError, SyntaxError, TypeError) as error:
         raise HybridError(
-            f"cannot load network.module = {path!r}: {error}; write package.module:Class or file.py:Class"
+            f"cannot load network.module = {path!r}: {error}; write package.module:Class or "
+            "file.py:Class"
         ) from None

@@ -205,7 +205,8 @@ def _groups(sharing: Sharing, units: Units, setting: str) -> list[int]:
     for members in sharing:
         if unknown := set(members) - set().union(*names):
             raise HybridError(
-                f"{setting} names {sorted(unknown)}; use units, or states such as {min(names[-1])}/0"
+                f"{setting} names {sorted(unknown)}; use units, or states such as "
+                f"{min(names[-1])}/0"
             )
         joined = {groups[column] for column, own in enumerate(names) if own & set(members)}
         groups = [min(joined) if group in joined else group for group in groups]

@@ -72,7 +72,7 @@ class Comparison:
 
 
 def overlap(training: Sequence[Utterance], test: Sequence[Utterance]) -> dict[str, Any]:
-    """What the two sets share, recordings by their content. Unreadable test files are refused now."""
+    """The recordings and speakers in both sets. Unreadable test files are refused now."""
     heard = set()
     for utterance in training:
         with contextlib.suppress(HybridError):  # training reports these itself
@@ -86,12 +86,15 @@ def overlap(training: Sequence[Utterance], test: Sequence[Utterance]) -> dict[st
     refuse("the test data has problems", problems)
     if repeated:
         log.warning(
-            f"{len(repeated)} test recording(s) are in the training set too, which flatters the results: {some_of(repeated, 5)}"
+            f"{len(repeated)} test recording(s) are in the training set too, which flatters the "
+            f"results: {some_of(repeated, 5)}"
         )
     trained, tested = ({one.speaker for one in part if one.speaker} for part in (training, test))
     speakers = "The speakers are not named, so they may be the same in both sets."
     if trained and tested:
-        speakers = f"{len(trained & tested)} of the {len(tested)} test speakers are in the training set too."
+        speakers = (
+            f"{len(trained & tested)} of the {len(tested)} test speakers are also in training."
+        )
     return {
         "training_utterances": len(training),
         "test_utterances": len(test),

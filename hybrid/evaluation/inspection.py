@@ -50,7 +50,8 @@ def inspect(utterances: Sequence[Utterance], given: Lexicon | None) -> Findings:
             problems.append(
                 (
                     "too short",
-                    f"{utterance.label} lasts {seconds:.3f} s, for {len(words)} word(s); record it again",
+                    f"{utterance.label} lasts {seconds:.3f} s, for {len(words)} word(s); record it "
+                    "again",
                 )
             )
         problems += [
@@ -65,7 +66,8 @@ def inspect(utterances: Sequence[Utterance], given: Lexicon | None) -> Findings:
         problems.append(
             (
                 "mixed rates",
-                f"most files have {usual}, but these have {rate}: {some_of(by_rate[rate], 5)}; training uses the lowest rate unless features.sample_rate is set",
+                f"most files have {usual}, but these have {rate}: {some_of(by_rate[rate], 5)}; "
+                "training uses the lowest rate unless features.sample_rate is set",
             )
         )
     return Findings(sorted(problems, key=lambda problem: problem[0]), total)

@@ -49,7 +49,7 @@ def speaker_errors(evaluations: Mapping[str, Evaluation]) -> Figure:
     ]
     figure, (axes,) = _figure(1.1 + 0.13 * (len(rates) + 1) * len(speakers))
     height = 0.8 / len(rates)
-    bars = [
+    bars: list[Any] = [
         axes.barh(
             np.arange(len(speakers)) - 0.4 + (place + 0.5) * height,
             [rate[name] for name in speakers],
@@ -182,7 +182,7 @@ def utterance(
             if word := compiled.chains[compiled.chain[path[start]]][0]:
                 label = _literal([model.spelling(word)])[0]
                 axes.text(
-                    times[start],
+                    float(times[start]),
                     1.03,
                     label,
                     transform=axes.get_xaxis_transform(),

@@ -32,10 +32,10 @@ class Outcome(NamedTuple):
         """(said, heard) for each error, with None on one side of a deletion or insertion."""
         return [
             (
-                None if tag == "insert" else self.reference[said],
-                None if tag == "delete" else self.hypothesis[heard],
+                None if edit.tag == "insert" else self.reference[edit.src_pos],
+                None if edit.tag == "delete" else self.hypothesis[edit.dest_pos],
             )
-            for tag, said, heard in Levenshtein.editops(self.reference, self.hypothesis).as_list()
+            for edit in Levenshtein.editops(self.reference, self.hypothesis)
         ]
 
 

@@ -140,7 +140,8 @@ class Compiler:
             firsts.append(first + chain.states.shape[1])
             if firsts[-1] > limits.GRAPH_STATES:
                 raise HybridError(
-                    f"the graph passes {limits.GRAPH_STATES:,} states; use a smaller grammar or transcript"
+                    f"the graph passes {limits.GRAPH_STATES:,} states; use a smaller grammar or "
+                    "transcript"
                 )
             for state in chain.entries:
                 links.add(before, first + state, weight)

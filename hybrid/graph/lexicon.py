@@ -86,7 +86,8 @@ def _parse(lines: Iterable[tuple[int, str]], name: str) -> Lexicon:
             del units[0]
         if not units:
             problems.append(
-                f"{name}, line {number}: {word!r} has no pronunciation; put its units after it, with spaces"
+                f"{name}, line {number}: {word!r} has no pronunciation; put its units after it, "
+                "with spaces"
             )
         while units and units[-1].upper() in _PAUSES:  # silence between words is always optional
             del units[-1]

@@ -78,7 +78,8 @@ def write(contents: Contents, path: Path) -> None:
     header = {"hybrid": f"{digest(text, contents.tensors)} {text}"}
     if len(json.dumps(header)) > limits.CHECKPOINT_HEADER_BYTES:
         raise HybridError(
-            f"cannot write {path}: its lexicon and grammar are too large; pass them when recognising instead"
+            f"cannot write {path}: its lexicon and grammar are too large; pass them when "
+            "recognising instead"
         )
     with replacing(path) as partial:
         partial.write_bytes(safetensors.torch.save(contents.tensors, header))
@@ -193,7 +194,8 @@ def locate(name: str | Path) -> Path:
         return shipped[str(name)]
     if not path.is_file():
         raise HybridError(
-            f"there is no model file {name}; train one, or name a shipped model: {', '.join(shipped)}"
+            f"there is no model file {name}; train one, or name a shipped model: "
+            f"{', '.join(shipped)}"
         )
     return path
 

@@ -48,7 +48,8 @@ def with_lexicon(model: Model, lexicon: Lexicon) -> Model:
     """The words of a task lexicon join the vocabulary, if the model has their phones."""
     if model.settings.units.kind == "words":
         raise HybridError(
-            "this model has whole words, not phones, so a lexicon cannot add to it; use `hybrid finetune`"
+            "this model has whole words, not phones, so a lexicon cannot add to it; use `hybrid "
+            "finetune`"
         )
     model = model.changed(lexicon=model.lexicon.merged(lexicon))
     wanted = list(dict.fromkeys(model.vocabulary + lexicon.task_words()))

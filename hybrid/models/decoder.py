@@ -27,7 +27,8 @@ def check_decoding(settings: Settings, grammar: Grammar | str) -> None:
     """Refuse the settings that this kind of model cannot follow."""
     timing, isolated = settings.timing, grammar == "word"
     conflicts = {
-        "decoding.score=forward compares single words; use --grammar word": settings.decoding.score == "forward" and not isolated,
+        "decoding.score=forward compares single words; use --grammar word":
+            settings.decoding.score == "forward" and not isolated,
         "timing.constraint needs whole-word models and one word a recording; turn it off":
             timing.constraint and not (isolated and settings.units.kind == "words"),
         "templates have no timing model; turn the timing settings off":
@@ -59,7 +60,7 @@ class Decoder:
         self.model, self.timing, self.cells = model, model.settings.timing, np.zeros(2, np.int64)
         self.compiled = model.compiler.compile(sentences, weight, decoding.word_penalty or 0.0)
         if self.timing.constraint:
-            # States that are open at the same time then share vectors, which the kernel skips whole.
+            # States that are open together then share vectors, which the kernel skips whole.
             self.compiled = self.compiled.by_position()
         self.graph = self.compiled.weighted(model.log_transitions)
 
@@ -73,7 +74,8 @@ class Decoder:
         self.cells += self._timed.cells(lengths.numpy(force=True))
         if (lost := states[:, 0] < 0).any():
             log.warning(
-                f"the path constraint ruled out every word in {int(lost.sum())} recording(s); searching those without it"
+                f"the path constraint ruled out every word in {int(lost.sum())} recording(s); "
+                "searching those without it"
             )
             scores[lost] = score_table(self.model, frames[lost], lengths[lost])
             states[lost] = self.search(scores[lost], lengths[lost])

@@ -105,7 +105,7 @@ class Recognizer:
     def recognize_batch(
         self, audios: Sequence[Any], sample_rate: int | None = None, *, nbest: int = 0
     ) -> list[Recognition]:
-        """As `recognize` for each, but faster. One error lists all the files that cannot be used."""
+        """As `recognize` for each, but faster. One error lists all the unusable files."""
         results = list(
             self._recognize_each([as_utterance(audio, sample_rate) for audio in audios], nbest)
         )
@@ -133,7 +133,8 @@ class Recognizer:
         states = viterbi(scores, graph, backend="numba" if beam else "auto", beam=beam).states
         if states[0, 0] < 0:
             raise TooShort(
-                f"{utterance.label} is too short for the {len(words)} word(s) of its transcript; check that they belong together"
+                f"{utterance.label} is too short for the {len(words)} word(s) of its transcript; "
+                "check that they belong together"
             )
         evidence = unit_log_posteriors(model, compiled, states, scores)[0]
         found = timed_words(model, compiled, states[0].numpy(force=True), evidence, recording)
@@ -225,7 +226,8 @@ class Recognizer:
                 else "too short"
             )
             return TooShort(
-                f"{utterance.label} is {cause} for anything that the model can recognise; check the recording"
+                f"{utterance.label} is {cause} for anything that the model can recognise; check "
+                "the recording"
             )
         words = timed_words(model, self._decoder.compiled, path, evidence, recording)
         sure = (word for word in words if word.confidence >= model.settings.decoding.reject_below)

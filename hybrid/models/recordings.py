@@ -51,7 +51,8 @@ def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Record
     if signal.rate == 0:
         if values.shape[1] != front_end.raw_size:
             raise HybridError(
-                f"{utterance.label} has {values.shape[1]} features a frame; the model needs {front_end.raw_size}"
+                f"{utterance.label} has {values.shape[1]} features a frame; the model needs "
+                f"{front_end.raw_size}"
             )
         if not len(values):
             raise TooShort(f"{utterance.label} is too short: it has no frames")

@@ -19,7 +19,7 @@ def summarize(segments: np.ndarray, states: int, trim: float) -> np.ndarray:
     """[states, 6]: the mean, variance, least and most frames, and the window's two ends.
 
     Args:
-        segments: [N, 4] a state, its first frame, the frame after its last, and the utterance's length.
+        segments: [N, 4] a state, its start and stop in frames, and the utterance's length.
         trim: the share of segments that may stick out of each end of a window.
     """
     table = np.tile([3.0, 6.0, 1.0, TABLE_FRAMES, 0.0, 1.0], (states, 1))

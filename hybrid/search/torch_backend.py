@@ -39,6 +39,7 @@ class _Trellis:
         self.nothing = torch.full_like(self.start, -torch.inf)
         self.block = block_frames(self.frames, self.start.numel())
         self.checkpoints: list[Tensor] = []
+        self.held: list[Tensor] = []
 
     def emitted(self, t: int) -> Tensor:
         read = self.scores[:, t].gather(1, self.columns).double()
@@ -56,7 +57,7 @@ class _Trellis:
 
     def run(self, keep: bool) -> Tensor:
         """The last row plus the final weights. With `keep`, `backwards` may follow."""
-        row, self.held = self.nothing, []
+        row = self.nothing
         for t in range(self.frames):
             if keep and t % self.block == 0:
                 self.checkpoints.append(row)
@@ -123,7 +124,7 @@ def forward_backward(problem: Problem) -> Posteriors:
             beta = _scatter_logsum(beta, sources, joining)
             onward = torch.maximum(onward, joining)
         arc_counts += (alpha.gather(1, sources) + onward - norm).exp()
-        beta = torch.where((t + 1 == trellis.lengths)[:, None], trellis.final, beta)
+        beta = torch.where((trellis.lengths == t + 1)[:, None], trellis.final, beta)
         gamma = (alpha + beta - norm).exp().masked_fill(trellis.junction, 0.0)
         occupancy[:, t].scatter_add_(1, trellis.columns, gamma.to(occupancy.dtype))
         ahead = beta + trellis.emitted(t)

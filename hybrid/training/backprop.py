@@ -21,7 +21,7 @@ from hybrid.training.online import update_frame_by_frame
 from hybrid.training.optimizer import Optimizer
 from hybrid.training.run import Run
 
-EFFORT, LEAST_EPOCHS, SMALL_CORPUS = 8000, 4, 30_000
+EFFORT, LEAST_EPOCHS, SMALL_CORPUS = 215, 4, 12_000
 ONLINE_FRAMES = 4096
 # MMI sharpens a network that already works, so it starts this far through the run.
 MMI_FROM = 0.6
@@ -40,10 +40,7 @@ def frames_to_train_on(run: Run) -> float:
         return run.settings.finetune.updates * training.batch_frames
     if training.epochs:
         return frames * training.epochs
-    return (
-        max(EFFORT * math.sqrt(frames), LEAST_EPOCHS * frames)
-        * min(1, frames / SMALL_CORPUS) ** 0.25
-    )
+    return max(EFFORT * max(frames, SMALL_CORPUS) ** 0.8, LEAST_EPOCHS * frames)
 
 
 def train_round(run: Run, number: int, rounds: int) -> dict[str, Any]:

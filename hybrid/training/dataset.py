@@ -138,7 +138,7 @@ class Dataset:
         self._skip([self.items.pop(number).utterance.label for number in short])
 
     def hold_out(self, share: float, units_of: Callable[[tuple[str, ...]], set[str]]) -> None:
-        """Whole speakers if there are enough, else utterances. Each unit keeps half its examples."""
+        """Whole speakers if there are enough, else utterances. A unit keeps half its takes."""
         groups = collections.defaultdict(list)
         by_speaker = len({item.utterance.speaker for item in self.items.values()}) >= LEAST_SPEAKERS
         for number, item in self.items.items():
@@ -214,5 +214,6 @@ class Dataset:
             )
         if not self.items:
             raise HybridError(
-                "every recording is too short for its transcript; check the data, or lower units.states"
+                "every recording is too short for its transcript; check the data, or lower "
+                "units.states"
             )

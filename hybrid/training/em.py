@@ -81,8 +81,8 @@ def expectations(run: Run) -> tuple[Statistics, np.ndarray, float]:
     for name, shape in shapes.items():
         nothing = torch.zeros(shape, dtype=torch.float64, device=model.device)
         statistics[name] = parallel.summed(statistics.get(name, nothing))
-    sums = parallel.summed(torch.from_numpy(np.append(moves, total))).numpy()
-    return statistics, sums[:-1], float(sums[-1])
+    both = parallel.summed(torch.from_numpy(np.append(moves, total))).numpy()
+    return statistics, both[:-1], float(both[-1])
 
 
 def reestimate(run: Run) -> dict[str, Any]:
@@ -96,7 +96,7 @@ def reestimate(run: Run) -> dict[str, Any]:
 
 
 def realign(run: Run) -> tuple[np.ndarray, float]:
-    """Replace every path by the best one. Returns transition counts and the share of labels moved."""
+    """Take the best paths. Returns their transition counts and the share of labels moved."""
     counts = np.zeros(len(run.model.log_transitions) + 2)
     for scored in scored_batches(run, "aligning", held_out=None):
         states = viterbi(scored.scores, scored.graphs, scored.batch.lengths).states.numpy(
@@ -110,10 +110,8 @@ def realign(run: Run) -> tuple[np.ndarray, float]:
             path, ids = path[path >= 0].astype(np.int32), compiled.graph.emission_ids.numpy()
             if number not in run.data.held_out:
                 _count_path(counts, run.model.units, compiled, path)
-                counts[-2:] += (
-                    np.count_nonzero(ids[path] != ids[run.paths.get(number, path)]),
-                    len(path),
-                )
+                counts[-2] += np.count_nonzero(ids[path] != ids[run.paths.get(number, path)])
+                counts[-1] += len(path)
             run.paths[number] = path
     counts = parallel.summed(torch.from_numpy(counts)).numpy()
     return counts[:-2], float(counts[-2] / max(counts[-1], 1))

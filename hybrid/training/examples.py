@@ -82,7 +82,7 @@ def examples(
 
 
 def _groups(run: Run, frames_wanted: int) -> Iterator[list[int]]:
-    """Random utterances, sorted a few groups at a time, which saves padding and keeps them mixed."""
+    """Random utterances, sorted a few groups at a time to save padding yet stay mixed."""
     sizes = {number: run.data.items[number].frames for number in run.data.own()}
     numbers, waiting = list(sizes), list[int]()
     count = max(1, round(frames_wanted * len(sizes) / sum(sizes.values())))

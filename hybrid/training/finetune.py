@@ -38,7 +38,8 @@ def finetuning_run(
     """The run works on a copy; `model` stays as it is."""
     if not isinstance(model.emission, Neural | Gmm):
         raise HybridError(
-            f"only mlp and gmm models can be fine-tuned; train the {model.settings.emission} model again"
+            f"only mlp and gmm models can be fine-tuned; train the {model.settings.emission} model "
+            "again"
         )
     fixed = [key for key in flatten(changes) if not key.startswith(_ADJUSTABLE)]
     settings = model.settings.model_copy(update={"finetune": Finetune()}).updated(changes)
@@ -75,7 +76,7 @@ def finetuning_run(
         todo += [
             partial(backprop.train_round, number=number, rounds=ROUNDS) for number in range(ROUNDS)
         ]
-        network = model.emission.network
+        network: Any = model.emission.network
         run.network = (lambda *_: network) if settings.network.kind == "custom" else None
     return run, [*todo, partial(_describe_new_states, fresh=fresh)]
 
@@ -140,7 +141,8 @@ def _widened(model: Model, fresh: torch.Tensor) -> Emission:
     settings: Settings = model.settings
     if settings.emission == "mlp" and settings.network.kind != "mlp":
         raise HybridError(
-            "words can be added only to the built-in MLP; train this network again with all the words"
+            "words can be added only to the built-in MLP; train this network again with all the "
+            "words"
         )
     with torch.random.fork_rng([]):
         torch.manual_seed(settings.seed)

@@ -67,7 +67,8 @@ def new_run(
         and settings.discrete.codewords > data.training_frames()
     ):
         raise HybridError(
-            f"discrete.codewords = {settings.discrete.codewords} is more than the {data.training_frames()} training frames; lower it"
+            f"discrete.codewords = {settings.discrete.codewords} is more than the "
+            f"{data.training_frames()} training frames; lower it"
         )
     compiler = Compiler(units, lexicon)
     for problem in compiler.problems(list(lexicon.entries)):
@@ -84,7 +85,7 @@ def new_run(
     model = Model(
         first, front_end, units, lexicon, vocabulary, sentences, units.even_transitions(), emission
     )
-    steps = (
+    steps: list[Step] = (
         [templates.choose_templates, held_out.tune_decoding]
         if settings.emission == "dtw"
         else plan(settings)
@@ -115,7 +116,8 @@ def _for_task(
         context = "none" if kind == "words" or flat else "triphone"
     if context == "triphone" and (flat or kind == "words"):
         raise HybridError(
-            "units.context=triphone needs phones or letters, and training.bootstrap=gmm; set it to none"
+            "units.context=triphone needs phones or letters, and training.bootstrap=gmm; set it to "
+            "none"
         )
     changes: dict[str, object] = {"units.kind": kind, "units.context": context}
     single = str(grammar) == "word" if grammar else isolated
@@ -137,7 +139,8 @@ def _with_features(settings: Settings, surveyed: Survey) -> tuple[Settings, int]
     most = {"mfcc": bands - (not features.c0), "lpcc": window - 1, "peaks": window / 4}
     if features.coefficients > most.get(features.kind, features.coefficients):
         raise HybridError(
-            f"features.coefficients = {features.coefficients} is too many; these features have at most {int(most[features.kind])}"
+            f"features.coefficients = {features.coefficients} is too many; these features have at "
+            f"most {int(most[features.kind])}"
         )
     raw_size = {"mfcc": bands, "fbank": bands, "given": surveyed.feature_size}.get(
         features.kind, features.coefficients

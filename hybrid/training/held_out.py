@@ -17,9 +17,9 @@ from hybrid.training.dataset import Batch
 from hybrid.training.run import Run
 
 # Both in units of 1 / the emission's evidence scale.
-PENALTIES = (-4, 0, 3, 6, 9, 12, 16, 20, 25, 30, 40)
+PENALTIES = (-4, 0, 4, 8, 12, 16, 20, 25, 30, 40)
 LANGUAGE_WEIGHTS = (1, 2, 3, 4, 6, 8)
-USUAL_PENALTY, USUAL_LANGUAGE_WEIGHT = 8.0, 3.0
+USUAL_PENALTY, USUAL_LANGUAGE_WEIGHT = 12.0, 3.0
 # The graph of a large vocabulary costs more to search than a whole round of training.
 CHECKED_WORDS = 2000
 
@@ -82,8 +82,8 @@ def tune_decoding(run: Run) -> dict[str, Any]:
 
 def _broadest_minimum(errors: np.ndarray) -> int:
     """A few hundred words give a noisy curve, so each penalty is judged with its neighbours."""
-    padded = np.pad(errors, ((0, 0), (1, 1)), "edge")
-    smooth = (padded[:, :-2] + 2 * errors + padded[:, 2:]).ravel()
+    padded = np.pad(errors, ((0, 0), (2, 2)), "edge")
+    smooth = np.concatenate([np.convolve(row, [1, 2, 3, 2, 1], "valid") for row in padded])
     ties = np.flatnonzero(smooth == smooth.min())
     return int(ties[len(ties) // 2])
 

@@ -58,7 +58,8 @@ def transcript_problems(utterances: Sequence[Utterance], lexicon: Lexicon) -> li
         words, where = words_of(utterance.text), utterance.origin or utterance.label
         if not words:
             problems.append(
-                f"{where}: the transcript of {utterance.path.name} is empty; write its words, or remove it"
+                f"{where}: the transcript of {utterance.path.name} is empty; write its words, or "
+                "remove it"
             )
         for word in words:
             if not lexicon.lookup(word):
@@ -93,7 +94,8 @@ def build_units(settings: Settings, names: set[str]) -> Units:
     counts = {key_of(name): count for name, count in chosen.state_counts.items()}
     if unknown := set(counts) - set(map(key_of, names)):
         raise HybridError(
-            f"units.state_counts names {sorted(unknown)}, which the data lacks; use: {', '.join(sorted(names))}"
+            f"units.state_counts names {sorted(unknown)}, which the data lacks; use: "
+            f"{', '.join(sorted(names))}"
         )
     sizes = {SILENCE: chosen.silence_states} if chosen.silence_states else {}
     sizes |= {name: counts.get(key_of(name), chosen.states or 0) for name in sorted(names)}

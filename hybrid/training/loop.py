@@ -163,7 +163,8 @@ def _resume(run: Run, files: Files, identity: dict[str, Any]) -> int:
         new = [label for key, label in run.data.identity() if key not in known]
         changed = f"; new or changed: {some_of(new, 5)}" if new else ""
         differences.append(
-            f"the data is different: it had {len(saved['data'])} recordings, and has {len(identity['data'])}{changed}"
+            f"the data is different: it had {len(saved['data'])} recordings, and has "
+            f"{len(identity['data'])}{changed}"
         )
     if differences:
         refuse(

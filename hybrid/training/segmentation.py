@@ -43,7 +43,7 @@ def _even(frames: int, segments: int) -> np.ndarray:
 
 
 def optimal_segments(frames: np.ndarray, count: int) -> np.ndarray:
-    """Each frame's segment [T], in the cut with the least squared distance to the segments' means."""
+    """Each frame's segment [T], in the cut with the least variance within segments."""
     sums = torch.from_numpy(np.vstack([np.zeros(frames.shape[1]), frames.cumsum(0)]))
     # A segment's squared distances are a constant less |its sum|² / its length.
     return _best_cuts(torch.cdist(sums, sums).square().numpy(), count)

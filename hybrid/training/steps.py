@@ -62,7 +62,7 @@ def split_gaussians(run: Run) -> None:
 
 
 def restart(run: Run, settings: Settings) -> None:
-    """Replace the emission by a new one of the kind that `settings` name, fitted to the alignments."""
+    """Replace the emission by one of the kind that `settings` name, fitted to the paths."""
     front_end = run.model.front_end
     if front_end.settings != settings.features:
         front_end = front_end.with_settings(settings.features)
@@ -142,5 +142,6 @@ def summarize_states(run: Run) -> None:
     if len(idle) and run.original is None:
         names = units.column_names()
         log.warning(
-            f"these states got no frames and keep their earlier parameters: {some_of([names[column] for column in idle])}"
+            "these states got no frames and keep their earlier parameters: "
+            f"{some_of([names[column] for column in idle])}"
         )

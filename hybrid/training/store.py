@@ -36,7 +36,8 @@ class Store:
             self._file.write(array.data)
         except OSError as error:
             raise HybridError(
-                f"cannot store features in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR to a larger disk"
+                f"cannot store features in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR "
+                "to a larger disk"
             ) from None
 
     def __getitem__(self, number: int) -> Tensor:

@@ -14,7 +14,7 @@ from hybrid.training.run import Run
 
 
 def choose_templates(run: Run) -> None:
-    """Take each word's templates from its speakers in turn. Each becomes a unit and a pronunciation."""
+    """Take each word's templates from its speakers in turn. Each is a pronunciation."""
     takes: dict[str, dict[str, list[int]]] = collections.defaultdict(
         lambda: collections.defaultdict(list)
     )

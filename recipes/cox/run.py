@@ -34,7 +34,8 @@ def worked_example():
     print("hidden states   ", "".join(map(str, states + 1)))
     print("Viterbi's states", "".join(map(str, guessed + 1)))
     print(
-        f"probability over all paths {np.exp(model.score(symbols)):.3g}, on the best {np.exp(best):.3g}"
+        f"probability over all paths {np.exp(model.score(symbols)):.3g}, on the best "
+        f"{np.exp(best):.3g}"
     )
 
 

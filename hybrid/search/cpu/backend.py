@@ -92,7 +92,7 @@ def _block(problem: Problem) -> int:
     return block_frames(int(problem.lengths.max(initial=0)), problem.most_states)
 
 
-def _precision(problem: Problem) -> type:
+def _precision(problem: Problem) -> type[np.floating]:
     return np.float64 if problem.scores.dtype == torch.float64 else np.float32
 
 

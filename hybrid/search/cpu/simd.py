@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from hybrid.jit import helper, inlined
 
@@ -21,6 +21,8 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _LANE = ir.IntType(32)
 Vector = Any
+# An intrinsic is called without its first parameter, which type checkers cannot know.
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 class _VectorType(types.Type):

@@ -1,0 +1,82 @@
+"""The manual's examples run, its links lead somewhere, and the recipes work."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+import tomllib
+
+import pytest
+import soundfile
+from conftest import ROOT, say
+
+import hybrid
+from hybrid.emissions import EMISSIONS
+from hybrid.settings import DEFAULTS, Settings
+from hybrid.training import backprop
+
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+ALL_PAGES = sorted([*PAGES, *ROOT.glob("recipes/*/README.md"), *ROOT.glob("checkpoints/*.md")])
+
+
+def blocks(page):
+    return re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+def test_examples_run(page, words, tmp_path, monkeypatch, run):
+    for part in "train", "test":
+        shutil.copytree(words.train.parent / part, tmp_path / part)
+        shutil.copy(words.train.parent / f"{part}.csv", tmp_path)
+    shutil.copy(words.lexicon, tmp_path)
+    soundfile.write(tmp_path / "seven.wav", say("seven").samples, 8000)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(backprop, "EFFORT", 30)
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, names)
+        for line in code.splitlines() if language == "sh" else ():
+            if line.startswith("hybrid ") and not line.startswith("hybrid demo"):
+                result = run(*shlex.split(line, comments=True)[1:])
+                assert result.status == 0, result.err
+    if "Spherical" in names:
+        monkeypatch.setitem(EMISSIONS, "discrete", names["Spherical"])
+        assert hybrid.evaluate(hybrid.train("train.csv", emission="discrete"), "test.csv").wer < 0.2
+
+
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_setting_and_public_name_is_documented():
+    settings, reference = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("settings.md", "python.md"))
+    assert [key for key in DEFAULTS if f"`{key.rpartition('.')[2]}`" not in settings] == []
+    assert [name for name in hybrid.__all__ if not (getattr(hybrid, name) and name in reference)] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("recipes/*/*.toml")), ids=lambda path: path.stem)
+def test_recipe_settings_change_something(path):
+    assert Settings().updated(tomllib.loads(path.read_text())) != Settings()
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("recipes/*/run.py")), ids=lambda path: path.parent.name)
+def test_recipes_run_in_quick_mode(script, shared, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HYBRID_DATA", str(shared / "corpora"))
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--out", str(tmp_path)])
+    monkeypatch.chdir(ROOT)
+    runpy.run_path(str(script), run_name="__main__")
+    assert re.search(r"quick mode.*\| --- \|.*\d\.\d", capsys.readouterr().out, re.DOTALL)
+
+
+@pytest.mark.parametrize(("name", "corpus", "most"), [("digits", "fsdd", 0.02), ("commands", "commands", 0.07), ("an4", "an4", 0.08)])
+def test_shipped_models_are_small_and_work(shared, name, corpus, most):
+    assert (ROOT / "checkpoints" / f"{name}.safetensors").stat().st_size < 4e6
+    assert hybrid.evaluate(name, shared / "corpora" / corpus / "test.csv").wer <= most
