@@ -13,7 +13,11 @@ import torch
 
 
 # Only other compiled code calls these, so they need no wrappers, which saves compile time.
-_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_INTERNAL: dict[str, Any] = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+}
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -149,8 +149,8 @@ class Training(Section):
 
 
 class Finetune(Section):
-    updates: Count = 300
-    learning_rate: Positive = 1e-3
+    updates: Count = 150
+    learning_rate: Positive = 3e-3
     hold: Fraction = 0.1
     freeze: tuple[str, ...] = ()
     replace: tuple[str, ...] = ()

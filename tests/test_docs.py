@@ -24,7 +24,9 @@ def blocks(page):
     return re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
+)
 def test_examples_run(page, words, tmp_path, monkeypatch, run):
     for part in "train", "test":
         shutil.copytree(words.train.parent / part, tmp_path / part)
@@ -48,7 +50,9 @@ def test_examples_run(page, words, tmp_path, monkeypatch, run):
 
 @pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    for path, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
@@ -57,9 +61,13 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_setting_and_public_name_is_documented():
-    settings, reference = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("settings.md", "python.md"))
+    settings, reference = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("settings.md", "python.md")
+    )
     assert [key for key in DEFAULTS if f"`{key.rpartition('.')[2]}`" not in settings] == []
-    assert [name for name in hybrid.__all__ if not (getattr(hybrid, name) and name in reference)] == []
+    assert [
+        name for name in hybrid.__all__ if not (getattr(hybrid, name) and name in reference)
+    ] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("recipes/*/*.toml")), ids=lambda path: path.stem)
@@ -67,7 +75,9 @@ def test_recipe_settings_change_something(path):
     assert Settings().updated(tomllib.loads(path.read_text())) != Settings()
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("recipes/*/run.py")), ids=lambda path: path.parent.name)
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("recipes/*/run.py")), ids=lambda path: path.parent.name
+)
 def test_recipes_run_in_quick_mode(script, shared, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("HYBRID_DATA", str(shared / "corpora"))
     monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--out", str(tmp_path)])
@@ -76,7 +86,10 @@ def test_recipes_run_in_quick_mode(script, shared, tmp_path, monkeypatch, capsys
     assert re.search(r"quick mode.*\| --- \|.*\d\.\d", capsys.readouterr().out, re.DOTALL)
 
 
-@pytest.mark.parametrize(("name", "corpus", "most"), [("digits", "fsdd", 0.02), ("commands", "commands", 0.07), ("an4", "an4", 0.08)])
+@pytest.mark.parametrize(
+    ("name", "corpus", "most"),
+    [("digits", "fsdd", 0.02), ("commands", "commands", 0.07), ("an4", "an4", 0.08)],
+)
 def test_shipped_models_are_small_and_work(shared, name, corpus, most):
     assert (ROOT / "checkpoints" / f"{name}.safetensors").stat().st_size < 4e6
     assert hybrid.evaluate(name, shared / "corpora" / corpus / "test.csv").wer <= most

@@ -69,7 +69,7 @@ def test_a_network_from_python(words, tmp_path):
 def through_a_tube(rows):
     """A strong comb filter: a microphone unlike any in training."""
     return [
-        ((np.convolve(samples, [1, 0, 0, 0, 0, 0, 0.95]), rate), text)
+        ((np.convolve(samples, [1, 0, 0, 0, 0, 0, 1.9, 0, 0, 0, 0, 0, 0.9]), rate), text)
         for (samples, rate), text, _ in rows
     ]
 
@@ -199,7 +199,7 @@ def test_a_nan_loss_stops_with_the_last_good_state(words, tmp_path, monkeypatch)
     monkeypatch.setattr(
         backprop,
         "frame_loss",
-        lambda *parts: frame_loss(*parts) * (torch.nan if next(calls) > 60 else 1),
+        lambda *parts: frame_loss(*parts) * (torch.nan if next(calls) > 120 else 1),
     )
     with pytest.raises(HybridError, match=r"NaN in round 2.*model\.resume"):
         hybrid.train(words.train, tmp_path / "model", settings=QUICK)

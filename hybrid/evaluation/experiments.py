@@ -1,10 +1,10 @@
-"""What the recipe scripts share: their arguments, tables and plots."""
+"""What the recipe scripts share: their arguments, data, tables and plots."""
 
 import argparse
 import logging
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ from hybrid.data.public import find_corpus
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
 from hybrid.files import replacing
+from hybrid.graph.text import key_of, words_of
+from hybrid.models.recognizer import Recognizer
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,22 @@ class Experiment:
             figure.autofmt_xdate()
         with replacing(self.out / f"{name}.png") as partial:
             figure.savefig(partial, format="png", dpi=120)
+
+
+def cut_words(utterances: Sequence[Utterance], wanted: set[str], pause: float) -> list[Utterance]:
+    """The wanted words of an4, as the shipped model aligns them, with up to `pause` seconds of
+    the silence on each side."""
+    aligner, tokens = Recognizer.load("an4"), []
+    for one in utterances:
+        if wanted & set(words_of(one.text)):
+            result = aligner.align(one, one.text)
+            ends = [0.0, *(word.end for word in result.words)]
+            starts = [*(word.start for word in result.words[1:]), result.end]
+            for word, earliest, latest in zip(result.words, ends, starts, strict=False):
+                start, end = max(word.start - pause, earliest), min(word.end + pause, latest)
+                if key_of(word.word) in wanted:
+                    tokens.append(replace(one, text=key_of(word.word), start=start, end=end))
+    return tokens
 
 
 def run(recipe: Callable[[Experiment], None]) -> None:

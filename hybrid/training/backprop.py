@@ -58,9 +58,8 @@ def train_round(run: Run, number: int, rounds: int) -> dict[str, Any]:
     updates = math.ceil(frames_to_train_on(run) / rounds / (1 if online else training.batch_frames))
     steps = number * updates + torch.arange(updates, dtype=torch.float64)
     losses = [entry["held_out_loss"] for entry in run.model.history if "held_out_loss" in entry]
-    rates = training.learning_rate * schedules.factors(
-        training, steps, steps / (rounds * updates), losses
-    )
+    peak = training.learning_rate if run.original is None else run.settings.finetune.learning_rate
+    rates = peak * schedules.factors(training, steps, steps / (rounds * updates), losses)
     if online:
         loss, accuracy = _train_online(
             run, emission, examples(run, targets, ONLINE_FRAMES, None), rates
@@ -75,7 +74,7 @@ def train_round(run: Run, number: int, rounds: int) -> dict[str, Any]:
     if not (
         math.isfinite(loss) and all(weights.isfinite().all() for weights in emission.parameters())
     ):
-        raise Diverged(f"the loss became NaN in round {number + 1}; lower training.learning_rate")
+        raise Diverged(f"the loss became NaN in round {number + 1}; lower the learning rate")
     checked = held_out.check(run)
     moves, moved = em.realign(run)
     if run.original is None:

@@ -22,7 +22,7 @@ from hybrid.tensors import batches_by_length, stack
 from hybrid.training import parallel
 from hybrid.training.store import Store, fingerprint, raw_frames
 
-BATCH_FRAMES = {"cpu": 6000, "cuda": 60_000}
+BATCH_FRAMES = {"cpu": 6000, "gpu": 60_000}
 LEAST_SPEAKERS = 8
 LEAST_HELD_OUT, MOST_HELD_OUT = 5, 2000
 
@@ -89,7 +89,8 @@ class Dataset:
     def __init__(self, surveyed: Survey, front_end: FrontEnd, cache: Path | None) -> None:
         self.raw, self.items = Store(), dict[int, Item]()
         self.held_out: set[int] = set()
-        self._finished, self._finished_by = Store(), front_end
+        self._finished = Store()
+        self._finished_by: FrontEnd | None = None
         measured, short, problems = [], [], []
         for number in track(
             range(parallel.rank(), len(surveyed.utterances), parallel.size()), "features"
@@ -162,27 +163,23 @@ class Dataset:
 
     def batches(self, front_end: FrontEnd, numbers: list[int], description: str) -> Iterator[Batch]:
         """Finished features in batches of like length. A process with no share gets none."""
-        if front_end is not self._finished_by:
-            self._finished, self._finished_by = Store(), front_end
         device = front_end.centre.device
-        sizes = {number: self.items[number].frames for number in numbers}
-        for group in track(
-            batches_by_length(sizes, BATCH_FRAMES.get(device.type, 6000)), description
-        ):
-            if all(number in self._finished for number in group):
-                frames, lengths = stack([self._finished[number] for number in group])
-            else:
+        if front_end is not self._finished_by:
+            # All at once, so that rounding does not depend on which were asked for first.
+            self._finished, self._finished_by = Store(), front_end
+            for group in self._groups(self.own(held_out=None), device):
                 raw, lengths = stack([self.raw[number] for number in group])
-                frames = front_end.finish(raw.to(device), lengths.to(device))
-                for number, row in zip(group, frames.cpu(), strict=True):
-                    self._finished[number] = row[: sizes[number]]
+                finished = front_end.finish(raw.to(device), lengths.to(device)).cpu()
+                for number, row in zip(group, finished, strict=True):
+                    self._finished[number] = row[: self.items[number].frames]
+        for group in track(self._groups(numbers, device), description):
+            frames, lengths = stack([self._finished[number] for number in group])
             yield Batch(group, frames.to(device), lengths.to(device))
 
     def mean_speech(self, front_end: FrontEnd) -> Tensor:
         """[R] the mean over the utterances of their mean frame of speech."""
         total = torch.zeros(front_end.raw_size, dtype=torch.float64)
-        sizes = {number: self.items[number].frames for number in self.own()}
-        for group in batches_by_length(sizes, BATCH_FRAMES["cpu"]):
+        for group in self._groups(self.own(), total.device):
             total += (
                 front_end.speech_mean(*stack([self.raw[number] for number in group]))
                 .double()
@@ -201,6 +198,10 @@ class Dataset:
             )
             for item in self.items.values()
         ]
+
+    def _groups(self, numbers: list[int], device: torch.device) -> list[list[int]]:
+        sizes = {number: self.items[number].frames for number in numbers}
+        return batches_by_length(sizes, BATCH_FRAMES["cpu" if device.type == "cpu" else "gpu"])
 
     def _skip(self, labels: list[str]) -> None:
         if labels:

@@ -47,8 +47,6 @@ def finetuning_run(
         "some settings are fixed",
         [f"{key} is fixed by the model; train a new one to change it" for key in fixed],
     )
-    if "training.learning_rate" not in flatten(changes):
-        settings = settings.updated({"training.learning_rate": settings.finetune.learning_rate})
     model = model.changed(
         settings=settings,
         emission=copy.deepcopy(model.emission),
@@ -151,6 +149,8 @@ def _widened(model: Model, fresh: torch.Tensor) -> Emission:
     for name, new in emission.state_dict().items():
         old = model.emission.state_dict()[name]
         if name.startswith(("network.output", "frames_seen", "weights", "means", "covariances")):
+            if name.startswith("network"):  # a new state starts as likely as the average old one
+                new[:] = old[kept].mean(0)
             new[kept] = old[kept]
         else:
             new.copy_(old)

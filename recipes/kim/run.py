@@ -48,7 +48,7 @@ def main(experiment):
         result = hybrid.evaluate(model.configure(settings={"timing": timing}), test)
         return 100 * result.wer, 100 * result.cells[0] / max(result.cells[1], 1)
 
-    counts, lines = [9] if experiment.quick else list(range(3, 14)), {}
+    counts, lines = [9] if experiment.quick else list(range(3, 14, 2)), {}
     for topology, cells in PAPER_CELLS.items():
         rows = []
         for states in counts:

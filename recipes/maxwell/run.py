@@ -1,13 +1,11 @@
 """Maxwell and Woodland's Tables 1 to 3: vector linear predictors on the E-set, cut from an4."""
 
-import dataclasses
-
 import numpy as np
 
 import hybrid
-from hybrid.evaluation.experiments import run
+from hybrid.evaluation.experiments import cut_words, run
 
-LETTERS = "BCDEGPTV"
+LETTERS = "bcdegptv"
 PUBLISHED = {
     "features": {
         "kind": "mfcc",
@@ -39,30 +37,13 @@ OFFSETS = {
     1: (-13.7, 12.8, 15.7), 2: (-22.9, 8.5, 9.5), 3: (-25.7, 7.3, 8.1), 4: (-27.2, 7.0, 7.8),
     5: (-28.1, 7.2, 8.4), 6: (-28.8, 7.4, 8.9), 7: (-29.3, 7.5, 8.0), 8: (-29.6, 7.7, 9.1),
 }  # fmt: skip
-FOLDS, MARGIN_SECONDS = 3, 0.02
-
-
-def e_set(experiment):
-    """The letters, at the times that the shipped an4 model aligns them to."""
-    aligner, tokens = hybrid.Recognizer.load("an4"), []
-    for one in experiment.corpus("an4", "train.csv", 80) + experiment.corpus("an4", "test.csv", 10):
-        for word in (
-            aligner.align(one, one.text).words if set(one.text.split()) & set(LETTERS) else ()
-        ):
-            if word.word in set(LETTERS):
-                tokens.append(
-                    dataclasses.replace(
-                        one,
-                        text=word.word,
-                        start=max(word.start - MARGIN_SECONDS, 0),
-                        end=word.end + MARGIN_SECONDS,
-                    )
-                )
-    return sorted(tokens, key=lambda token: token.text)
+FOLDS = 3
 
 
 def main(experiment):
-    tokens, lexicon = e_set(experiment), experiment.out / "e-set.dict"
+    sentences = experiment.corpus("an4", "train.csv", 80) + experiment.corpus("an4", "test.csv", 10)
+    tokens = sorted(cut_words(sentences, set(LETTERS), pause=0.02), key=lambda token: token.text)
+    lexicon = experiment.out / "e-set.dict"
     experiment.out.mkdir(parents=True, exist_ok=True)
     lexicon.write_text("".join(f"{letter} {letter} vowel\n" for letter in LETTERS))
 

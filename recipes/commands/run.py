@@ -1,0 +1,55 @@
+"""The shipped `commands` model: default settings, its errors, and how well it rejects other words."""
+
+import time
+
+import numpy as np
+
+import hybrid
+from hybrid.evaluation.experiments import run
+
+
+def equal_error_rate(wanted, unwanted):
+    """The rate at which as many wanted clips are rejected as unwanted ones kept, and the threshold."""
+    thresholds = np.sort(np.concatenate([wanted, unwanted]))[:, None]
+    missed, kept = (wanted < thresholds).mean(1), (unwanted >= thresholds).mean(1)
+    best = np.abs(missed - kept).argmin()
+    return (missed[best] + kept[best]) / 2, thresholds[best, 0]
+
+
+def main(experiment):
+    train, test, other = (
+        experiment.corpus("commands", f"{part}.csv", 50) for part in ("train", "test", "other")
+    )
+    rows = []
+    for emission, name in ("mlp", "commands"), ("gmm", "gmm"):
+        started = time.perf_counter()
+        model = hybrid.train(
+            train,
+            experiment.out / f"{name}.safetensors",
+            emission=emission,
+            settings=experiment.settings(),
+        )
+        seconds = time.perf_counter() - started
+        confidences = [
+            np.array([result.confidence for result in model.recognize_batch(part)])
+            for part in (test, other)
+        ]
+        rate, threshold = equal_error_rate(*confidences)
+        rows.append(
+            [
+                emission,
+                f"{100 * hybrid.evaluate(model, test).wer:.2f}",
+                100 * rate,
+                f"{threshold:.2f}",
+                seconds,
+            ]
+        )
+    experiment.table(
+        "Ten commands",
+        ["Emission", "% errors", "% equal error rate", "At --reject", "Seconds to train"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    run(main)
