@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Stray marks, terminal colours and the fences of a pasted code block.
+_PASTED_LITTER = re.compile(r"[\ufeff\x1a]|\x1b\[[\d;]*m|^```\w*$", re.MULTILINE)
 _NEEDS_ENCODING = "save it as UTF-8, or name its encoding, as in --encoding cp1251"
 
 
@@ -42,7 +44,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     text = _decode(read_bytes(path), path, encoding)
     if "\0" in text:
         raise HybridError(f"{path} is not a text file; check that it is the file you meant")
-    return re.sub("\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    text = re.sub("\r+\n|\r", "\n", text).replace("\xa0", " ")
+    return _PASTED_LITTER.sub("", text)
 
 
 def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:

@@ -228,6 +228,8 @@ class Settings(Section):
             section, _, name = key.rpartition(".")
             if isinstance(DEFAULTS[key], list) and not isinstance(value, list | tuple):
                 value = [value]
+            if isinstance(value, str) and key != "network.module":
+                value = value.strip().lower()
             if value == "auto" and DEFAULTS[key] is None:
                 value = None
             (values[section] if section else values)[name] = value

@@ -119,6 +119,7 @@ CLEAN = "path,text,speaker\nmy clips/a.wav,NA,007\nb.wav,null café,Zoë\n"
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         CLEAN.replace("\n", "\r\n").replace("/", "\\").encode(),
         CLEAN.replace("\n", "\r").encode(),
+        ("```csv\n" + CLEAN.replace("NA", "\x1b[32mNA\x1b[0m") + "```").encode(),
         ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
         ("My recordings, May\n\n" + CLEAN.replace("\n", ",,\n,,,\n")).encode(),
         ' Speaker ,"TEXT",X,Path\n007, NA ,",",my clips/a.wav\nZoë,"null café",,b.wav'.encode(),
@@ -130,7 +131,7 @@ CLEAN = "path,text,speaker\nmy clips/a.wav,NA,007\nb.wav,null café,Zoë\n"
             indent=1,
         ).encode(),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_manifests_as_people_save_them(saved, tmp_path):
     (tmp_path / "list").write_bytes(saved)

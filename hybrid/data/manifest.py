@@ -5,6 +5,7 @@ import io
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -66,7 +67,7 @@ def _utterance(row: dict[str, str], manifest: Path, origin: str) -> Utterance:
 
 def seconds(text: str, origin: str) -> float:
     try:
-        value = float(text.replace(",", "."))
+        value = float(unicodedata.normalize("NFKC", text).replace(",", "."))
     except ValueError:
         value = math.nan
     if not 0 <= value < 1e12:
@@ -141,7 +142,10 @@ def _table_rows(text: str, path: Path) -> Rows:
 
 def _json_rows(text: str, path: Path) -> Rows:
     """Objects one after another, on a line each or not, and perhaps inside one array."""
-    decoder, gap = json.JSONDecoder(parse_int=str, parse_float=str), re.compile(r"[\s,\[\]]*")
+    decoder, gap = (
+        json.JSONDecoder(parse_int=str, parse_float=str),
+        re.compile(r"(?:[\s,\[\]]|(?:#|//).*)*"),
+    )
     at, counted, line = 0, 0, 1
     while (at := gap.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         line, counted = line + text.count("\n", counted, at), at

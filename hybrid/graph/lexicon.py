@@ -16,6 +16,10 @@ Pronunciation = tuple[str, ...]
 TASK_WORDS = 5000
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]")
 _PROBABILITY = re.compile(r"\d*[.,]\d+([eE]-?\d+)?|1")
+_POSSESSIVES: dict[str, Pronunciation] = {
+    **dict.fromkeys(["S", "Z", "SH", "ZH", "CH", "JH"], ("IH", "Z")),
+    **dict.fromkeys(["P", "T", "K", "F", "TH"], ("S",)),
+}
 _PAUSES = {"SIL", "SP"}
 
 
@@ -34,6 +38,8 @@ class Lexicon:
             return [tuple(sign for sign in word if unicodedata.category(sign)[0] != "P") or (word,)]
         if self.fallback == "cmudict" and word in _cmudict().entries:
             return _cmudict().entries[word]
+        if self.fallback == "cmudict" and word.endswith("'s"):
+            return [stem + _POSSESSIVES.get(stem[-1], ("Z",)) for stem in self.lookup(word[:-2])]
         parts = [self.lookup(part) for part in word.split("-")] if "-" in word else [[]]
         return [sum((part[0] for part in parts), ())] if all(parts) else []
 

@@ -26,6 +26,11 @@ from hybrid.training.run import Run, Step
 ROUNDS = 3
 MAP_ITERATIONS = 4
 _ADJUSTABLE = ("seed", "finetune.", "training.", "augment.", "decoding.")
+_OWN_SETTING = {
+    "training.learning_rate": "finetune.learning_rate",
+    "training.epochs": "finetune.updates",
+    "training.rounds": "finetune.updates",
+}
 
 
 def finetuning_run(
@@ -47,6 +52,8 @@ def finetuning_run(
         "some settings are fixed",
         [f"{key} is fixed by the model; train a new one to change it" for key in fixed],
     )
+    for key in _OWN_SETTING.keys() & flatten(changes):
+        raise HybridError(f"fine-tuning does not use {key}; set {_OWN_SETTING[key]}")
     model = model.changed(
         settings=settings,
         emission=copy.deepcopy(model.emission),

@@ -1,6 +1,7 @@
 """Forced alignment from a flat start on 100 read sentences, against the corpus's own word times."""
 
 import csv
+from pathlib import Path
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def main(experiment):
                 data,
                 experiment.out / f"{emission}.safetensors",
                 emission=emission,
-                lexicon="cmudict",
+                lexicon=["cmudict", Path(__file__).with_name("extra.dict")],
                 settings=experiment.settings(),
             ),
             [],
