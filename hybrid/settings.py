@@ -35,7 +35,7 @@ class Features(Section):
     deltas: Annotated[int, Field(ge=0, le=3)] | None = None
     normalize: Literal["auto", "mean", "none"] = "auto"
     prior_frames: NotNegative = 100
-    range_db: Positive = 60
+    range_db: Positive | None = None
     endpoints: bool = False
     whiten: bool = False
 

@@ -24,7 +24,9 @@ USUAL_LEVEL = -6.5  # a band's log power below the loudest frame's, in speech
 CHUNK_FRAMES = 1000
 
 
-def resolve_features(features: Features, emission: str, rates: Sequence[int]) -> Features:
+def resolve_features(
+    features: Features, emission: str, rates: Sequence[int], whole_words: bool = True
+) -> Features:
     """Fill in the automatic settings. No `rates` means that the corpus holds features."""
     kind = features.kind if rates else "given"
     if kind == "auto":
@@ -37,6 +39,8 @@ def resolve_features(features: Features, emission: str, rates: Sequence[int]) ->
             "kind": kind,
             "sample_rate": rate,
             "bands": features.bands or (24 if rate < 12000 else 32),
+            # Phones need the weak bands; single words gain more from hiding the noise floor.
+            "range_db": features.range_db or (60.0 if whole_words else 80.0),
             "deltas": deltas if features.deltas is None else features.deltas,
             "normalize": normalize if features.normalize == "auto" else features.normalize,
         }
@@ -163,7 +167,7 @@ class FrontEnd(nn.Module):
         power = frames.exp_()
         energy = power.sum(2, keepdim=True).log()
         peak = _nearby_peak(energy)
-        frames = power.mul_((-peak).exp()).add_(10 ** (-self.settings.range_db / 10)).log_()
+        frames = power.mul_((-peak).exp()).add_(10 ** (-(self.settings.range_db or 0) / 10)).log_()
         weights = weights * torch.sigmoid(energy - peak + SPEECH_DB * NATS_PER_DB)
         # Where nobody speaks, the level stays near that of usual speech.
         level = (_nearby_sum(frames.mean(2, keepdim=True), weights) + USUAL_LEVEL) / (

@@ -134,7 +134,9 @@ def _for_task(
 
 def _with_features(settings: Settings, surveyed: Survey) -> tuple[Settings, int]:
     """The settings with their features resolved, and the width of a raw frame."""
-    features = resolve_features(settings.features, settings.emission, surveyed.rates)
+    features = resolve_features(
+        settings.features, settings.emission, surveyed.rates, settings.units.kind == "words"
+    )
     bands, window = features.bands or 0, features.window_ms * (features.sample_rate or 0) / 1000
     most = {"mfcc": bands - (not features.c0), "lpcc": window - 1, "peaks": window / 4}
     if features.coefficients > most.get(features.kind, features.coefficients):

@@ -20,6 +20,7 @@ from hybrid.training.run import Run
 PENALTIES = (-4, 0, 4, 8, 12, 16, 20, 25, 30, 40)
 LANGUAGE_WEIGHTS = (1, 2, 3, 4, 6, 8)
 USUAL_PENALTY, USUAL_LANGUAGE_WEIGHT = 12.0, 3.0
+STRAYING_COST = 0.06  # standard deviations of the error count, for each unit of penalty
 # The graph of a large vocabulary costs more to search than a whole round of training.
 CHECKED_WORDS = 2000
 
@@ -73,7 +74,10 @@ def tune_decoding(run: Run) -> dict[str, Any]:
             scores = score_table(run.model, batch.frames, batch.lengths)
             errors += [_errors(run, decoder, batch, scores) for decoder in decoders]
         errors = parallel.summed(torch.from_numpy(errors)).numpy()
-        best = _broadest_minimum(errors.reshape(len(axes[0]), -1))
+        # A few hundred words say little, so straying from the usual penalty must earn its way.
+        straying = np.abs(np.array(axes[1]) * scale - USUAL_PENALTY)
+        doubt = STRAYING_COST * np.sqrt(errors.min() + 1) * straying
+        best = _broadest_minimum(errors.reshape(len(axes[0]), -1) + doubt)
         logged = {key.partition(".")[2]: value for key, value in choices[best].items()}
         logged["held_out_wer"] = float(errors[best]) / _held_out_words(run)
     run.model.settings = run.model.settings.updated(choices[best])

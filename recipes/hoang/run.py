@@ -5,7 +5,7 @@ from hybrid.evaluation.experiments import run
 
 PUBLISHED = {
     "emission": "gmm",
-    "features": {"kind": "peaks", "window_ms": 15, "hop_ms": 10, "preemphasis": 0},
+    "features": {"kind": "peaks", "window_ms": 10, "hop_ms": 7.5, "preemphasis": 0},
     "units": {"topology": "ergodic", "open_end": True, "silence_states": 0},
     "gmm": {"mixtures": 1, "covariance": "full", "variance_floor": 0.001},
     "training": {"iterations": 10},
