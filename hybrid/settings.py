@@ -156,6 +156,7 @@ class Finetune(Section):
     replace: tuple[str, ...] = ()
     remove: tuple[str, ...] = ()
     map_frames: Positive = 5
+    unsupervised: bool = False
 
 
 class Timing(Section):

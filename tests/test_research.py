@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from conftest import QUICK, QUICK_FLAGS, WORDS, rows_of, say
 from torch import nn
@@ -111,6 +112,19 @@ def test_words_are_added_replaced_and_removed_without_forgetting(model_file, emi
     assert [
         model.recognize(say(word).samples, 8000).text for word in ("nine", "six", "three", "zero")
     ] == model.vocabulary
+
+
+def test_adaptation_without_transcripts(gmm, tmp_path):
+    rows = rows_of(WORDS, [30], takes=4)
+    for number, ((samples, rate), _, _) in enumerate(rows):
+        soundfile.write(tmp_path / f"{number}.wav", samples, rate)
+    adapted = hybrid.finetune(gmm, tmp_path, settings={"finetune.unsupervised": True})
+    before, after = (
+        model.scores(say("six", 30, 9).samples, 8000).amax(1).sum() for model in (gmm, adapted)
+    )
+    assert after > before
+    with pytest.raises(HybridError, match=r"transcript of 0\.wav is empty"):
+        hybrid.finetune(gmm, tmp_path)
 
 
 def test_freezing_and_holding(model_file):

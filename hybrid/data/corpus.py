@@ -107,13 +107,8 @@ def _read_folder(folder: Path, encoding: str | None) -> list[Utterance]:
             f"{folder} holds several lists of recordings; name one: {', '.join(map(str, lists))}"
         )
     nested = [(path, path.relative_to(folder).parts) for path in recordings]
-    if loose := [path for path, parts in nested if len(parts) == 1]:
-        raise HybridError(
-            f"{loose[0]} has no transcript; move it into a folder named after its word, or put its "
-            f"words in {loose[0].stem}.txt"
-        )
     return [
-        Utterance(path, parts[0], parts[1] if len(parts) > 2 else "")
+        Utterance(path, parts[0] if len(parts) > 1 else "", parts[1] if len(parts) > 2 else "")
         for path, parts in nested
         if parts[0] != "_background_noise_"
     ]

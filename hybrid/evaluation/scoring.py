@@ -106,6 +106,8 @@ class Evaluation:
 def score(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Evaluation:
     """A recording that cannot be recognised is named in a warning, and all its words are errors."""
     references = [words_of(utterance.text) for utterance in utterances]
+    if not any(references):
+        raise HybridError("the test set has no transcripts; give each recording its words")
     if unknown := sorted(
         {word for words in references for word in words} - set(map(key_of, recognizer.vocabulary))
     ):

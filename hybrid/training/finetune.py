@@ -1,5 +1,6 @@
 """Setting up a run that adapts a trained model, and adds, replaces or removes words."""
 
+import collections
 import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from hybrid.graph.lexicon import Lexicon
 from hybrid.graph.text import key_of, words_of
 from hybrid.models.configure import with_lexicon
 from hybrid.models.model import Model, new_emission
+from hybrid.models.recognizer import Recognizer
 from hybrid.settings import Finetune, Settings, flatten
 from hybrid.training import backprop, em, inventory, rehearsal, steps
 from hybrid.training.dataset import Dataset, survey
@@ -60,6 +62,8 @@ def finetuning_run(
         tables=dict(model.tables),
         history=[],
     )
+    if settings.finetune.unsupervised:
+        utterances = _self_labelled(model, utterances)
     model, fresh = _with_words(with_lexicon(model, given) if given else model, utterances)
     if isinstance(model.emission, Neural):
         backprop.trainable(model.emission.network, settings.finetune.freeze)
@@ -84,6 +88,27 @@ def finetuning_run(
         network: Any = model.emission.network
         run.network = (lambda *_: network) if settings.network.kind == "custom" else None
     return run, [*todo, partial(_describe_new_states, fresh=fresh)]
+
+
+def _self_labelled(model: Model, utterances: Sequence[Utterance]) -> list[Utterance]:
+    """The surer half of the recordings of each recognised text, with that text as transcript.
+
+    Choosing within each text keeps the words that the model finds hard.
+    """
+    by_text = collections.defaultdict(list)
+    for utterance, result in zip(
+        utterances, Recognizer(model).recognize_batch(utterances), strict=True
+    ):
+        by_text[result.text].append(
+            (result.confidence, dataclasses.replace(utterance, text=result.text))
+        )
+    by_text.pop("", None)
+    if not by_text:
+        raise HybridError(
+            "no words were recognised, so there is nothing to adapt to; give transcripts"
+        )
+    ranked = (sorted(takes, key=lambda take: -take[0]) for takes in by_text.values())
+    return [utterance for takes in ranked for _, utterance in takes[: (len(takes) + 1) // 2]]
 
 
 def _with_words(model: Model, utterances: Sequence[Utterance]) -> tuple[Model, torch.Tensor]:

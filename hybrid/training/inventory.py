@@ -58,7 +58,8 @@ def transcript_problems(utterances: Sequence[Utterance], lexicon: Lexicon) -> li
         words, where = words_of(utterance.text), utterance.origin or utterance.label
         if not words:
             problems.append(
-                f"{where}: the transcript of {utterance.path.name} is empty; write its words, or "
+                f"{where}: the transcript of {utterance.path.name} is empty; write its words in "
+                "the list or in a .txt beside it, or "
                 "remove it"
             )
         for word in words:

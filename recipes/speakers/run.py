@@ -31,13 +31,21 @@ def main(experiment):
             started = time.perf_counter()
             adapted = hybrid.finetune(model, taught, settings=settings)
             seconds = time.perf_counter() - started
+            alone = hybrid.finetune(model, own, settings=settings | {"finetune.unsupervised": True})
             errors = [
                 100 * hybrid.evaluate(*pair).wer
-                for pair in ((model, own), (model, rest), (adapted, rest))
+                for pair in ((model, own), (alone, own), (model, rest), (adapted, rest))
             ]
             rows.append([speaker, *errors, seconds])
         rows.append(["mean", *np.mean([row[1:] for row in rows], 0)])
-        header = ["Speaker", "All takes", "Other takes", "Other takes, adapted", "Seconds to adapt"]
+        header = [
+            "Speaker",
+            "All takes",
+            "Unsupervised",
+            "Other takes",
+            "Other takes, adapted",
+            "Seconds to adapt",
+        ]
         experiment.table(f"{emission}: % errors on the speaker left out", header, rows)
 
 
