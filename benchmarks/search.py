@@ -52,7 +52,7 @@ def race(name, function, scores, graph, rivals, device):
     torch.set_num_threads(1)
     for rival, call in rivals.items():
         np.testing.assert_allclose(
-            np.array(call(), float), answer, rtol=2e-5, atol=2e-3, err_msg=rival
+            [float(one) for one in call()], answer, rtol=2e-5, atol=2e-3, err_msg=rival
         )
     one, two, *theirs = fastest(
         on_threads(1, ours), on_threads(2, ours), *(on_threads(1, call) for call in rivals.values())

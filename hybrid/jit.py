@@ -11,7 +11,6 @@ import numba
 import numpy as np
 import torch
 
-
 # Only other compiled code calls these, so they need no wrappers, which saves compile time.
 _INTERNAL: dict[str, Any] = {
     "no_cpython_wrapper": True,

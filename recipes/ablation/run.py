@@ -1,4 +1,4 @@
-"""What each part of the default hybrid is worth, on speakers held out of the commands training set."""
+"""What each part of the default hybrid is worth, on held-out training speakers of commands."""
 
 import hybrid
 from hybrid.evaluation.experiments import run

@@ -1,4 +1,4 @@
-"""The shipped `commands` model: default settings, its errors, and how well it rejects other words."""
+"""The shipped `commands` model: its errors, and how well it rejects other words."""
 
 import time
 
@@ -9,7 +9,7 @@ from hybrid.evaluation.experiments import run
 
 
 def equal_error_rate(wanted, unwanted):
-    """The rate at which as many wanted clips are rejected as unwanted ones kept, and the threshold."""
+    """The share of wanted clips rejected where as many unwanted are kept, and that threshold."""
     thresholds = np.sort(np.concatenate([wanted, unwanted]))[:, None]
     missed, kept = (wanted < thresholds).mean(1), (unwanted >= thresholds).mean(1)
     best = np.abs(missed - kept).argmin()

@@ -1,4 +1,4 @@
-"""The shipped `digits` model, from fsdd and the digits of an4, tested on a corpus that it never met."""
+"""The shipped `digits` model, from fsdd and the digits of an4, tested on a third corpus."""
 
 import hybrid
 from hybrid.data.synthetic import DIGITS

@@ -31,6 +31,9 @@ ROWS = [
     (0.25, 0.07, 10, 0.15, 83.0),
     (0.25, 0.1, 10, 0.08, 86.0),
 ]
+BEST_ROW = 4
+# The paper aligns, trains for its epochs, and repeats; it does not say how often.
+ALIGNMENTS = 5
 
 
 def main(experiment):
@@ -50,34 +53,38 @@ def main(experiment):
             ]
         )
 
-    rows = []
-    for rate, momentum, epochs, theta, paper in ROWS:
+    def row(rate, momentum, epochs, theta, paper, repeats=ALIGNMENTS):
         settings = PUBLISHED | {
             "training.learning_rate": rate,
             "training.momentum": momentum,
-            "training.epochs": epochs,
-            "training.rounds": min(epochs, 5),
+            "training.epochs": epochs * repeats,
+            "training.rounds": ALIGNMENTS,
             "training.schedule": "kanejiya" if theta else "constant",
             "training.theta": theta or 0,
         }
         ours = [correct(settings | {"network.per_word": each}) for each in (True, False)]
-        rows.append(
-            [f"{rate:g}", f"{momentum:g}", epochs, f"{theta or '-'}", f"{paper:.2f}", *ours]
-        )
+        shown = epochs if repeats > 1 else f"{epochs} in all"
+        return [f"{rate:g}", f"{momentum:g}", shown, f"{theta or '-'}", f"{paper:.2f}", *ours]
+
+    rows = [row(*entry) for entry in ROWS]
     header = ["η", "β", "Epochs", "θ", "Paper", "A network a word", "One network"]
     experiment.table("Fixed learning rate: % correct", header, rows[:3])
     experiment.table(
         "Decaying learning rate: % correct",
         header,
-        [*rows[3:], ["our default hybrid", *[""] * 5, correct({})]],
+        [
+            *rows[3:],
+            row(*ROWS[BEST_ROW], repeats=1),
+            ["our default hybrid", *[""] * 5, correct({})],
+        ],
     )
     lines = {
-        name.lower(): [float(row[column]) for row in rows]
+        name.lower(): [float(entry[column]) for entry in rows]
         for column, name in list(enumerate(header))[4:]
     }
     experiment.plot(
         "kanejiya",
-        [f"η {row[0]}, β {row[1]}, θ {row[3]}" for row in rows],
+        [f"η {entry[0]}, β {entry[1]}, θ {entry[3]}" for entry in rows],
         lines,
         ("", "% correct"),
     )
