@@ -25,6 +25,8 @@ from hybrid.data.public import find_corpus
 from hybrid.data.signals import read_signal
 from hybrid.graph.lexicon import read_lexicons
 from hybrid.models.decoder import score_table
+from hybrid.models.recognizer import BATCH_FRAMES
+from hybrid.tensors import batches_by_length
 from hybrid.training import em
 from hybrid.training.fresh import new_run
 from hybrid.training.loop import Files, execute
@@ -217,16 +219,18 @@ def timing():
     """Nine-state word models on fsdd, on one thread: the search alone, and with a GMM's scoring."""
     settings = {"units.states": 9, "units.silence_states": 0, "features.endpoints": True}
     torch.set_num_threads(1)
-    for trim in 0.0, 0.02:
+    for trim in 0.025, 0.0:
         model = hybrid.train(
             corpus("fsdd", "train"),
             emission="gmm",
             settings=settings | {"timing.constraint_trim": trim},
         )
         test = corpus("fsdd", "test")
-        recordings = sorted((model._read(one) for one in test), key=lambda one: len(one.values))
+        recordings = [model._read(one) for one in test]
+        sizes = {place: len(one.values) for place, one in enumerate(recordings)}
         batches = [
-            model._features(recordings[first : first + 100]) for first in range(0, len(test), 100)
+            model._features([recordings[place] for place in batch])
+            for batch in batches_by_length(sizes, BATCH_FRAMES)
         ]
         frames, lengths = model._features(recordings)
         scores = score_table(model._model, frames, lengths).contiguous()
@@ -239,6 +243,7 @@ def timing():
         variants["gamma and constraint"] = {"durations": "gamma", "constraint": True}
         models = [model.configure(settings={"timing": changes}) for changes in variants.values()]
         searches = [partial(one._decoder._timed.viterbi, scores, lengths) for one in models[1:]]
+        searches[0]()  # compiles the kernel
         alone = fastest(partial(hybrid.viterbi, scores, model._decoder.graph, lengths), *searches)
         whole = fastest(*(partial(decode_all, one, batches) for one in models))
         for name, one, search, decode in zip(variants, models, alone, whole, strict=True):

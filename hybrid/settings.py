@@ -165,7 +165,7 @@ class Timing(Section):
     min_frames: Count = 1
     max_frames: Count | None = None
     constraint: bool = False
-    constraint_trim: Annotated[float, Field(ge=0, lt=0.5)] = 0.0
+    constraint_trim: Annotated[float, Field(ge=0, lt=0.5)] = 0.025
 
     @model_validator(mode="after")
     def _bounds_make_sense(self) -> Self:

@@ -35,7 +35,9 @@ class _Node(NamedTuple):
 def parse_jsgf(text: str, name: str) -> Grammar:
     """The sentences of all public rules."""
     parser = _Parser(text, name)
-    builder = _Builder(parser)
+    builder, sizes = _Builder(parser), dict[str, int]()
+    for rule in parser.public:
+        parser.check_size(rule, _least_parts(parser, _Node("rule", rule), sizes, 0))
     for rule in parser.public:
         builder.build(_Node("rule", rule), 0, 1, {}, 0)
     grammar = Grammar(builder.edges, 1)
@@ -108,6 +110,12 @@ class _Parser:
         if depth > limits.GRAMMAR_NESTING:
             self.fail(token, f"nested more than {limits.GRAMMAR_NESTING} deep; flatten the rules")
 
+    def check_size(self, token: _Token, parts: int) -> None:
+        if parts > limits.GRAMMAR_EDGES:
+            self.fail(
+                token, f"the grammar expands past {limits.GRAMMAR_EDGES:,} parts; simplify it"
+            )
+
     def _weight(self) -> float:
         token = self.tokens.pop()
         if not re.fullmatch(r"/\s*(\d{1,30}\.?\d*|\.\d+)([eE]-?\d\d?)?\s*/", token.text):
@@ -130,6 +138,18 @@ class _Parser:
         return _Node(min(repeats), token, (node,)) if repeats else node
 
 
+def _least_parts(parser: _Parser, node: _Node, sizes: dict[str, int], depth: int) -> int:
+    """Count without building, so that a huge grammar is refused at once."""
+    parser.check_depth(node.token, depth // 4)
+    name = node.token.text
+    if node.kind != "rule" or name not in parser.rules:
+        return 1 + sum([_least_parts(parser, part, sizes, depth + 1) for part in node.parts])
+    if name not in sizes:
+        sizes[name] = 0  # a rule that refers to itself is built once
+        sizes[name] = _least_parts(parser, parser.rules[name], sizes, depth + 1)
+    return 1 + sizes[name]
+
+
 class _Builder:
     """Thompson's construction. No piece adds an edge into its source or out of its target."""
 
@@ -146,10 +166,7 @@ class _Builder:
     ) -> None:
         self.parser.check_depth(node.token, depth // 4)
         self.visits += 1
-        if self.visits > limits.GRAMMAR_EDGES:
-            self.parser.fail(
-                node.token, f"the grammar expands past {limits.GRAMMAR_EDGES:,} parts; simplify it"
-            )
+        self.parser.check_size(node.token, self.visits)
         if node.kind == "word":
             words: list[str | None] = [*words_of(node.token.text)]
             words = words or [None]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid.emissions import Neural
 from hybrid.errors import HybridError, refuse
 from hybrid.graph.compiler import Compiled
 from hybrid.graph.grammar import Grammar, one_word
@@ -145,19 +146,22 @@ class Decoder:
         )
 
     def _windowed_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """Score each slice of time only for the states whose windows reach into it."""
+        """Score each slice of relative time only for the states whose windows reach into it."""
         emission, (opens, closes) = self.model.emission, self._timed.windows.T
-        inputs, (batch, count, _) = emission.prepare(frames, lengths), frames.shape
-        scores = inputs.new_full((batch, emission.count, count), UNSCORED)
-        step, shortest = max(SLICE_FRAMES // batch, count // 10, 1), int(lengths.min())
-        for first in range(0, count, step):
-            needed = (closes >= first / count) & (opens <= (first + step) / shortest)
-            columns = self.graph.emission_ids[: len(needed)][needed].unique().to(frames.device)
-            if len(columns):
-                scores[:, columns, first : first + step] = emission.score(
-                    inputs[:, first : first + step], columns[None]
-                ).mT
-        return scores.mT
+        inputs, count = emission.prepare(frames, lengths), frames.shape[1]
+        if isinstance(emission, Neural):  # its softmax has scored every state already
+            return inputs
+        moments = ((np.arange(count) + 0.5) / lengths.numpy(force=True)[:, None]).ravel()
+        order = np.argsort(moments, kind="stable")[: int(lengths.sum())]
+        ids, inputs = self.graph.emission_ids[: len(opens)].numpy(), inputs.flatten(0, 1)
+        scores = frames.new_full((len(moments), emission.count), UNSCORED)
+        for part in np.array_split(order, len(order) // SLICE_FRAMES + 1):
+            needed = np.unique(ids[(closes >= moments[part[0]]) & (opens <= moments[part[-1]])])
+            if len(needed):
+                rows, columns = (torch.from_numpy(one).to(frames.device) for one in (part, needed))
+                found = emission.score(inputs.index_select(0, rows)[None], columns[None])
+                scores[rows[:, None], columns] = found[0].to(scores.dtype)
+        return scores.view(-1, count, emission.count)
 
 
 def word_starts(compiled: Compiled, path: np.ndarray, can_go_back: bool) -> np.ndarray:

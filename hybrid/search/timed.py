@@ -83,7 +83,7 @@ class TimedGraph:
             possible.max(1, initial=0),
             tails,
             windows,
-            np.stack([opens.min(1), closes.max(1)], 1),
+            np.stack([opens.min(1), closes.max(1), opens.max(1), closes.min(1)], 1),
         )
 
     @functools.cached_property

@@ -15,6 +15,7 @@ PUBLISHED = {
     "units": {"silence_states": 0},
     "discrete": {"codewords": 256, "floor": 1e-6, "standardize": False},
     "training": {"iterations": 8},
+    "timing": {"constraint_trim": 0},
 }
 # Percentages: the cells left for 3 to 13 states, and the errors that the paper's text gives.
 PAPER_CELLS = {

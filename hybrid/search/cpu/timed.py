@@ -44,7 +44,7 @@ class Tables(NamedTuple):
     longest: np.ndarray  # [V] rows of `durations` that are not all -inf
     tails: np.ndarray  # [8 V] added for each frame past D
     windows: np.ndarray  # [2, 8 V]
-    spans: np.ndarray  # [V, 2] the union of each vector's windows
+    spans: np.ndarray  # [V, 4] the union of each vector's windows, and their intersection
 
 
 class _Work(NamedTuple):
@@ -53,26 +53,36 @@ class _Work(NamedTuple):
     overlong: np.ndarray  # like `keys`: the best of the segments longer than D, less cum
     arrivals: np.ndarray  # one row, along the arcs outside the bands
     sums: np.ndarray  # one row of cum
-    ages: np.ndarray  # [V] frames since the vector's window opened
+    ahead: np.ndarray  # one row: the next frame's best segment, of those already begun
+    opened: np.ndarray  # [V] the frame at which the vector's window opened, or -1
 
 
 @inlined
-def _best_segment(tables: Tables, work: _Work, vector: int, at: int) -> Vector:
-    size, age = tables.durations.shape[1], work.ages[vector]
-    table, keys, first = tables.durations, work.keys, vector * size * LANES
-    a = b = c = d = splat(-np.inf)
-    for back in range(0, min(age + 1, tables.longest[vector]) * LANES, UNROLL * LANES):
-        key, cell = at - back, first + back
-        a = max(a, load(keys, key) + load(table, cell))
-        b = max(b, load(keys, key - LANES) + load(table, cell + LANES))
-        c = max(c, load(keys, key - 2 * LANES) + load(table, cell + 2 * LANES))
-        d = max(d, load(keys, key - 3 * LANES) + load(table, cell + 3 * LANES))
+def _best_segment(tables: Tables, work: _Work, vector: int, at: int, age: int) -> Vector:
+    """`age` counts the frames since the vector's window opened."""
+    table, keys, size = tables.durations, work.keys, tables.durations.shape[1]
+    key, cell = at, vector * size * LANES
+    if age % 2:
+        best = max(load(keys, key) + load(table, cell), load(work.ahead, vector * LANES))
+    else:  # loads are the cost, so this pass serves the next frame too
+        last = at - min(age + 1, tables.longest[np.uint64(vector)] - 1) * LANES
+        best = ahead = newer = splat(-np.inf)
+        while key >= last:
+            for _ in range(UNROLL // 2):
+                one, other = load(keys, key), load(keys, key - LANES)
+                short, long = load(table, cell), load(table, cell + LANES)
+                best = max(max(one + short, other + long), best)
+                ahead = max(max(newer + short, one + long), ahead)
+                newer, key, cell = other, key - 2 * LANES, cell + 2 * LANES
+        store(work.ahead, vector * LANES, ahead)
+    if age < size - 1:
+        return best
     longer = splat(-np.inf)
     if age >= size:
-        full = load(keys, at - size * LANES) + load(table, first + (size - 1) * LANES)
+        full = load(keys, at - size * LANES) + load(table, ((vector + 1) * size - 1) * LANES)
         longer = max(full, load(work.overlong, at - LANES)) + load(tables.tails, vector * LANES)
     store(work.overlong, at, longer)
-    return max(max(max(a, b), max(c, d)), longer)
+    return max(best, longer)
 
 
 @inlined
@@ -86,8 +96,8 @@ def _fill(
     work: _Work,
 ) -> None:
     rows, width, nothing, zero = work.rows, arcs.width, splat(-np.inf), splat(0.0)
-    for vector in range(len(work.ages)):
-        work.ages[vector] = 0
+    for vector in range(len(work.opened)):
+        work.opened[vector] = -1
     for state in range(width):
         work.arrivals[state] = graph.log_start[state] if state < len(graph.log_start) else -np.inf
         rows[state + width], work.sums[state] = -np.inf, 0.0
@@ -97,49 +107,50 @@ def _fill(
             max_propagate(arcs, rows, at - width, work.arrivals, 0)
         elif t > 0:
             max_follow(arcs, arcs.loose, rows, at - width, work.arrivals, 0)
-        for vector in range(len(work.ages)):
-            state, result = vector * LANES, nothing
-            if tables.spans[vector, 0] <= moment <= tables.spans[vector, 1]:
-                opened = where_at_least(splat(moment), load(tables.windows, state), zero, nothing)
-                gate = where_at_least(
-                    load(tables.windows, width + state), splat(moment), opened, nothing
-                )
-                entry = (
-                    max(load(work.arrivals, state), max_along_bands(arcs, rows, at - width, state))
-                    + gate
-                )
-                read = emitted(scores, t * scores.shape[1], columns, state)
+        any_arrivals = t == 0 or arcs.dense_rows > 0 or len(arcs.loose) > 0
+        for vector in range(len(work.opened)):
+            own, state, result = np.uint64(vector), vector * LANES, nothing
+            if tables.spans[own, 0] <= moment <= tables.spans[own, 1]:
+                entry = max_along_bands(arcs, rows, at - width, state)
+                if any_arrivals:
+                    entry = max(entry, load(work.arrivals, state))
+                read, gate = emitted(scores, t * scores.shape[1], columns, state), zero
+                if not tables.spans[own, 2] <= moment <= tables.spans[own, 3]:
+                    gate = where_at_least(splat(moment), load(tables.windows, state), zero, nothing)
+                    closes = load(tables.windows, width + state)
+                    gate = where_at_least(closes, splat(moment), gate, nothing)
+                    entry, read = entry + gate, where_at_least(gate, zero, read, zero)
                 if tables.durations.shape[1] == 0:
                     result = entry + read
                 else:
                     key_at = (vector * (UNROLL + scores.shape[0]) + UNROLL + t) * LANES
-                    for back in range(1, UNROLL if work.ages[vector] == 0 else 0):
-                        store(work.keys, key_at - back * LANES, nothing)
-                    store(work.keys, key_at, entry - load(work.sums, state))
-                    running = load(work.sums, state) + where_at_least(gate, zero, read, zero)
-                    store(work.sums, state, running)
-                    result = running + _best_segment(tables, work, vector, key_at) + gate
-                    work.ages[vector] += 1
-            store(work.arrivals, state, nothing)
+                    if work.opened[own] < 0:
+                        work.opened[own] = t
+                        for back in range(1, UNROLL):
+                            store(work.keys, key_at - back * LANES, nothing)
+                    age, before = t - work.opened[own], load(work.sums, state)
+                    store(work.keys, key_at, entry - before)
+                    store(work.sums, state, before + read)
+                    result = before + read + gate + _best_segment(tables, work, vector, key_at, age)
+            if any_arrivals:
+                store(work.arrivals, state, nothing)
             store(rows, at + state, result)
         max_follow(arcs, arcs.joins, rows, at, rows, at)
 
 
 @inlined
-def _segment_start(
-    tables: Tables, work: _Work, capacity: int, frames: int, state: int, t: int
-) -> int:
+def _segment_start(tables: Tables, work: _Work, capacity: int, state: int, t: int) -> int:
     size, (vector, lane) = tables.durations.shape[1], divmod(state, LANES)
     if size == 0:
         return t
     base = (vector * (UNROLL + capacity) + UNROLL) * LANES + lane
-    best, start = work.overlong[base + t * LANES], -1
-    for first in range(t, max(t - size, -1), -1):
-        if (first + 0.5) / frames < tables.spans[vector, 0]:
-            break
-        score = work.keys[base + first * LANES] + tables.durations[vector, t - first, lane]
+    age = t - work.opened[vector]
+    best, start = work.overlong[base + t * LANES] if age >= size else -np.inf, -1
+    for back in range(min(age + 1, tables.longest[vector])):
+        score = work.keys[np.uint64(base + (t - back) * LANES)]
+        score += tables.durations[np.uint64(vector), np.uint64(back), np.uint64(lane)]
         if score > best:
-            best, start = score, first
+            best, start = score, t - back
     while start < 0:
         full = work.keys[base + (t - size) * LANES] + tables.durations[vector, size - 1, lane]
         if full >= work.overlong[base + (t - 1) * LANES]:
@@ -156,7 +167,7 @@ def _trace(
     best, state = best_ending(graph, work.rows, (frames + 1) * width)
     t = frames - 1 if state >= 0 else -1
     while t >= 0:
-        start = _segment_start(tables, work, len(path), frames, state, t)
+        start = _segment_start(tables, work, len(path), state, t)
         for frame in range(start, t + 1):
             path[frame] = state
         t = start - 1
@@ -185,6 +196,7 @@ def timed_kernel(
         aligned(cells, 0.0),
         aligned(kept, 0.0),
         aligned(kept, 0.0),
+        aligned(width, 0.0),
         aligned(width, 0.0),
         aligned(width, 0.0),
         np.zeros(width // LANES, np.int64),
