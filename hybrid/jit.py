@@ -17,11 +17,12 @@ _INTERNAL: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "error_model": "numpy",
 }
+_INLINED: dict[str, Any] = _INTERNAL | {"_nrt": False, "forceinline": True}
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an inner loop. It may not allocate, so it pays for no reference counts."""
-    return numba.njit(**_INTERNAL | {"_nrt": False, "forceinline": True})(function)
+    return numba.njit(**_INLINED)(function)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
