@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from hybrid import Graph, HybridError, forward, forward_backward, viterbi
 from hybrid.search import problem
+from hybrid.search.cpu import backend as cpu_backend
 
 CUDA = torch.cuda.is_available()
 TRITON = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
@@ -124,6 +125,21 @@ def test_checkpoints_change_nothing(monkeypatch, backend, frames):
     whole = viterbi(*arguments), forward_backward(*arguments)
     monkeypatch.setattr(problem, "KEPT_CELLS", 0)
     assert_close((viterbi(*arguments), forward_backward(*arguments)), whole)
+
+
+@pytest.mark.parametrize("reach", [1, 2])
+@pytest.mark.parametrize("states", [7, 41, 203])
+def test_recomputing_only_behind_a_left_to_right_path_is_exact(reach, states, monkeypatch):
+    rng, eye = np.random.default_rng(states), np.eye(states, dtype=bool)
+    allowed = sum(np.eye(states, k=jump) for jump in range(reach + 1))
+    ends = (np.where(eye[end], 0.0, -np.inf) for end in (0, -1))
+    moves = np.where(allowed, rng.normal(size=eye.shape), -np.inf)
+    graph = Graph.from_matrix(moves, *ends, rng.integers(5, size=states))
+    fastest = (states - 1) // reach + 1  # this path runs along the edge of what is recomputed
+    arguments = noise(4, 600, 5), graph, [fastest, fastest + 3, 600, fastest - 1]
+    expected = viterbi(*arguments, "torch")
+    monkeypatch.setattr(cpu_backend, "CACHED_CELLS", 0)
+    assert_close(viterbi(*arguments, "numba"), expected)
 
 
 @pytest.mark.parametrize("padding", [0.0, 1e9, torch.nan])

@@ -132,6 +132,15 @@ def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> 
     )
 
 
+@inlined
+def is_left_to_right(arcs: Arcs) -> bool:
+    """Whether the bands are stay, step and perhaps skip one state, with no arc outside them."""
+    bands = len(arcs.jumps)
+    if not 2 <= bands <= 3 or len(arcs.loose) + len(arcs.joins) > 0:
+        return False
+    return arcs.jumps[0] == 0 and arcs.jumps[bands - 1] == bands - 1
+
+
 @helper
 def columns_of(graph: View) -> Columns:
     states = len(graph.emission_ids)

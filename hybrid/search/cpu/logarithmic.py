@@ -110,7 +110,7 @@ def log_search(
         sums[cell] = 0.0
     for turn in range(2 * blocks - 1):
         first, stop = enter_block(turn, frames, block, rows, checkpoints, width)
-        log_fill_block(scores, graph, onward, columns, rows, first, stop)
+        log_fill_block(scores, graph, onward, columns, rows, first, stop, -1)
         if turn == blocks - 1:
             for state in range(states):
                 total = log_add(

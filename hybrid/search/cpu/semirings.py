@@ -11,7 +11,7 @@ import numpy as np
 
 from hybrid.jit import inlined
 from hybrid.search.cpu import simd
-from hybrid.search.cpu.layout import Arcs, Columns, View, emitted
+from hybrid.search.cpu.layout import Arcs, Columns, View, emitted, is_left_to_right
 from hybrid.search.cpu.simd import LANES, Vector, load, splat, store
 
 Step = Callable[..., Any]
@@ -110,19 +110,21 @@ def _steps(times: Step, plus: Step, plus_one: Step, empty: float) -> Steps:
         rows: np.ndarray,
         first: int,
         stop: int,
+        goal: int,
     ) -> None:
-        """Log rows for frames `first` to `stop`, from row 2 on; row 1 holds the frame before."""
+        """Log rows for frames `first` to `stop`, from row 2 on; row 1 holds the frame before.
+
+        With a `goal` other than -1, only the cells that lead to that state at the last frame
+        are sure to be right.
+        """
         width, step = arcs.width, scores.shape[1]
         if first == 0:
             for state in range(width):
                 rows[2 * width + state] = (
                     graph.log_start[state] if state < len(graph.log_start) else empty
                 )
-        if arcs.dense_rows == 0 and len(arcs.loose) == 0 and len(arcs.joins) == 0:
-            only_bands = max(first, 1)
-        else:
-            only_bands = stop
-        for t in range(first, only_bands):
+        general_until = max(first, 1) if is_left_to_right(arcs) else stop
+        for t in range(first, general_until):
             at = (t - first + 2) * width
             if t > 0:
                 propagate(arcs, rows, at - width, rows, at)
@@ -133,15 +135,23 @@ def _steps(times: Step, plus: Step, plus_one: Step, empty: float) -> Steps:
                     load(rows, at + state) + emitted(scores, t * step, columns, state),
                 )
             follow(arcs, arcs.joins, rows, at, rows, at)
-        for t in range(only_bands, stop):
-            at = (t - first + 2) * width
-            for vector in range(width // LANES):
-                arriving = along_bands(arcs, rows, at - width, vector * LANES)
-                store(
-                    rows,
-                    at + vector * LANES,
-                    arriving + emitted(scores, t * step, columns, vector * LANES),
+        skips, lowest = len(arcs.jumps) == 3, max(goal - 2 * (stop - first), 0) // LANES
+        past_highest = goal // LANES + 1 if goal >= 0 else width // LANES
+        for t in range(general_until, stop):
+            at, before = (t - first + 2) * width, splat(empty)
+            for vector in range(lowest, past_highest):
+                state = vector * LANES
+                # A load across two fresh stores would wait for both to reach the cache.
+                here = load(rows, at - width + state)
+                arriving = plus(
+                    times(simd.slide_one(before, here), load(arcs.table, width + state)),
+                    times(here, load(arcs.table, state)),
                 )
+                if skips:
+                    weights = load(arcs.table, 2 * width + state)
+                    arriving = plus(times(simd.slide_two(before, here), weights), arriving)
+                store(rows, at + state, arriving + emitted(scores, t * step, columns, state))
+                before = here
 
     return Steps(times_matrix, along_bands, follow, propagate, fill_block)
 

@@ -133,6 +133,21 @@ def splat(typing: Any, number: Any) -> Any:
     return _vector(types.float64), emit
 
 
+def _sliding(distance: int) -> Any:
+    def slide(typing: Any, before: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            order = [LANES - distance + lane for lane in range(LANES)]
+            return builder.shuffle_vector(*values, ir.Constant(ir.VectorType(_LANE, LANES), order))
+
+        return _vector(_vector, _vector), emit
+
+    return intrinsic(slide)
+
+
+# The vector moved up by one or two lanes, and filled from the end of the vector before it.
+slide_one, slide_two = _sliding(1), _sliding(2)
+
+
 @intrinsic
 def where_at_least(typing: Any, value: Any, bound: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane: `then` if value >= bound else `otherwise`."""

@@ -2,7 +2,7 @@
 
 The forward pass keeps scores and no back pointers, so its inner loop is an add and a max; the
 backtrace finds the best arc again, for one state a frame. Long inputs keep one row a block, and
-recompute the others.
+recompute the others: in a left-to-right graph, only the few states just behind the path.
 """
 
 from typing import NamedTuple
@@ -97,7 +97,7 @@ def _search(
     best, state = -np.inf, -1
     for turn in range(2 * blocks - 1):
         first, stop = enter_block(turn, frames, block, rows, checkpoints, width)
-        max_fill_block(scores, graph, arcs, columns, rows, first, stop)
+        max_fill_block(scores, graph, arcs, columns, rows, first, stop, state)
         if turn == blocks - 1:
             best, state = best_ending(graph, rows, (stop - first + 1) * width)
             if state < 0:
