@@ -68,12 +68,17 @@ def gmm_training():
         settings=settings,
     )
     (own_time,) = fastest(ours, seconds=9)
-    started, models = time.perf_counter(), {}
+    started, models, rng = time.perf_counter(), {}, np.random.default_rng(0)
     for word in sorted({one.text for one in train}):
         takes = [
             one.astype(float) for one, row in zip(frames, train, strict=True) if row.text == word
         ]
-        model = GMMHMM(8, 4, n_iter=10, tol=-np.inf, init_params="mcw", random_state=0)
+        # From its own start and without a floor, states starve and the model turns to NaN.
+        model = GMMHMM(8, 4, n_iter=10, tol=-np.inf, init_params="w", covars_weight=0.01)
+        cuts = zip(*(np.array_split(take, 8) for take in takes), strict=True)
+        states = [np.vstack(pieces) for pieces in cuts]
+        model.means_ = np.array([rng.choice(own, 4, replace=False) for own in states])
+        model.covars_ = np.array([[own.var(0)] * 4 for own in states])
         model.startprob_, moves = np.eye(8)[0], np.eye(8) + np.eye(8, k=1)
         model.transmat_ = moves / moves.sum(1, keepdims=True)
         models[word] = model.fit(np.vstack(takes), [len(take) for take in takes])

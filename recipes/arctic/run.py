@@ -14,7 +14,11 @@ def main(experiment):
     data, reference = experiment.corpus("arctic", "all.csv", quick_size=10), {}
     with (experiment.folder("arctic") / "words.csv").open() as file:
         for row in csv.DictReader(file):
-            reference.setdefault(row["path"].rpartition("/")[2], []).append(row)
+            words = reference.setdefault(row["path"].rpartition("/")[2], [])
+            if row["word"] == "'s":  # the corpus times this ending apart from its word
+                words[-1] |= {"word": words[-1]["word"] + "'s", "end": row["end"]}
+            else:
+                words.append(row)
     rows = []
     for emission in "gmm", "mlp":
         model, misses = (
