@@ -13,6 +13,7 @@ from scipy import stats
 
 import hybrid
 from hybrid import HybridError, Recognizer
+from hybrid.data.synthetic import DIGITS
 from hybrid.data.utterance import Utterance
 from hybrid.evaluation.scoring import Evaluation, Outcome
 from hybrid.evaluation.statistics import error_interval, paired_p_value
@@ -182,6 +183,17 @@ def test_a_long_recording_with_one_wrong_word(phones, monkeypatch, cells):
         )
         > 0.98
     )
+
+
+def test_a_quiet_speaker_beside_a_loud_one_is_aligned(shared):
+    takes = [(digit, take) for take in range(3) for digit in range(10)]
+    names = [f"{digit}_{who}_{take}.wav" for digit, take in takes for who in ("jackson", "theo")]
+    clips = [soundfile.read(shared / "corpora/fsdd/recordings" / name)[0] for name in names]
+    said = [list(DIGITS)[int(name[0])] for name in names]
+    edges = np.cumsum([0, *map(len, clips)]) / 8000
+    words = Recognizer.load("digits").align(np.concatenate(clips), " ".join(said), 8000).words
+    middles = np.array([(word.start + word.end) / 2 for word in words])
+    assert ((edges[:-1] < middles) & (middles < edges[1:])).all()
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.safetensors")), ids=lambda path: path.stem)

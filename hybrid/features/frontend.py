@@ -119,10 +119,15 @@ class FrontEnd(nn.Module):
             first += len(whole) // self.hop
         return found
 
-    def finish(self, raw: Tensor, lengths: Tensor) -> Tensor:
-        """Raw frames [B, T, R] to features [B, T, D]. What lies past `lengths` has no effect."""
+    def finish(self, raw: Tensor, lengths: Tensor, gain_db: float = 0.0) -> Tensor:
+        """Raw frames [B, T, R] to features [B, T, D]. What lies past `lengths` has no effect.
+
+        `gain_db` raises mel bands above the level that normalisation gave them.
+        """
         settings = self.settings
         frames = self._normalized(raw, lengths) if settings.normalize == "mean" else raw
+        if gain_db:
+            frames = frames + gain_db * NATS_PER_DB
         if settings.kind == "mfcc":
             skip = 0 if settings.c0 else 1
             basis = torchaudio.functional.create_dct(

@@ -14,6 +14,7 @@ from hybrid.data.signals import as_utterance, read_signal
 from hybrid.data.utterance import Utterance
 from hybrid.emissions.networks import NetworkFactory
 from hybrid.errors import HybridError, refuse
+from hybrid.features.frontend import REACH_FRAMES
 from hybrid.graph.text import key_of, spellings
 from hybrid.models import checkpoint
 from hybrid.models.configure import Lexicons, reconfigured
@@ -29,6 +30,7 @@ from hybrid.tensors import batches_by_length, choose_device, stack
 # Alignments with more cells than this, some ten minutes of speech, use a beam.
 EXACT_ALIGNMENT_CELLS = 2 * 10**9
 ALIGNMENT_BEAM = 1000.0
+QUIET_SPEAKER_DB = 20.0
 BATCH_FRAMES, BATCH_CELLS = 4096, 2**21
 GROUP_SECONDS = 600
 
@@ -127,6 +129,10 @@ class Recognizer:
         if recording.silent:
             raise HybridError(f"{utterance.label} is digital silence; check the recording")
         scores = score_table(model, *self._features([recording]))
+        if model.front_end.is_mel and scores.shape[1] > REACH_FRAMES:
+            # Beside a loud speaker, a quiet one would pass for silence.
+            louder = score_table(model, *self._features([recording], QUIET_SPEAKER_DB))
+            scores.clamp_(min=louder)
         graph, beam = compiled.weighted(model.log_transitions), model.settings.decoding.beam
         if beam is None and scores.shape[1] * graph.num_states > EXACT_ALIGNMENT_CELLS:
             beam = ALIGNMENT_BEAM / model.emission.evidence_scale
@@ -154,11 +160,13 @@ class Recognizer:
     def _convert(self, utterance: Utterance) -> Recording:
         return convert(self._model.front_end, utterance, read_signal(utterance))
 
-    def _features(self, recordings: Sequence[Recording]) -> tuple[Tensor, Tensor]:
+    def _features(
+        self, recordings: Sequence[Recording], gain_db: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
         raw, lengths = (
             part.to(self._model.device) for part in stack([one.values for one in recordings])
         )
-        return self._model.front_end.finish(raw, lengths), lengths
+        return self._model.front_end.finish(raw, lengths, gain_db), lengths
 
     def _recognize_each(
         self, utterances: Sequence[Utterance], nbest: int = 0
