@@ -283,6 +283,7 @@ def dtw():
             spoken + templates,
             ((0, len(spoken)), (len(spoken), len(spoken) + len(templates))),
         )
+        decode_all(model, recordings)  # builds the graph and loads the kernels
         ours, theirs = fastest(
             partial(decode_all, model, recordings),
             partial(

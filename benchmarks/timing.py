@@ -6,7 +6,7 @@ import time
 import torch
 
 
-def fastest(*jobs, seconds=1.0, rounds=3):
+def fastest(*jobs, seconds=1.5, rounds=6):
     """The least time of each job. They take turns, so that a slow spell hits them alike."""
     best = [math.inf] * len(jobs)
     for _ in range(rounds):

@@ -4,11 +4,13 @@ Cox's eq. 22 is Viterbi on a left-to-right graph with skips and no transition we
 scores are minus the distances between frames.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hybrid.emissions.base import Emission, pick, variance_floor
 from hybrid.graph.units import Units
+from hybrid.jit import kernel
 from hybrid.settings import Settings
 
 
@@ -24,9 +26,12 @@ class Templates(Emission):
         self.register_buffer("scale", torch.ones(size))
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
-        return torch.cdist(
-            (inputs / self.scale).float(), pick(self.frames, columns), self.power
-        ).neg_()
+        scaled = (inputs / self.scale).float()
+        if self.power == 1 and columns is None and scaled.device.type == "cpu":
+            spoken, templates = scaled.flatten(0, 1).contiguous(), self.frames.T.contiguous()
+            scores = _minus_cityblock(spoken.numpy(force=True), templates.numpy())
+            return torch.from_numpy(scores).unflatten(0, scaled.shape[:2])
+        return torch.cdist(scaled, pick(self.frames, columns), self.power).neg_()
 
     def initialize(self, inputs: Tensor, labels: Tensor) -> None:
         self.scale.copy_(variance_floor(inputs, 1.0).sqrt())
@@ -34,3 +39,15 @@ class Templates(Emission):
 
     def parameter_count(self) -> int:
         return self.frames.numel()
+
+
+@kernel
+def _minus_cityblock(spoken: np.ndarray, templates: np.ndarray) -> np.ndarray:
+    """[T, E] from [T, D] and [D, E]; torch's own does not use vector instructions."""
+    scores = np.zeros((len(spoken), templates.shape[1]), np.float32)
+    for t in range(len(spoken)):
+        for feature in range(len(templates)):
+            value = spoken[t, feature]
+            for column in range(templates.shape[1]):
+                scores[t, column] -= abs(value - templates[feature, column])
+    return scores

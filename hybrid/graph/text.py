@@ -1,5 +1,6 @@
 """One normalisation for transcripts, lexicons and grammars, so that their words match."""
 
+import functools
 import re
 import unicodedata
 
@@ -22,6 +23,7 @@ def key_of(spelling: str) -> str:
     return unicodedata.normalize("NFC", spelling.casefold()).replace("i\u0307", "i")
 
 
+@functools.lru_cache(maxsize=1024)
 def words_of(text: str) -> tuple[str, ...]:
     return tuple(map(key_of, spellings(text)))
 

@@ -18,7 +18,7 @@ from hybrid.features.frontend import FrontEnd
 from hybrid.graph.text import words_of
 from hybrid.models.recordings import TooShort
 from hybrid.progress import log, track
-from hybrid.tensors import batches_by_length, stack
+from hybrid.tensors import batches_by_length
 from hybrid.training import parallel
 from hybrid.training.store import Store, fingerprint, raw_frames
 
@@ -168,23 +168,19 @@ class Dataset:
             # All at once, so that rounding does not depend on which were asked for first.
             self._finished, self._finished_by = Store(), front_end
             for group in self._groups(self.own(held_out=None), device):
-                raw, lengths = stack([self.raw[number] for number in group])
+                raw, lengths = self.raw.stack(group)
                 finished = front_end.finish(raw.to(device), lengths.to(device)).cpu()
                 for number, row in zip(group, finished, strict=True):
                     self._finished[number] = row[: self.items[number].frames]
         for group in track(self._groups(numbers, device), description):
-            frames, lengths = stack([self._finished[number] for number in group])
+            frames, lengths = self._finished.stack(group)
             yield Batch(group, frames.to(device), lengths.to(device))
 
     def mean_speech(self, front_end: FrontEnd) -> Tensor:
         """[R] the mean over the utterances of their mean frame of speech."""
         total = torch.zeros(front_end.raw_size, dtype=torch.float64)
         for group in self._groups(self.own(), total.device):
-            total += (
-                front_end.speech_mean(*stack([self.raw[number] for number in group]))
-                .double()
-                .sum(0)
-            )
+            total += front_end.speech_mean(*self.raw.stack(group)).double().sum(0)
         return parallel.summed(total) / len(self.items)
 
     def identity(self) -> list[tuple[str, str]]:

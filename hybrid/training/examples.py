@@ -56,9 +56,7 @@ def examples(
     """
     model, silence, scattered = run.model, run.model.units.silence_column, keep is not None
     for group in _groups(run, frames_wanted * (SPREAD if scattered else 1)):
-        raw, old_lengths = (
-            part.to(model.device) for part in stack([run.data.raw[number] for number in group])
-        )
+        raw, old_lengths = (part.to(model.device) for part in run.data.raw.stack(group))
         frames, lengths, times = augmented(
             model.front_end, run.settings.augment, raw, old_lengths, silence is not None
         )

@@ -17,7 +17,9 @@ def first_path(model: Model, item: Item, frames: Tensor, optimal: bool) -> np.nd
     compiled = model.transcript_graph(item.words)
     spoken = [number for number, (word, _) in enumerate(compiled.chains) if word is not None]
     firsts = np.cumsum([0] + [len(model.compiler.pronunciations(word)) for word in item.words[:-1]])
-    states = np.flatnonzero(np.isin(compiled.chain, np.array(spoken)[firsts]))
+    chosen = np.zeros(len(compiled.chains), bool)
+    chosen[np.array(spoken)[firsts]] = True
+    states = np.flatnonzero(chosen[compiled.chain])
     start, stop = 0, item.frames
     if model.units.silence_column is not None:
         # Silence gets at least the outermost frames, so that it never starts with nothing.

@@ -41,11 +41,17 @@ class Store:
             ) from None
 
     def __getitem__(self, number: int) -> Tensor:
-        place, shape, dtype = self._places[number]
-        array = np.empty(shape, dtype)
-        self._file.seek(place)
-        self._file.readinto(array.data)
-        return torch.from_numpy(array)
+        return self.stack([number])[0][0]
+
+    def stack(self, numbers: list[int]) -> tuple[Tensor, Tensor]:
+        """The matrices, read straight into a batch [B, T, D] of zeros, and their lengths [B]."""
+        places, shapes, dtypes = zip(*(self._places[number] for number in numbers), strict=True)
+        lengths = [shape[0] for shape in shapes]
+        batch = np.zeros((len(numbers), *max(shapes)), dtypes[0])
+        for row, place, length in zip(batch, places, lengths, strict=True):
+            self._file.seek(place)
+            self._file.readinto(row[:length].data)
+        return torch.from_numpy(batch), torch.tensor(lengths)
 
 
 def fingerprint(signal: Signal) -> str:
