@@ -7,6 +7,7 @@ import subprocess
 import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
@@ -23,6 +24,7 @@ PRELUDE = """
 import os, sys, torch
 from hybrid import Graph, viterbi
 torch.manual_seed(0)
+torch.set_num_threads(2)
 scores, graph = torch.randn(8, 500, 30), Graph.from_matrix(torch.randn(30, 30), torch.zeros(30))
 """
 
@@ -41,7 +43,9 @@ def output(process):
     return printed.strip()
 
 
-def test_four_threads_at_once():
+def test_four_threads_at_once(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
     scores, graph, threads = torch.randn(16, 400, 40), left_to_right(40), torch.get_num_threads()
     alone = viterbi(scores, graph), forward_backward(scores, graph)
     with ThreadPoolExecutor(4) as pool:
