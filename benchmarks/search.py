@@ -125,7 +125,8 @@ def _speech_like(batch, frames, states):
 FRESH_PROCESS = """
 import resource, time, torch
 start = time.perf_counter()
-from hybrid import Graph, viterbi
+from hybrid import Graph
+from hybrid import viterbi
 imported = time.perf_counter()
 viterbi(torch.zeros(1, 4, 2), Graph.from_matrix(torch.zeros(2, 2), torch.zeros(2)))
 print(f"first search {time.perf_counter() - imported:.2f} s; imports {imported - start:.2f} s")

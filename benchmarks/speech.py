@@ -17,19 +17,19 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
+from hybrid.training.fresh import new_run
 from timing import fastest
 
 import hybrid
-from hybrid.data.corpus import read_corpus
+from hybrid.data.corpora.detection import read_corpus
 from hybrid.data.public import find_corpus
 from hybrid.data.signals import read_signal
-from hybrid.graph.lexicon import read_lexicons
-from hybrid.models.decoder import score_table
-from hybrid.models.recognizer import BATCH_FRAMES
+from hybrid.language.lexicon import read_lexicons
+from hybrid.recognition.decoder import score_table
+from hybrid.recognition.recognizer import BATCH_FRAMES
 from hybrid.tensors import batches_by_length
-from hybrid.training import em
-from hybrid.training.fresh import new_run
 from hybrid.training.loop import Files, execute
+from hybrid.training.stages import baum_welch
 
 
 def corpus(name, part):
@@ -305,15 +305,15 @@ def dtw():
 def passes():
     """One EM pass, and one epoch of the network with its realignment, on fsdd and on ten copies."""
     from hybrid.settings import Settings
-    from hybrid.training import backprop, steps
+    from hybrid.training.stages import backprop, steps
 
     for copies in 1, 10:
         settings = Settings().updated(
             {"training": {"iterations": 1, "epochs": 1, "rounds": 1}, "gmm.mixtures": 1}
         )
         run, _ = new_run(corpus("fsdd", "train") * copies, settings, torch.device("cpu"))
-        execute(run, [steps.start, em.reestimate], Files())
-        (em_time,) = fastest(partial(execute, run, [em.reestimate], Files()))
+        execute(run, [steps.start, baum_welch.reestimate], Files())
+        (em_time,) = fastest(partial(execute, run, [baum_welch.reestimate], Files()))
         execute(run, [partial(steps.restart, settings=run.settings)], Files())
         (epoch,) = fastest(
             partial(execute, run, [partial(backprop.train_round, number=0, rounds=1)], Files())

@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from hybrid.errors import HybridError
     from hybrid.graph.graph import Graph
     from hybrid.hmm import HMM
-    from hybrid.models.recognizer import Recognizer
+    from hybrid.recognition.recognizer import Recognizer
     from hybrid.search import forward, forward_backward, viterbi
     from hybrid.workflows import compare, cross_validate, evaluate, finetune, train
 
@@ -32,7 +32,7 @@ _HOMES = {
     "errors": ["HybridError"],
     "graph.graph": ["Graph"],
     "hmm": ["HMM"],
-    "models.recognizer": ["Recognizer"],
+    "recognition.recognizer": ["Recognizer"],
     "search": ["forward", "forward_backward", "viterbi"],
     "workflows": ["compare", "cross_validate", "evaluate", "finetune", "train"],
 }

@@ -41,11 +41,21 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     A byte-order mark decides first, then valid UTF-8, then `encoding`. Without one, Windows-1252
     is taken only if the result looks like a Western language.
     """
-    text = _decode(read_bytes(path), path, encoding)
+    return decode_text(read_bytes(path), path, encoding)
+
+
+def decode_text(raw: bytes, path: Path, encoding: str | None, as_typed: bool = False) -> str:
+    """As `read_text`, for bytes that came from `path`; `as_typed` leaves every character alone."""
+    text = _decode(raw, path, encoding)
     if "\0" in text:
         raise HybridError(f"{path} is not a text file; check that it is the file you meant")
-    text = re.sub("\r+\n|\r", "\n", text).replace("\xa0", " ")
-    return _PASTED_LITTER.sub("", text)
+    if as_typed:
+        return text
+    if "\r" in text:
+        text = re.sub("\r+\n|\r", "\n", text)
+    if any(mark in text for mark in ("\ufeff", "\x1a", "\x1b", "```")):
+        text = _PASTED_LITTER.sub("", text)
+    return text.replace("\xa0", " ")
 
 
 def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:

@@ -13,17 +13,17 @@ from hybrid.emissions import Discrete, Gmm, Predictor
 from hybrid.errors import HybridError
 from hybrid.features.frontend import FrontEnd, resolve_features
 from hybrid.graph.graph import Graph
-from hybrid.graph.lexicon import Lexicon
 from hybrid.graph.units import OUTSIDE, Units
+from hybrid.language.lexicon import Lexicon
 from hybrid.models import checkpoint
 from hybrid.models.model import Model, new_emission
 from hybrid.search import forward, forward_backward, viterbi
 from hybrid.settings import Settings, flatten
 from hybrid.tensors import choose_device, stack
-from hybrid.training import steps
 from hybrid.training.fresh import new_run
 from hybrid.training.loop import Files, execute
 from hybrid.training.run import Run
+from hybrid.training.stages import steps
 
 _UNIT = "hmm"
 _BUFFERS = {

@@ -4,13 +4,14 @@ import os
 import queue
 import threading
 import types
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
-import torch
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 # Only other compiled code calls these, so they need no wrappers, which saves compile time.
 _INTERNAL: dict[str, Any] = {
     "no_cpython_wrapper": True,
@@ -95,4 +96,19 @@ _workers = _Workers()
 
 def run_on_threads(job: Callable[[], None], most: int) -> None:
     """Run `job` at once on as many threads as torch uses, but at most `most`."""
+    import torch  # here, so that the kernels of `language` load without it
+
     _workers.run(job, min(torch.get_num_threads(), most))
+
+
+def map_on_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """For work that spends its time in kernels, and so lets other threads run."""
+    results: dict[int, Result] = {}
+    tickets = iter(range(len(items)))
+
+    def job() -> None:
+        for number in tickets:
+            results[number] = function(items[number])
+
+    run_on_threads(job, len(items))
+    return [results[number] for number in range(len(items))]

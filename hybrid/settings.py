@@ -16,6 +16,7 @@ CountOrZero = Annotated[int, Field(ge=0, le=65536)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
+Offsets = Annotated[tuple[int, ...], Field(min_length=1)]
 Sharing = Literal["state", "unit", "all"] | tuple[tuple[str, ...], ...]
 
 
@@ -24,7 +25,7 @@ class Section(BaseModel):
 
 
 class Features(Section):
-    kind: Literal["auto", "mfcc", "fbank", "lpcc", "peaks", "given"] = "auto"
+    kind: Literal["auto", "mfcc", "fbank", "lpcc", "peaks", "waveform", "given"] = "auto"
     sample_rate: Annotated[int, Field(ge=2000, le=192000)] | None = None
     window_ms: Annotated[float, Field(ge=2, le=500)] = 25
     hop_ms: Annotated[float, Field(ge=1, le=500)] = 10
@@ -38,16 +39,22 @@ class Features(Section):
     range_db: Positive | None = None
     endpoints: bool = False
     whiten: bool = False
+    projected: CountOrZero = 0
+    mask_missing: bool = False
+
+
+class Lexicon(Section):
+    guess: bool = True
 
 
 class Units(Section):
     kind: Literal["auto", "words", "letters", "phones"] = "auto"
     states: Count | None = None
     state_counts: dict[str, Count] = {}
-    topology: Literal["linear", "skip", "ergodic"] = "linear"
+    topology: Literal["linear", "skip", "ergodic", "onset"] = "linear"
     open_end: bool = False
     silence_states: CountOrZero = 1
-    context: Literal["auto", "none", "triphone"] = "auto"
+    context: Literal["auto", "none", "triphone", "cross-word", "biphone"] = "auto"
     tied_states: Count = 2000
     frames_per_tied_state: Count = 200
     transition_floor: Annotated[float, Field(ge=0, le=0.1)] = 1e-3
@@ -95,22 +102,19 @@ class Network(Section):
     kind: Literal["mlp", "sigmoid", "custom"] = "mlp"
     module: str = ""
     hidden: tuple[Count, ...] = (256, 256, 256)
-    context: Annotated[tuple[int, ...], Field(min_length=1)] = (
-        -12,
-        -9,
-        -6,
-        -4,
-        -2,
-        0,
-        2,
-        4,
-        6,
-        9,
-        12,
-    )
+    context: Offsets = (-12, -9, -6, -4, -2, 0, 2, 4, 6, 9, 12)
     dropout: Fraction = 0.0
     per_word: bool = False
     prior_scale: NotNegative = 1.0
+    stride: Annotated[int, Field(ge=1, le=8)] = 1
+    bottleneck: CountOrZero = 0
+
+
+class Tdnn(Section):
+    layers: Annotated[int, Field(ge=1, le=64)] = 10
+    width: Count = 384
+    bottleneck: Count = 128
+    dropout: Fraction = 0.1
 
 
 class Augment(Section):
@@ -123,17 +127,22 @@ class Augment(Section):
     edges: Annotated[float, Field(ge=0, le=1)] = 0.3
     band_mask: Fraction = 0.15
     time_mask: CountOrZero = 4
+    gain_db: NotNegative = 0.0
+    narrow_band: Annotated[float, Field(ge=0, le=1)] = 0.0
+    non_speech: Annotated[float, Field(ge=0, le=0.5)] = 0.04
 
 
 class Training(Section):
     start: Literal["uniform", "optimal", "kmeans", "random"] = "uniform"
     method: Literal["baum-welch", "viterbi"] = "baum-welch"
+    marks: Literal["start", "fixed", "ignore"] = "start"
     iterations: CountOrZero = 16
+    realign_every: CountOrZero = 1
     bootstrap: Literal["gmm", "flat"] = "gmm"
     rounds: Count = 5
     epochs: Positive | None = None
     batch_frames: Count = 1024
-    criterion: Literal["cross-entropy", "soft", "mmi", "squared"] = "cross-entropy"
+    criterion: Literal["cross-entropy", "soft", "mmi", "lf-mmi", "squared"] = "cross-entropy"
     mmi_weight: Annotated[float, Field(gt=0, le=1)] = 0.5
     label_smoothing: Fraction = 0.05
     optimizer: Literal["soap", "adamw", "online"] = "soap"
@@ -144,7 +153,7 @@ class Training(Section):
     theta: Fraction = 0.08
     held_out: Annotated[float, Field(ge=0, le=0.5)] = 0.1
     mixed_precision: bool = True
-    skip_unreadable: bool = False
+    skip_unreadable: bool | None = None
     save_seconds: NotNegative = 10
 
 
@@ -157,6 +166,7 @@ class Finetune(Section):
     remove: tuple[str, ...] = ()
     map_frames: Positive = 5
     unsupervised: bool = False
+    new_units: bool | None = None
 
 
 class Timing(Section):
@@ -180,20 +190,25 @@ class Decoding(Section):
     score: Literal["viterbi", "forward"] = "viterbi"
     language_weight: NotNegative | None = None
     word_penalty: float | None = None
+    search: Literal["auto", "exact", "tree"] = "auto"
     beam: Positive | None = None
+    tokens: Annotated[int, Field(ge=1, le=10**8)] = 4000
+    text_share: Annotated[float, Field(gt=0, lt=1)] = 0.2
     reject_below: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 
 class Settings(Section):
-    emission: Literal["mlp", "gmm", "discrete", "predictor", "dtw"] = "mlp"
+    emission: str = "mlp"
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     features: Features = Features()
+    lexicon: Lexicon = Lexicon()
     units: Units = Units()
     gmm: Gmm = Gmm()
     discrete: Discrete = Discrete()
     predictor: Predictor = Predictor()
     dtw: Dtw = Dtw()
     network: Network = Network()
+    tdnn: Tdnn = Tdnn()
     augment: Augment = Augment()
     training: Training = Training()
     finetune: Finetune = Finetune()
@@ -210,11 +225,13 @@ class Settings(Section):
             "network.per_word and training.optimizer=online need network.kind=sigmoid":
                 network.kind != "sigmoid" and (network.per_word or training.optimizer == "online"),
             "training.optimizer=online takes training.criterion cross-entropy or squared":
-                training.optimizer == "online" and training.criterion in ("soft", "mmi"),
+                training.optimizer == "online" and training.criterion.endswith(("soft", "mmi")),
             "decoding.score=forward cannot use timing settings; use decoding.score=viterbi":
                 self.decoding.score == "forward" and timed,
-            "discrete.floor times discrete.codewords must be under 1; lower discrete.floor":
-                self.emission == "discrete" and self.discrete.floor * self.discrete.codewords >= 1,
+            "units.topology=onset has states that last one frame; turn the timing settings off":
+                self.units.topology == "onset" and timed,
+            "decoding.search=tree cannot use timing settings or decoding.score=forward; use exact":
+                self.decoding.search == "tree" and (timed or self.decoding.score == "forward"),
         }  # fmt: skip
         if found := [message for message, holds in conflicts.items() if holds]:
             raise ValueError("; ".join(found))
@@ -227,12 +244,12 @@ class Settings(Section):
         refuse("unknown settings", [_unknown(key) for key in changes if key not in DEFAULTS])
         for key, value in changes.items():
             section, _, name = key.rpartition(".")
-            if isinstance(DEFAULTS[key], list) and not isinstance(value, list | tuple):
+            if DEFAULTS[key] is None and is_automatic(value):
+                value = _PLAIN_DEFAULTS[key]
+            if isinstance(_PLAIN_DEFAULTS[key], list) and not isinstance(value, list | tuple):
                 value = [value]
-            if isinstance(value, str) and key != "network.module":
+            if isinstance(value, str) and ":" not in value:  # an import path keeps its case
                 value = value.strip().lower()
-            if value == "auto" and DEFAULTS[key] is None:
-                value = None
             (values[section] if section else values)[name] = value
         try:
             return Settings.model_validate(values)
@@ -254,7 +271,37 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-DEFAULTS = flatten(Settings().model_dump(mode="json"))
+# Unless the user gives these, they follow the amount of data and the kind of emission. The values
+# in the sections above are those for a small corpus.
+FOLLOW_THE_DATA = (
+    "features.projected", "features.mask_missing",
+    "units.topology", "units.silence_states", "units.tied_states",
+    "gmm.mixtures", "gmm.variance_floor",
+    "network.hidden", "network.context", "network.stride", "network.bottleneck",
+    "tdnn.layers", "tdnn.width", "tdnn.bottleneck",
+    "augment.tempo", "augment.noise", "augment.reverb", "augment.time_mask", "augment.gain_db",
+    "training.method", "training.iterations", "training.realign_every", "training.rounds",
+    "training.batch_frames", "training.criterion", "training.mmi_weight", "training.learning_rate",
+    "finetune.updates", "finetune.learning_rate",
+)  # fmt: skip
+_PLAIN_DEFAULTS = flatten(Settings().model_dump(mode="json"))
+DEFAULTS = _PLAIN_DEFAULTS | dict.fromkeys(FOLLOW_THE_DATA)
+
+
+def is_automatic(value: Any) -> bool:
+    if isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    return value is None or (isinstance(value, str) and value.strip().lower() == "auto")
+
+
+def chosen(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes that settle a value, as against leaving it automatic."""
+    return {key: value for key, value in flatten(changes).items() if not is_automatic(value)}
+
+
+def unusual(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a model's settings, those that were chosen or that differ from a small corpus's."""
+    return {key: value for key, value in settings.items() if value != _PLAIN_DEFAULTS[key]}
 
 
 def read_changes(
@@ -275,7 +322,7 @@ def read_changes(
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals:
             raise HybridError(f"--set {assignment}: write KEY=VALUE, as in --set gmm.mixtures=4")
-        typed[key] = _value_of(text, isinstance(DEFAULTS.get(key), list))
+        typed[key] = _value_of(text, isinstance(_PLAIN_DEFAULTS.get(key), list))
     return changes | flatten(typed)
 
 

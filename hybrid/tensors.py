@@ -1,18 +1,31 @@
 """Ragged batches: utterances [T, ...] of different lengths in one tensor [B, T, ...]."""
 
-from collections.abc import Mapping, Sequence
+import functools
+import platform
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from hybrid.errors import HybridError
+
+Part = TypeVar("Part")
+LARGE_PRODUCT = 2**24  # multiplications
 
 
 def stack(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The sequences padded with zeros, and their lengths [B]."""
     lengths = torch.tensor([len(sequence) for sequence in sequences], device=sequences[0].device)
     return pad_sequence(list(sequences), batch_first=True), lengths
+
+
+def unstack(batch: Tensor, lengths: Tensor) -> list[Tensor]:
+    return [row[:length] for row, length in zip(batch, lengths.tolist(), strict=True)]
 
 
 def inside(lengths: Tensor, frames: int) -> Tensor:
@@ -31,7 +44,40 @@ def take(frames: Tensor, times: Tensor, lengths: Tensor) -> Tensor:
 def windows(frames: Tensor, lengths: Tensor, offsets: Sequence[int]) -> Tensor:
     """[B, T, K, D]: for each frame, the frames at K offsets from it."""
     times = torch.arange(frames.shape[1], device=frames.device)[None]
-    return take(frames, times[..., None] + torch.tensor(offsets, device=frames.device), lengths)
+    return take(frames, times[..., None] + constant(tuple(offsets), frames.device), lengths)
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def constant(values: tuple[float, ...], device: torch.device) -> Tensor:
+    """Copied to the device once, since each copy makes the host wait."""
+    return torch.tensor(values, device=device)
+
+
+def send(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
+    """Copy to the device without waiting for it."""
+    tensor = torch.as_tensor(values)
+    if device.type == "cuda" and tensor.device.type == "cpu":
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=device.type == "cuda")
+
+
+def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """As torch's own. On AMD processors its convolutions multiply matrices twice as fast."""
+    is_large = inputs.numel() * len(weight) > LARGE_PRODUCT
+    if not (is_large and inputs.is_cpu and inputs.dtype == torch.float32 and _is_amd()):
+        return functional.linear(inputs, weight, bias)
+    image = inputs.reshape(1, 1, -1, inputs.shape[-1]).permute(0, 3, 1, 2)
+    # The dilation changes nothing, but without it torch goes back to the slow product.
+    outputs = functional.conv2d(image, weight[..., None, None], bias, dilation=2)
+    return outputs.permute(0, 2, 3, 1).reshape(*inputs.shape[:-1], len(weight))
+
+
+@functools.cache
+def _is_amd() -> bool:
+    listing = Path("/proc/cpuinfo")
+    name = listing.read_text()[:200] if listing.exists() else platform.processor()
+    return "AuthenticAMD" in name and torch.backends.mkldnn.is_available()
 
 
 def batches_by_length(lengths: Mapping[int, int], most_frames: int) -> list[list[int]]:
@@ -53,3 +99,31 @@ def choose_device(name: str | torch.device) -> torch.device:
     except (RuntimeError, AssertionError, TypeError, ImportError):
         raise HybridError(f"device {name!r} is not available; use auto, cpu or cuda:N") from None
     return torch.device(name)
+
+
+def splitting_on_full_memory(
+    attempt: Callable[[Part, float], None],
+    whole: Part,
+    halves: Callable[[Part], list[Part]],
+    reset: Callable[[], None],
+) -> None:
+    """Call `attempt` with the whole and the share 1; while the device's memory fills, with halves.
+
+    `reset` undoes whatever a failed try has added up.
+    """
+    parts = [whole]
+    while True:
+        reset()
+        try:
+            for part in parts:
+                attempt(part, 1 / len(parts))
+            return
+        except torch.OutOfMemoryError:
+            pass  # outside the handler, its traceback no longer holds the tensors
+        smaller = [half for part in parts for half in halves(part) or [part]]
+        if len(smaller) == len(parts):
+            raise HybridError(
+                "the device ran out of memory on a single piece of speech; lower network.hidden or "
+                "tdnn.width, cut the recordings shorter, or use --device cpu"
+            )
+        parts = smaller

@@ -9,23 +9,24 @@ from typing import Any
 
 import torch
 
-from hybrid.data.corpus import Data, read_corpus
-from hybrid.emissions.networks import NetworkFactory
+from hybrid.data.corpora.detection import Data, read_corpus
+from hybrid.emissions.kinds import for_training
+from hybrid.emissions.own_network import NetworkFactory
 from hybrid.errors import HybridError
 from hybrid.evaluation import comparison
 from hybrid.evaluation.comparison import Comparison, System
 from hybrid.evaluation.scoring import Evaluation, pooled, score
 from hybrid.files import check_writable
-from hybrid.graph.text import words_of
-from hybrid.models.configure import Lexicons, lexicon_from
-from hybrid.models.recognizer import Recognizer
+from hybrid.language.text import words_of
 from hybrid.progress import log
+from hybrid.recognition.configure import Lexicons, lexicon_from
+from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import Settings, flatten
 from hybrid.tensors import choose_device
-from hybrid.training import parallel
-from hybrid.training.finetune import finetuning_run
-from hybrid.training.fresh import new_run
+from hybrid.training import distributed
+from hybrid.training.finetuning_run import finetuning_run
 from hybrid.training.loop import Files, execute
+from hybrid.training.new_run import Extras, new_run
 
 Changes = Mapping[str, Any] | None
 Place = str | Path | None
@@ -58,11 +59,14 @@ def train(
             the MLP, from [B, T, features] to logits [B, T / stride, states].
         cache, metrics, tensorboard: a folder for features, a JSON Lines file and a log folder.
     """
-    chosen = Settings().updated(_merged(settings, emission=emission, seed=seed))
+    changes, code = for_training(_merged(settings, emission=emission, seed=seed), network)
     files = _files(out, resume, cache, metrics, tensorboard)
-    where, given = parallel.join(choose_device(device)), lexicon_from(lexicon, encoding)
+    where, given = distributed.join(choose_device(device)), lexicon_from(lexicon, encoding)
     run, steps = new_run(
-        read_corpus(data, encoding), chosen, where, given, grammar, network, files.cache, encoding
+        read_corpus(data, encoding),
+        changes,
+        where,
+        Extras(given, grammar, code, cache=cache and Path(cache)),
     )
     return Recognizer(execute(run, steps, files))
 
@@ -81,10 +85,10 @@ def finetune(
 ) -> Recognizer:
     """Adapt a copy of a model to a few recordings, on the model's device. New words are added."""
     files, original = _files(out, resume, None, metrics, None), _loaded(model)._model
-    original.to(parallel.join(original.device))
+    original.to(distributed.join(original.device))
     given = lexicon_from(lexicon, encoding)
     run, steps = finetuning_run(
-        original, read_corpus(data, encoding), _merged(settings, seed=seed), given, None
+        original, read_corpus(data, encoding), _merged(settings, seed=seed), Extras(given)
     )
     return Recognizer(execute(run, steps, files))
 
@@ -183,7 +187,7 @@ def _files(out: Place, resume: bool, *others: Place) -> Files:
     model, cache, metrics, tensorboard = (
         None if place is None else Path(place) for place in (out, *others)
     )
-    files = Files(model, resume, cache, metrics, tensorboard)
+    files = Files(model, resume, metrics, tensorboard)
     files.check()
     return files
 

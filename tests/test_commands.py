@@ -13,7 +13,7 @@ from conftest import QUICK_FLAGS, say
 from praatio import textgrid
 
 from hybrid.data import public
-from hybrid.data.corpus import read_corpus
+from hybrid.data.corpora.detection import read_corpus
 from hybrid.settings import Settings, read_changes
 
 HOSTILE = ["<img/src=x/onerror=alert(1)>", '$\\frac{$="quoted"']

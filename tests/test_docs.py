@@ -14,7 +14,7 @@ from conftest import ROOT, say
 import hybrid
 from hybrid.emissions import EMISSIONS
 from hybrid.settings import DEFAULTS, Settings
-from hybrid.training import backprop
+from hybrid.training.stages import backprop
 
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
 ALL_PAGES = sorted([*PAGES, *ROOT.glob("recipes/*/README.md"), *ROOT.glob("checkpoints/*.md")])

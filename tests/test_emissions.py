@@ -11,9 +11,9 @@ from torch.testing import assert_close
 
 from hybrid import viterbi
 from hybrid.graph.compiler import Compiler
-from hybrid.graph.grammar import transcript
-from hybrid.graph.lexicon import Lexicon
 from hybrid.graph.units import Units
+from hybrid.language.grammar import transcript
+from hybrid.language.lexicon import Lexicon
 from hybrid.models.model import new_emission
 from hybrid.settings import Settings
 

@@ -16,7 +16,7 @@ from hybrid.graph.units import Units
 from hybrid.models.model import new_emission
 from hybrid.settings import Features, Settings
 from hybrid.tensors import stack
-from hybrid.training.segmentation import optimal_segments
+from hybrid.training.stages.flat_start import optimal_segments
 
 
 def front_end(rate=8000, **settings):

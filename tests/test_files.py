@@ -18,17 +18,17 @@ from test_graphs import ARPA
 import hybrid
 from hybrid import HybridError, limits
 from hybrid.data.audio import read_audio
-from hybrid.data.corpus import read_corpus
+from hybrid.data.corpora.detection import read_corpus
+from hybrid.data.corpora.labels import read_transcript
 from hybrid.data.feature_files import read_features
-from hybrid.data.labels import read_transcript
 from hybrid.data.paths import safe_names
 from hybrid.data.signals import read_signal
 from hybrid.files import read_text
-from hybrid.graph.arpa import parse_arpa
 from hybrid.graph.compiler import Compiler
-from hybrid.graph.jsgf import parse_jsgf
-from hybrid.graph.lexicon import Lexicon, read_lexicons
 from hybrid.graph.units import Units
+from hybrid.language.arpa import parse_arpa
+from hybrid.language.jsgf import parse_jsgf
+from hybrid.language.lexicon import Lexicon, read_lexicons
 from hybrid.settings import Settings, read_changes
 
 FFMPEG = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")

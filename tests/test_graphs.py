@@ -9,14 +9,14 @@ import pytest
 import torch
 
 from hybrid import HybridError, forward, viterbi
-from hybrid.graph.arpa import parse_arpa
 from hybrid.graph.compiler import Compiler
-from hybrid.graph.grammar import transcript, word_loop
-from hybrid.graph.jsgf import parse_jsgf
-from hybrid.graph.lexicon import Lexicon, read_lexicons
-from hybrid.graph.text import words_of
 from hybrid.graph.tying import tie_states
 from hybrid.graph.units import SILENCE, Units
+from hybrid.language.arpa import parse_arpa
+from hybrid.language.grammar import transcript, word_loop
+from hybrid.language.jsgf import parse_jsgf
+from hybrid.language.lexicon import Lexicon, read_lexicons
+from hybrid.language.text import words_of
 
 ARPA = r"""Any text may come first.
 \data\

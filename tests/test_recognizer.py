@@ -17,7 +17,8 @@ from hybrid.data.synthetic import DIGITS
 from hybrid.data.utterance import Utterance
 from hybrid.evaluation.scoring import Evaluation, Outcome
 from hybrid.evaluation.statistics import error_interval, paired_p_value
-from hybrid.models import checkpoint, recognizer
+from hybrid.models import checkpoint
+from hybrid.recognition import recognizer
 
 SAVED = ROOT / "tests" / "saved"
 

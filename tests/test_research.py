@@ -18,7 +18,7 @@ from torch.testing import assert_close
 import hybrid
 from hybrid import HybridError, Recognizer
 from hybrid.models import checkpoint
-from hybrid.training import backprop
+from hybrid.training.stages import backprop
 
 NETWORK = """
 import pathlib, torch

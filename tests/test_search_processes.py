@@ -22,7 +22,8 @@ from hybrid.search.problem import pose
 TRITON = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
 PRELUDE = """
 import os, sys, torch
-from hybrid import Graph, viterbi
+from hybrid import Graph
+from hybrid import viterbi
 torch.manual_seed(0)
 torch.set_num_threads(2)
 scores, graph = torch.randn(8, 500, 30), Graph.from_matrix(torch.randn(30, 30), torch.zeros(30))
@@ -116,11 +117,13 @@ def test_kernels_compile_for_real_cards(tmp_path):
     code = """
     import triton
     from triton.backends.compiler import GPUTarget
-    from hybrid.search.gpu import backend, kernels
+    from hybrid.search.gpu import backend
+    from hybrid.search.gpu import kernels
     sys.path.append("tests")
     launches = []
     backend._launch = lambda kernel, _, *given, **named: launches.append((kernel, given, named))
-    from hybrid import forward, forward_backward
+    from hybrid import forward
+    from hybrid import forward_backward
     for function in viterbi, forward, forward_backward:
         function(scores, graph, backend="triton")
     forward_backward(scores.double(), graph, backend="triton")

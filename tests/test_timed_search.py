@@ -9,7 +9,7 @@ from conftest import say
 from oracle import all_paths, random_graph
 
 from hybrid import Graph, viterbi
-from hybrid.models.timing import log_densities
+from hybrid.recognition.timing import log_densities
 from hybrid.search.nbest import nbest
 from hybrid.search.timed import TimedGraph
 from hybrid.settings import Timing

@@ -6,18 +6,20 @@ import pytest
 import soundfile
 import torch
 from conftest import QUICK, SENTENCES, WORDS, rows_of, say
+from hybrid.training.fresh import new_run
 from torch.testing import assert_close
 
 import hybrid
 from hybrid import HybridError, Recognizer
-from hybrid.data.corpus import read_corpus
-from hybrid.emissions.networks import SigmoidNetworks
+from hybrid.data.corpora.detection import read_corpus
+from hybrid.emissions.networks.mlp import SigmoidNetworks
 from hybrid.settings import Settings, Training
-from hybrid.training import dataset, em, schedules, steps
-from hybrid.training.fresh import new_run
+from hybrid.training import schedules
+from hybrid.training.corpus import dataset
 from hybrid.training.loop import Files, execute
-from hybrid.training.losses import frame_loss
-from hybrid.training.online import update_frame_by_frame
+from hybrid.training.stages import baum_welch, steps
+from hybrid.training.stages.online import update_frame_by_frame
+from hybrid.training.stages.sequence import frame_loss
 
 EMISSIONS = ["mlp", "gmm", "discrete", "predictor", "dtw"]
 
@@ -73,10 +75,10 @@ def test_no_em_step_lowers_the_likelihood(words, changes):
 def test_statistics_do_not_depend_on_order_or_batch_size(words, monkeypatch):
     run, _ = started(words.train, {"emission": "gmm"})
     run.model.emission.split()
-    whole = em.expectations(run)
+    whole = baum_welch.expectations(run)
     monkeypatch.setitem(dataset.BATCH_FRAMES, "cpu", 100)
     run.data.items = dict(reversed(run.data.items.items()))
-    assert_close(em.expectations(run), whole, rtol=1e-4, atol=2e-2)
+    assert_close(baum_welch.expectations(run), whole, rtol=1e-4, atol=2e-2)
 
 
 def test_whitening_makes_the_within_state_covariance_the_identity(words):

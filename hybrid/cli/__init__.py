@@ -44,6 +44,6 @@ def main() -> None:
         sys.exit(1)
     finally:
         if "WORLD_SIZE" in os.environ:
-            from hybrid.training import parallel
+            from hybrid.training import distributed
 
-            parallel.leave()
+            distributed.leave()

@@ -91,6 +91,6 @@ def changes_from(
 
 
 def corpus(data: Path, encoding: str | None, allow_commands: bool) -> list[Any]:
-    from hybrid.data.corpus import read_corpus
+    from hybrid.data.corpora.detection import read_corpus
 
     return read_corpus(data, encoding, allow_commands)

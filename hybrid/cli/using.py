@@ -42,8 +42,8 @@ def recognize(
     encoding: options.Encoding = None,
 ) -> None:
     """Print the words in recordings."""
+    from hybrid.data.exports import as_json
     from hybrid.data.signals import as_utterance
-    from hybrid.models.export import as_json
 
     recognizer = _open(
         model, device, trust_network, grammar, lexicon, assignments, encoding, reject
@@ -104,10 +104,10 @@ def align(
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Find when each word and phone of the transcripts is said."""
+    from hybrid.data.exports import SUFFIXES, write_alignment
     from hybrid.data.paths import safe_names
     from hybrid.files import check_writable
-    from hybrid.graph.text import words_of
-    from hybrid.models.export import SUFFIXES, write_alignment
+    from hybrid.language.text import words_of
 
     utterances = options.corpus(data, encoding, allow_commands)
     names = safe_names([utterance.name or utterance.path.stem for utterance in utterances])
@@ -147,8 +147,8 @@ def check(
 ) -> None:
     """List all of a corpus's problems."""
     from hybrid.evaluation.inspection import inspect
-    from hybrid.graph.text import words_of
-    from hybrid.models.configure import lexicon_from
+    from hybrid.language.text import words_of
+    from hybrid.recognition.configure import lexicon_from
 
     utterances = options.corpus(data, encoding, allow_commands)
     problems, seconds = inspect(utterances, lexicon_from(lexicon, encoding))

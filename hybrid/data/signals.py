@@ -1,11 +1,13 @@
 """An utterance's samples or features, wherever they are."""
 
 import functools
+import hashlib
 import subprocess
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import soundfile
 
 from hybrid.data import feature_files
 from hybrid.data.audio import as_mono, decode_stream, read_audio
@@ -24,7 +26,7 @@ def read_signal(utterance: Utterance) -> Signal:
             _output_of(utterance.command, utterance.path.parent), utterance.label, start, end
         )
     elif holds_features(utterance):
-        values, rate = feature_files.read_features(utterance.path, utterance.offset)
+        values, rate, _ = feature_files.read_features(utterance.path, utterance.offset)
         steps = rate or FEATURE_FRAMES_PER_SECOND
         signal = Signal(
             values[round(start * steps) : None if end is None else round(end * steps)], rate
@@ -81,3 +83,28 @@ def _output_of(command: str, folder: Path) -> bytes:
             "its program"
         )
     return done.stdout
+
+
+def peek(utterance: Utterance) -> "Header | None":
+    if utterance.signal is not None or utterance.command is not None or holds_features(utterance):
+        return None
+    try:
+        info = soundfile.info(utterance.path)
+    except Exception:
+        return None
+    return Header(info.samplerate, (utterance.end or info.duration) - utterance.start)
+
+
+class Header(NamedTuple):
+    rate: int
+    seconds: float
+
+
+def fingerprint(signal: Signal) -> str:
+    """By content, so that a file that is overwritten never gets its old features."""
+    return hashlib.sha256(str(signal.rate).encode() + signal.values.tobytes()).hexdigest()[:32]
+
+
+def seconds_of(signal: Signal) -> float:
+    step = 1 / signal.rate if signal.rate else signal.period or 1 / FEATURE_FRAMES_PER_SECOND
+    return len(signal.values) * step

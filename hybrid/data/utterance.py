@@ -12,6 +12,18 @@ class Signal(NamedTuple):
 
     values: np.ndarray
     rate: int
+    period: float | None = None  # seconds between frames of features, where their file says
+
+
+class Mark(NamedTuple):
+    """Some of a transcript and when it is said, in seconds of the original file."""
+
+    start: float
+    end: float
+    text: str
+    speaker: str = ""
+    phones: tuple["Mark", ...] = ()
+    rough: bool = False  # as a subtitle's times are
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +40,12 @@ class Utterance:
     offset: int | None = None  # bytes into a Kaldi archive
     command: str | None = None
     signal: Signal | None = None
+    channel: int | None = None  # from 0; None mixes them
+    recording: str = ""  # the corpus's own name for the whole file
+    marks: tuple[Mark, ...] = ()  # in order; together they hold the text
+    rows: tuple[int, int] | None = (
+        None  # of a feature matrix: the first, and the one after the last
+    )
 
     @property
     def label(self) -> str:

@@ -16,6 +16,7 @@ START_SMOOTHING = 0.2
 class Discrete(Emission):
     """With the codebook "symbols", a frame is one number: its own codeword."""
 
+    can_adapt = False
     probabilities: Tensor  # [E, K]
     codebook: Tensor  # [K, D] in units of `scale`
     scale: Tensor  # [D]
@@ -23,6 +24,10 @@ class Discrete(Emission):
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
         self.settings, codewords = settings.discrete, settings.discrete.codewords
+        if self.settings.floor * codewords >= 1:
+            raise HybridError(
+                "discrete.floor times discrete.codewords must be under 1; lower discrete.floor"
+            )
         self.register_buffer(
             "probabilities", torch.ones(self.count, codewords).double() / codewords
         )

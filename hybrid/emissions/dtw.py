@@ -8,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid.emissions.base import Emission, pick, variance_floor
+from hybrid.emissions.base import Emission, Learning, pick, variance_floor
 from hybrid.graph.units import Units
 from hybrid.jit import kernel
 from hybrid.settings import Settings
 
 
 class Templates(Emission):
+    learning = Learning.TEMPLATES
+    can_adapt = False
     evidence_scale = 3.0
     frames: Tensor  # [E, D] in units of `scale`
     scale: Tensor  # [D]
@@ -24,12 +26,13 @@ class Templates(Emission):
         self.power = 2 if settings.dtw.metric == "euclidean" else 1
         self.register_buffer("frames", torch.zeros(self.count, size))
         self.register_buffer("scale", torch.ones(size))
+        self._by_feature: tuple[int, np.ndarray] | None = None
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
         scaled = (inputs / self.scale).float()
-        if self.power == 1 and columns is None and scaled.device.type == "cpu":
-            spoken, templates = scaled.flatten(0, 1).contiguous(), self.frames.T.contiguous()
-            scores = _minus_cityblock(spoken.numpy(force=True), templates.numpy())
+        if self.power == 1 and columns is None and scaled.is_cpu and not scaled.requires_grad:
+            spoken = scaled.flatten(0, 1).contiguous().numpy(force=True)
+            scores = _minus_cityblock(spoken, self._transposed())
             return torch.from_numpy(scores).unflatten(0, scaled.shape[:2])
         return torch.cdist(scaled, pick(self.frames, columns), self.power).neg_()
 
@@ -37,8 +40,19 @@ class Templates(Emission):
         self.scale.copy_(variance_floor(inputs, 1.0).sqrt())
         self.frames[labels] = (inputs / self.scale).float()
 
+    def vouching_groups(self, units: Units) -> np.ndarray:
+        """A word's templates are named "word#0", "word#1" and so on."""
+        words = [name.rpartition("#")[0] for name in units.names]
+        return np.unique(words, return_inverse=True)[1][units.unit_of_column]
+
     def parameter_count(self) -> int:
         return self.frames.numel()
+
+    def _transposed(self) -> np.ndarray:
+        """[D, E], kept until the templates change."""
+        if self._by_feature is None or self._by_feature[0] != self.frames._version:
+            self._by_feature = self.frames._version, self.frames.T.contiguous().numpy()
+        return self._by_feature[1]
 
 
 @kernel

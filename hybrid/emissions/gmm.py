@@ -5,6 +5,7 @@ those same terms are all that re-estimation needs.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,34 @@ from hybrid.emissions.base import LEAST_FRAMES, Emission, Statistics, floored, p
 from hybrid.emissions.clustering import kmeans, nearest
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
+from hybrid.tensors import linear
+
+LARGE_HOURS = 1.0  # from here on a corpus is trained in the ways that scale
+ALIGNER_MIXTURES = 4
+PROJECTED = 40
+MANY_GAUSSIANS, CACHED_CELLS = 4096, 2**21
+
+
+def as_aligner(settings: Settings, mixtures: int = ALIGNER_MIXTURES) -> Settings:
+    """A small GMM on the same recordings, whose alignments another emission starts from."""
+    changes: dict[str, Any] = {
+        "emission": "gmm",
+        "gmm.mixtures": min(settings.gmm.mixtures, mixtures),
+        "features.whiten": False,
+        "features.projected": 0,
+    }
+    if settings.features.kind in ("fbank", "waveform"):
+        changes |= {
+            "features.kind": "mfcc",
+            "features.deltas": 2,
+            "features.coefficients": min(13, (settings.features.bands or 0) - 1),
+            "features.normalize": "mean",
+        }
+    if settings.units.topology == "onset":
+        changes |= {"units.topology": "linear", "units.states": 3}
+    if settings.units.context == "biphone":
+        changes["units.context"] = "cross-word"
+    return settings.updated(changes)
 
 
 class Gmm(Emission):
@@ -38,10 +67,40 @@ class Gmm(Emission):
         self.register_buffer("frames_seen", torch.zeros(self.count).double())
         self.register_buffer("floor", torch.zeros(size).double())
         self.register_buffer("centre", torch.zeros(size).double())
-        self._coefficients: tuple[object, Tensor] | None = None
+        self._coefficients: tuple[object, dict[torch.dtype, Tensor]] | None = None
+
+    @classmethod
+    def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
+        if hours < LARGE_HOURS:
+            return {}
+        return {
+            "gmm.mixtures": 16 if hours < 20 else 32,
+            "features.projected": PROJECTED if settings.features.kind in ("auto", "mfcc") else 0,
+            "training.iterations": 25,
+        }
+
+    @classmethod
+    def aligner_defaults(cls, settings: Settings) -> dict[str, Any]:
+        projected = PROJECTED if settings.features.kind == "mfcc" else 0
+        return {"gmm.mixtures": 8, "features.projected": projected, "training.iterations": 12}
+
+    @classmethod
+    def growth_steps(cls, settings: Settings) -> int:
+        return math.ceil(math.log2(settings.gmm.mixtures)) if settings.gmm.growth == "split" else 0
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
-        return _log_sum(self._components(self._terms(inputs), columns)).mT
+        terms, form = (
+            self._terms(inputs),
+            self._linear_form(torch.float64 if self.full else inputs.dtype),
+        )
+        if columns is None and form.shape[0] * form.shape[1] > MANY_GAUSSIANS:
+            by_mixture = form.transpose(0, 1).flatten(0, 1)
+            parts = [
+                _log_sum(linear(part, by_mixture).unflatten(2, (-1, self.count)))
+                for part in terms.split(max(CACHED_CELLS // len(terms) // len(by_mixture), 8), 1)
+            ]
+            return torch.cat(parts, 1)
+        return _log_sum(self._components(terms, columns)).mT
 
     def statistics(self, inputs: Tensor, columns: Tensor, occupancy: Tensor) -> Statistics:
         terms = self._terms(inputs)
@@ -68,13 +127,21 @@ class Gmm(Emission):
         alive = torch.where(self.weights[:, :used] > 0, counts.clamp(min=1e-12), 0.0)
         self.weights[fed.any(1), :used] = functional.normalize(alive, p=1)[fed.any(1)]
 
-    def adapt(self, statistics: Statistics, original: "Gmm", prior_frames: float) -> None:
-        """MAP: each mean moves from the original's as far as its frames outweigh `prior_frames`."""
+    def adapt(self, statistics: Statistics, original: "Gmm", trust: Tensor, prior: float) -> None:
+        """MAP: each Gaussian's mean moves from the original's as far as its own frames allow."""
         counts, means, _ = self._moments(statistics)
-        trust = (counts / (counts + prior_frames))[..., None]
-        self.means[:, : counts.shape[1]] = original.means[:, : counts.shape[1]].lerp(
-            means + self.centre, trust
-        )
+        used, shares = counts.shape[1], (counts / (counts + prior))[..., None]
+        self.means[:, :used] = original.means[:, :used].lerp(means + self.centre, shares)
+
+    def is_by_column(self, name: str, new: Tensor, old: Tensor) -> bool:
+        return name not in ("floor", "centre")
+
+    def start_columns(self, fresh: Tensor, inputs: Tensor, labels: Tensor) -> None:
+        """A few takes give a usable mean but not a variance, so that is the other words' average."""
+        super().start_columns(fresh, inputs, labels)
+        if not fresh.all():
+            weights = self.weights[~fresh] / int((~fresh).sum())
+            self.covariances[fresh] = torch.tensordot(weights, self.covariances[~fresh], 2)
 
     def initialize(self, inputs: Tensor, labels: Tensor) -> None:
         self.floor.copy_(variance_floor(inputs, self.settings.variance_floor))
@@ -96,7 +163,7 @@ class Gmm(Emission):
             sums.index_add_(0, rows, self._terms(part.double()))
         self.update({"moments": sums.unflatten(0, (self.count, mixtures))})
 
-    def split(self) -> None:
+    def grow(self) -> None:
         """Split each column's heaviest Gaussians in two, as far as room and frames allow."""
         counts, order = (self.weights * self.frames_seen[:, None]).sort(
             dim=1, descending=True, stable=True
@@ -148,15 +215,18 @@ class Gmm(Emission):
 
     def _components(self, terms: Tensor, columns: Tensor | None) -> Tensor:
         """[B, C, M, T] each Gaussian's log weight plus log density."""
-        form = pick(self._linear_form().to(terms.dtype), columns)
+        form = pick(self._linear_form(terms.dtype), columns)
         return (form.flatten(1, 2) @ terms.mT).unflatten(1, form.shape[1:3])
 
-    def _linear_form(self) -> Tensor:
+    def _linear_form(self, dtype: torch.dtype = torch.float64) -> Tensor:
         """[E, M in use, terms], kept until a buffer changes."""
         stamp = [(id(buffer), buffer.device, buffer._version) for buffer in self.buffers()]
         if self._coefficients is None or self._coefficients[0] != stamp:
-            self._coefficients = stamp, self._derive_linear_form()
-        return self._coefficients[1]
+            self._coefficients = stamp, {torch.float64: self._derive_linear_form()}
+        forms = self._coefficients[1]
+        if dtype not in forms:
+            forms[dtype] = forms[torch.float64].to(dtype)
+        return forms[dtype]
 
     def _derive_linear_form(self) -> Tensor:
         used = (
@@ -167,19 +237,21 @@ class Gmm(Emission):
         means, covariances = self.means[:, :used] - self.centre, self.covariances[:, :used]
         if self.full:
             precisions, (rows, columns) = torch.linalg.inv(covariances), self._triangle()
-            linear, log_determinants = (precisions @ means[..., None])[..., 0], covariances.logdet()
+            slopes, log_determinants = (precisions @ means[..., None])[..., 0], covariances.logdet()
             quadratic = precisions[..., rows, columns] * torch.where(rows == columns, -0.5, -1.0)
         else:
-            linear, quadratic = means / covariances, -0.5 / covariances
+            slopes, quadratic = means / covariances, -0.5 / covariances
             log_determinants = covariances.log().sum(2)
-        normalizer = self.size * math.log(2 * math.pi) + log_determinants + (linear * means).sum(2)
+        normalizer = self.size * math.log(2 * math.pi) + log_determinants + (slopes * means).sum(2)
         constant = self.weights[:, :used].log().clamp(min=-1e30) - 0.5 * normalizer
-        return torch.cat([constant[..., None], linear, quadratic], 2)
+        return torch.cat([constant[..., None], slopes, quadratic], 2)
 
 
 def _log_sum(components: Tensor) -> Tensor:
     """logsumexp over dimension 2, overwriting its input; the clamp keeps `exp` on its fast path."""
     if components.shape[2] == 1:
         return components[:, :, 0]
+    if components.requires_grad:
+        return components.logsumexp(2)
     peak = components.amax(2, keepdim=True)
     return components.sub_(peak).clamp_(min=-50).exp_().sum(2).log_() + peak[:, :, 0]

@@ -20,6 +20,7 @@ SOLVER_STEPS = 60
 
 class Predictor(Emission):
     evidence_scale = 0.3
+    can_adapt = False
     predictors: Tensor  # [E, D, P x D]; columns that share one hold copies
     biases: Tensor  # [E, D]
     covariances: Tensor  # [E, D, D]
@@ -38,6 +39,14 @@ class Predictor(Emission):
         self.register_buffer("biases", torch.zeros(self.count, size).double())
         self.register_buffer("covariances", torch.eye(size).double().repeat(self.count, 1, 1))
         self.register_buffer("floor", torch.zeros(size).double())
+
+    @classmethod
+    def aligner_settings(cls, settings: Settings) -> Settings:
+        return settings.updated({"emission": "gmm", "gmm.mixtures": 1})
+
+    @classmethod
+    def iterations(cls, settings: Settings) -> int:
+        return max(1, settings.training.iterations // 4)
 
     def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """(x, z, 1)"""

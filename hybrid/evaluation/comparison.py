@@ -9,15 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hybrid.data.paths import safe_names
-from hybrid.data.signals import read_signal
+from hybrid.data.signals import fingerprint, read_signal
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError, refuse
 from hybrid.evaluation.scoring import Evaluation
 from hybrid.evaluation.statistics import paired_p_value
 from hybrid.files import write_text
-from hybrid.models.recognizer import Recognizer
 from hybrid.progress import log, some_of
-from hybrid.training.store import fingerprint
+from hybrid.recognition.recognizer import Recognizer
 
 SIGNIFICANCE = 0.05
 

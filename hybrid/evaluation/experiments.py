@@ -10,13 +10,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from hybrid.data.corpus import read_corpus
+from hybrid.data.corpora.detection import read_corpus
 from hybrid.data.public import find_corpus
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
 from hybrid.files import replacing
-from hybrid.graph.text import key_of, words_of
-from hybrid.models.recognizer import Recognizer
+from hybrid.language.text import key_of, words_of
+from hybrid.recognition.recognizer import Recognizer
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid.data.signals import FEATURE_FRAMES_PER_SECOND, read_signal
+from hybrid.data.signals import FEATURE_FRAMES_PER_SECOND, fingerprint, read_signal
 from hybrid.data.utterance import Signal, Utterance
 from hybrid.errors import HybridError
-from hybrid.graph.lexicon import Lexicon
-from hybrid.graph.text import words_of
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.text import words_of
 from hybrid.progress import some_of, track
-from hybrid.training import inventory
-from hybrid.training.store import fingerprint
+from hybrid.training.corpus import inventory
 
 SILENT_SPAN = 2e-4  # a few steps of 16-bit audio
 CLIPPED_SHARE = 0.005

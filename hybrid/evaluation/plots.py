@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from hybrid.data.signals import as_utterance
 from hybrid.evaluation.scoring import Evaluation
-from hybrid.models.decoder import word_starts
-from hybrid.models.recognizer import Recognizer
+from hybrid.recognition.decoder import word_starts
+from hybrid.recognition.recognizer import Recognizer
 
 __all__ = ["confusions", "error_rates", "speaker_errors", "training_curves", "utterance"]
 

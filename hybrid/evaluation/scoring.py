@@ -13,10 +13,10 @@ from rapidfuzz.distance import Levenshtein
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
 from hybrid.evaluation.statistics import error_interval
-from hybrid.graph.text import key_of, words_of
-from hybrid.models.recognizer import Recognizer
-from hybrid.models.recordings import TooShort
+from hybrid.language.text import key_of, words_of
 from hybrid.progress import log, some_of
+from hybrid.recognition.recognizer import Recognizer
+from hybrid.recognition.recordings import TooShort
 
 
 class Outcome(NamedTuple):

@@ -31,6 +31,18 @@ def mel_banks(bands: int, size: int, rate: int) -> tuple[Tensor, Tensor]:
     return get_mel_banks(bands, size, rate, LOW_HZ, 0.0, 100.0, -500.0, 1.0)
 
 
+@functools.cache
+@torch.inference_mode(False)
+def band_centres(bands: int, rate: int, device: torch.device) -> Tensor:
+    return mel_banks(bands, 512, rate)[1].flatten().to(device)
+
+
+def band_tops(bands: int, rate: int, device: torch.device) -> Tensor:
+    """[bands] the hertz up to which each band has most of its weight."""
+    centres = band_centres(bands, rate, device)
+    return centres + torch.cat([centres.diff(), centres.diff()[-1:]]) / 2
+
+
 def log_mel(frames: Tensor, bands: int, rate: int) -> Tensor:
     power = _power(frames)[..., :-1]
     banks, _ = mel_banks(bands, 2 * power.shape[-1], rate)

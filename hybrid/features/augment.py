@@ -5,40 +5,99 @@ Randomness comes from torch's global generator.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hybrid.features.analysis import mel_banks
+from hybrid.features.analysis import band_centres, band_tops
 from hybrid.features.endpoints import NATS_PER_DB
-from hybrid.features.frontend import FrontEnd
+from hybrid.features.frontend import SPEECH_DB, FrontEnd
 from hybrid.settings import Augment
 from hybrid.tensors import inside, take
 
 PAD_FRAMES = 25
 CROP_SHARE = 0.12
 SNR_DB = (12.0, 50.0)  # from the loudest frame to the noise
+SOUND_SHARE = 0.5  # of the noises, those that come from the bank of sounds
+PEAK_ABOVE_MEAN = 2.5  # nats from a mean frame of speech to a loud one
+NARROW_HZ = (3300.0, 4100.0)
+PAUSE = -1
+
+
+class Retimed(NamedTuple):
+    """Where the frames of B pieces of speech come from. It is drawn on the host, which needs it."""
+
+    times: Tensor  # [B, T'] the source of each frame, or PAUSE
+    lengths: Tensor  # [B]
+    non_speech: Tensor  # [B] the pieces that are replaced by another sound
+
+
+def retime(settings: Augment, lengths: Tensor, may_pad: Tensor, has_silence: bool) -> Retimed:
+    """Change the tempo; at the ends that allow it [2, B], sometimes cut a little or add a pause."""
+    if not settings.enabled:
+        times = torch.arange(int(lengths.max())).expand(len(lengths), -1)
+        return Retimed(times, lengths, torch.zeros(len(lengths), dtype=torch.bool))
+    speed = _uniform(lengths, -settings.tempo, settings.tempo).exp()
+    margins = []
+    for allowed in may_pad:
+        draw = _uniform(lengths, 0, 1)
+        pause = _uniform(lengths, 0, PAD_FRAMES) * (draw < settings.edges) * has_silence
+        cut = _uniform(lengths, 0, CROP_SHARE) * lengths.clamp(max=60) * (draw > 1 - settings.edges)
+        margins.append((pause - cut) * allowed)
+    # A piece from inside a recording comes with frames to spare, and gives up what its tempo leaves.
+    spare = torch.where(may_pad.any(0), speed, math.exp(settings.tempo))
+    new_lengths = ((lengths + margins[0] + margins[1]) / spare).long().clamp(min=1)
+    steps = torch.arange(int(new_lengths.max()))
+    times = (steps * speed[:, None] - margins[0][:, None]).floor().long()
+    non_speech = _uniform(lengths, 0, 1) < settings.non_speech * has_silence
+    is_speech = (times >= 0) & (times < lengths[:, None]) & ~non_speech[:, None]
+    return Retimed(torch.where(is_speech, times, PAUSE), new_lengths, non_speech)
 
 
 def augmented(
-    front_end: FrontEnd, settings: Augment, raw: Tensor, lengths: Tensor, may_pad: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Finished features [B, T', D], their lengths, and each frame's source time, -1 if padded."""
-    times = torch.arange(raw.shape[1], device=raw.device).expand(len(raw), -1)
-    if not (settings.enabled and front_end.is_mel):
-        return front_end.finish(raw, lengths), lengths, times
-    times, new_lengths = _retime(settings, lengths, may_pad)
-    bands = take(raw, times, lengths)
-    bands = _warp(bands, settings.warp, front_end.rate) + _curve(bands, settings.equalizer_db)
-    power = (bands - bands.amax((1, 2), keepdim=True)).clamp(min=-30).exp() * (times >= 0)[
-        ..., None
-    ]
-    power = _echo(power, settings.reverb)
-    padded = ((times < 0) & inside(new_lengths, times.shape[1])).any(1)
-    bands = (power + _noise(power, settings.noise, padded)).log()
-    frames = front_end.finish(bands, new_lengths)
-    return _mask(frames, new_lengths, settings), new_lengths, times
+    front_end: FrontEnd,
+    settings: Augment,
+    normalized: Tensor,
+    retimed: Retimed,
+    trust: Tensor,
+    sounds: Tensor,
+) -> Tensor:
+    """Features [B, T', D] from pieces of normalised mel bands [B, T, R].
+
+    Args:
+        trust: [B] how far normalisation followed the mean of each piece's whole recording. The
+            changes move that mean, and are taken out again as far.
+        sounds: [N, R] the power of sounds that are not speech, end to end, with peaks of 1.
+    """
+    times, lengths, non_speech = retimed
+    is_normalized = front_end.settings.normalize == "mean"
+    typical = front_end.typical * is_normalized
+    source = take(normalized, times, torch.full_like(lengths, normalized.shape[1]))
+    clean, spoken = source + typical, (times != PAUSE)[..., None]
+    energy = clean.logsumexp(2, keepdim=True)
+    peak = energy.amax(1, keepdim=True)
+    if is_normalized:  # the piece may be a pause between loud words
+        peak = peak.clamp(min=typical.logsumexp(0) + PEAK_ABOVE_MEAN)
+    bands = _warp(clean, settings.warp, front_end.rate) + _curve(clean, settings.equalizer_db)
+    power = _echo((bands - peak).clamp(min=-30).exp() * spoken, settings.reverb)
+    valid = inside(lengths, times.shape[1])[..., None]
+    noise = _noise(power, settings.noise, (valid & ~spoken).any(1), non_speech, sounds)
+    floor = 10 ** (-(front_end.settings.range_db or 0) / 10)
+    power = power + noise + floor * ~spoken
+    bands = power.log() + peak
+    if is_normalized:
+        new_energy = power.sum(2, keepdim=True).log() + peak
+        before = _speech_mean(clean, energy - peak, valid & spoken, typical)
+        shift = _speech_mean(bands, new_energy - peak, valid, typical) - before
+        level = shift.mean(2, keepdim=True)
+        bands = bands - typical - level.lerp(shift, trust[:, None, None])
+    if settings.gain_db:
+        bands = bands + _uniform(bands, -1, 0.7) ** 3 * (settings.gain_db * NATS_PER_DB)
+    if front_end.settings.mask_missing:
+        bands = bands * _present(normalized, settings.narrow_band, front_end.rate)
+    return _mask(front_end.derive(bands, lengths), lengths, settings)
 
 
 def _uniform(like: Tensor, low: float, high: float) -> Tensor:
@@ -46,31 +105,29 @@ def _uniform(like: Tensor, low: float, high: float) -> Tensor:
     return torch.empty(len(like), *[1] * (like.ndim - 1), device=like.device).uniform_(low, high)
 
 
-def _retime(settings: Augment, lengths: Tensor, may_pad: bool) -> tuple[Tensor, Tensor]:
-    """Change the tempo; and at each end, sometimes cut a little off or add a pause."""
-    speed = _uniform(lengths, -settings.tempo, settings.tempo).exp()
-    margins = []
-    for _ in range(2):
-        draw = _uniform(lengths, 0, 1)
-        pause = _uniform(lengths, 0, PAD_FRAMES) * (draw < settings.edges) * may_pad
-        cut = _uniform(lengths, 0, CROP_SHARE) * lengths.clamp(max=60) * (draw > 1 - settings.edges)
-        margins.append(pause - cut)
-    new_lengths = ((lengths + margins[0] + margins[1]) / speed).long().clamp(min=1)
-    steps = torch.arange(int(new_lengths.max()), device=lengths.device)
-    times = (steps * speed[:, None] - margins[0][:, None]).floor().long()
-    return torch.where((times >= 0) & (times < lengths[:, None]), times, -1), new_lengths
+def _speech_mean(bands: Tensor, loudness: Tensor, counted: Tensor, typical: Tensor) -> Tensor:
+    """[B, 1, R] as the front end finds it; `loudness` [B, T, 1] is in nats from the peak."""
+    weights = torch.sigmoid(loudness + SPEECH_DB * NATS_PER_DB) * counted
+    return (weights.mT @ bands + typical) / (weights.sum(1, keepdim=True) + 1)
+
+
+def _present(normalized: Tensor, narrow_share: float, rate: int) -> Tensor:
+    """[B, 1, R] false for the bands that a recording lacks, or that a telephone would cut."""
+    tops = band_tops(normalized.shape[2], rate, normalized.device)
+    narrow = _uniform(normalized, 0, 1) < narrow_share
+    cut = narrow & (tops > _uniform(normalized, *NARROW_HZ))
+    return (normalized[:, :1] != 0) & ~cut
 
 
 def _warp(bands: Tensor, most: float, rate: int) -> Tensor:
     """Scale the frequency axis, as a longer or shorter vocal tract does."""
     count = bands.shape[2]
-    hertz = mel_banks(count, 512, rate)[1].flatten().to(bands.device)
+    hertz = band_centres(count, rate, bands.device)
     mels = torch.log1p(hertz / 700)
     wanted = torch.log1p(hertz * _uniform(bands, -most, most).exp() / 700)
     places = ((wanted - mels[0]) / (mels[1] - mels[0])).clamp(0, count - 1)
-    return bands @ (1 - (places - torch.arange(count, device=bands.device)[:, None]).abs()).clamp(
-        min=0
-    )
+    distances = (places - torch.arange(count, device=bands.device)[:, None]).abs()
+    return bands @ (1 - distances).clamp(min=0)
 
 
 def _curve(bands: Tensor, decibels: float) -> Tensor:
@@ -82,9 +139,8 @@ def _curve(bands: Tensor, decibels: float) -> Tensor:
 
 
 def _echo(power: Tensor, share: float) -> Tensor:
-    rooms = torch.randperm(len(power), device=power.device)[
-        : int(share * len(power) + torch.rand(()))
-    ]
+    count = int(share * len(power) + torch.rand(()))
+    rooms = torch.randperm(len(power), device=power.device)[:count]
     dry = power[rooms]
     decay = torch.exp(-1 / _uniform(dry, 1.5, 6.0))
     tail = functional.pad(dry, (0, 0, 1, -1)) * decay * _uniform(dry, 0.02, 0.4)
@@ -93,24 +149,29 @@ def _echo(power: Tensor, share: float) -> Tensor:
     return power.index_add_(0, rooms, tail)
 
 
-def _noise(power: Tensor, share: float, padded: Tensor) -> Tensor:
-    """Coloured noise that flickers as a real spectrum does; a pause always gets a little."""
+def _noise(power: Tensor, share: float, padded: Tensor, alone: Tensor, sounds: Tensor) -> Tensor:
+    """Coloured noise that flickers as a real spectrum does, or a sound from the bank.
+
+    The pieces with an added pause [B, 1] always get a little, and those with no speech [B] a sound.
+    """
     batch, frames, count = power.shape
-    snr = torch.where(padded[:, None, None], _uniform(power, 45, 70), 100.0)
-    snr = torch.where(_uniform(power, 0, 1) < share, _uniform(power, *SNR_DB), snr)
-    rise = torch.linspace(0, 1, count, device=power.device)
+    device, alone = power.device, alone[:, None, None]
+    steps = torch.arange(frames, device=device)
+    snr = torch.where(padded[:, None], _uniform(power, 45, 70), 100.0)
+    is_noisy = _uniform(power, 0, 1) < share
+    snr = torch.where(is_noisy, _uniform(power, *SNR_DB), snr)
+    level = -NATS_PER_DB * snr.masked_fill(alone, 0.0)
+    rise = torch.linspace(0, 1, count, device=device)
     colour = (_curve(power, 4.0) + rise * _uniform(power, -3, 4)).log_softmax(2)
-    flicker = torch.randn(frames + 256, count, device=power.device) * (0.8 - 0.4 * rise)
-    starts = torch.randint(256, (batch, 1), device=power.device)  # drawing afresh for each is slow
-    flicker = functional.embedding(starts + torch.arange(frames, device=power.device), flicker)
-    swell = torch.sin(
-        torch.arange(frames, device=power.device)[:, None] * _uniform(power, 0, 0.3)
-        + _uniform(power, 0, 7)
-    )
-    level = (
-        power.sum(2, keepdim=True).amax(1, keepdim=True).clamp(min=1e-6).log() - snr * NATS_PER_DB
-    )
-    return flicker.add_(colour).add_(level + swell * _uniform(power, 0, 1)).exp_()
+    flicker = torch.randn(frames + 256, count, device=device) * (0.8 - 0.4 * rise)
+    starts = torch.randint(256, (batch, 1), device=device)  # drawing afresh for each is slow
+    flicker = functional.embedding(starts + steps, flicker)
+    swell = torch.sin(steps[:, None] * _uniform(power, 0, 0.3) + _uniform(power, 0, 7))
+    hiss = flicker.add_(colour).add_(swell * _uniform(power, 0, 1)).exp_()
+    places = torch.randint(len(sounds), (batch, 1), device=device) + steps
+    sound = functional.embedding(places % len(sounds), sounds) * _curve(power, 3.0).exp()
+    from_bank = alone | (is_noisy & (_uniform(power, 0, 1) < SOUND_SHARE))
+    return torch.where(from_bank, sound, hiss) * level.exp()
 
 
 def _mask(frames: Tensor, lengths: Tensor, settings: Augment) -> Tensor:
@@ -118,8 +179,6 @@ def _mask(frames: Tensor, lengths: Tensor, settings: Augment) -> Tensor:
     _, count, size = frames.shape
     width = _uniform(frames, 0, settings.band_mask * size)
     offset = torch.arange(size, device=frames.device) - _uniform(frames, 0, 1) * (size - width)
-    width_in_time = torch.minimum(
-        _uniform(frames, 0, settings.time_mask), lengths[:, None, None] / 6
-    )
+    gap = torch.minimum(_uniform(frames, 0, settings.time_mask), lengths[:, None, None] / 6)
     phase = (torch.arange(count, device=frames.device)[:, None] + _uniform(frames, 0, 80)) % 80
-    return frames * ((offset < 0) | (offset >= width)) * (phase >= width_in_time)
+    return frames * ((offset < 0) | (offset >= width)) * (phase >= gap)

@@ -12,6 +12,7 @@ import torchaudio
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hybrid.errors import HybridError
 from hybrid.features import analysis
 from hybrid.features.endpoints import NATS_PER_DB, speech_span
 from hybrid.settings import Features
@@ -22,29 +23,51 @@ REACH_FRAMES = 700
 SPEECH_DB = 30
 USUAL_LEVEL = -6.5  # a band's log power below the loudest frame's, in speech
 CHUNK_FRAMES = 1000
+SPLICED = range(-4, 5)  # the frames that a projection is made from
+MISSING = math.log(analysis.POWER_FLOOR) - 1  # marks a raw band that the recording does not reach
 
 
 def resolve_features(
-    features: Features, emission: str, rates: Sequence[int], whole_words: bool = True
+    features: Features, usual_kind: str, rates: Sequence[int], whole_words: bool = True
 ) -> Features:
     """Fill in the automatic settings. No `rates` means that the corpus holds features."""
     kind = features.kind if rates else "given"
     if kind == "auto":
-        kind = "fbank" if emission == "mlp" else "mfcc"
+        kind = usual_kind
     rate = features.sample_rate or max(8000, min([16000, *rates]))
     normalize = "mean" if kind in ("mfcc", "fbank") else "none"
     deltas = 2 if kind == "mfcc" else 0
-    return features.model_copy(
-        update={
-            "kind": kind,
-            "sample_rate": rate,
-            "bands": features.bands or (24 if rate < 12000 else 32),
-            # Phones need the weak bands; single words gain more from hiding the noise floor.
-            "range_db": features.range_db or (60.0 if whole_words else 80.0),
-            "deltas": deltas if features.deltas is None else features.deltas,
-            "normalize": normalize if features.normalize == "auto" else features.normalize,
-        }
-    )
+    resolved = {
+        "kind": kind,
+        "sample_rate": rate,
+        "bands": features.bands or (24 if rate < 12000 else 32),
+        # Phones need the weak bands; single words gain more from hiding the noise floor.
+        "range_db": features.range_db or (60.0 if whole_words else 80.0),
+        "deltas": deltas if features.deltas is None else features.deltas,
+        "normalize": normalize if features.normalize == "auto" else features.normalize,
+    }
+    return features.model_copy(update=resolved)
+
+
+def raw_size_of(features: Features, given_size: int) -> int:
+    """The width of a raw frame, for resolved settings."""
+    bands, samples_per_ms = features.bands or 0, (features.sample_rate or 0) / 1000
+    window = features.window_ms * samples_per_ms
+    most = {"mfcc": bands - (not features.c0), "lpcc": window - 1, "peaks": window / 4}
+    if features.coefficients > most.get(features.kind, features.coefficients):
+        raise HybridError(
+            f"features.coefficients = {features.coefficients} is too many; these features have at "
+            f"most {int(most[features.kind])}"
+        )
+    hop = round(features.hop_ms * samples_per_ms)
+    sizes = {"mfcc": bands, "fbank": bands, "waveform": hop, "given": given_size}
+    return sizes.get(features.kind, features.coefficients)
+
+
+@functools.lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _cosines(count: int, skip: int, bands: int, device: torch.device) -> Tensor:
+    return torchaudio.functional.create_dct(count + skip, bands, "ortho")[:, skip:].to(device)
 
 
 @functools.lru_cache(maxsize=8)
@@ -71,10 +94,22 @@ class FrontEnd(nn.Module):
         self.is_mel = settings.kind in ("mfcc", "fbank")
         static = settings.coefficients if settings.kind == "mfcc" else raw_size
         self.size = static * (1 + (settings.deltas or 0))
-        whitened = self.size if settings.whiten else 0
+        inputs = outputs = self.size if settings.whiten else 0
+        if settings.projected:
+            inputs = static * len(SPLICED)
+            outputs = self.size = min(settings.projected, inputs)
         self.register_buffer("typical", torch.zeros(raw_size))
-        self.register_buffer("rotation", torch.eye(whitened))
-        self.register_buffer("centre", torch.zeros(whitened))
+        self.register_buffer("rotation", torch.eye(inputs, outputs))
+        self.register_buffer("centre", torch.zeros(inputs))
+
+    @property
+    def analysis_name(self) -> str:
+        """Front ends of one model that agree on this can share their raw frames."""
+        return "mel" if self.is_mel else self.settings.kind
+
+    @property
+    def only_normalizes(self) -> bool:
+        return self.settings.kind != "mfcc" and not self.settings.deltas and not len(self.centre)
 
     def with_settings(self, settings: Features) -> "FrontEnd":
         """Another way to finish the same raw frames, not yet whitened."""
@@ -101,6 +136,12 @@ class FrontEnd(nn.Module):
         step, pieces = CHUNK_FRAMES * self.hop, []
         for first in range(0, samples.shape[-1] - self.window + 1, step):
             piece = samples[..., first : first + step - self.hop + self.window]
+            if self.settings.kind == "waveform":  # the middle of each window, so that they join up
+                margin = max(self.window - self.hop, 0) // 2
+                piece = functional.pad(piece, (0, max(self.hop - self.window, 0)))
+                whole = piece.unfold(-1, max(self.window, self.hop), self.hop)
+                pieces.append(whole[..., margin : margin + self.hop])
+                continue
             frames = analysis.windowed(piece, self.window, self.hop, self.settings.preemphasis)
             if self.is_mel:
                 pieces.append(analysis.log_mel(frames, self.raw_size, self.rate))
@@ -119,46 +160,64 @@ class FrontEnd(nn.Module):
             first += len(whole) // self.hop
         return found
 
-    def finish(self, raw: Tensor, lengths: Tensor, gain_db: float = 0.0) -> Tensor:
-        """Raw frames [B, T, R] to features [B, T, D]. What lies past `lengths` has no effect.
+    def without_bands_above(self, raw: Tensor, hertz: float) -> Tensor:
+        """Raw frames [T, R], with the bands that a narrow recording lacks marked as missing."""
+        if not (self.settings.mask_missing and self.is_mel):
+            return raw
+        return raw.masked_fill(
+            analysis.band_tops(self.raw_size, self.rate, raw.device) > hertz, MISSING
+        )
 
-        `gain_db` raises mel bands above the level that normalisation gave them.
+    def finish(self, raw: Tensor, lengths: Tensor) -> Tensor:
+        """Raw frames [B, T, R] to features [B, T, D]. What lies past `lengths` has no effect."""
+        return self.derive(self.normalize(raw, lengths), lengths)
+
+    def normalize(self, raw: Tensor, lengths: Tensor) -> Tensor:
+        """Subtract the mean of the speech, as far as there is enough speech to trust it.
+
+        A long recording's mean is mostly its microphone; a single word's is mostly its vowel. So
+        the mean starts as `prior_frames` of the training set's.
         """
+        if self.settings.normalize != "mean":
+            return raw
+        frames, weights = self._leveled(raw, lengths)
+        prior = self.settings.prior_frames + 1e-6
+        sums = _nearby_sum(frames, weights) + prior * self.typical
+        frames = frames - sums / (_nearby_sum(None, weights) + prior)
+        return frames * self._present(raw) if self.settings.mask_missing else frames
+
+    def derive(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Normalised frames [B, T, R] to features [B, T, D]."""
         settings = self.settings
-        frames = self._normalized(raw, lengths) if settings.normalize == "mean" else raw
-        if gain_db:
-            frames = frames + gain_db * NATS_PER_DB
-        if settings.kind == "mfcc":
-            skip = 0 if settings.c0 else 1
-            basis = torchaudio.functional.create_dct(
-                settings.coefficients + skip, self.raw_size, "ortho"
-            )
-            frames = frames @ basis[:, skip:].to(frames)
-        parts = [frames]
-        for _ in range(settings.deltas or 0):
-            near = windows(parts[-1], lengths, (-2, -1, 1, 2)).unbind(2)
-            parts.append((2 * (near[3] - near[0]) + near[2] - near[1]) / 10)
-        frames = torch.cat(parts, 2)
-        if settings.whiten:
+        frames = self.static(frames)
+        if settings.projected:
+            frames = windows(frames, lengths, SPLICED).flatten(2)
+        elif settings.deltas:
+            parts = [frames]
+            for _ in range(settings.deltas):
+                near = windows(parts[-1], lengths, (-2, -1, 1, 2)).unbind(2)
+                parts.append((2 * (near[3] - near[0]) + near[2] - near[1]) / 10)
+            frames = torch.cat(parts, 2)
+        if len(self.centre):
             frames = (frames - self.centre) @ self.rotation.to(frames)
         return frames
+
+    def static(self, frames: Tensor) -> Tensor:
+        """What describes each normalised frame alone: itself, or its cepstra."""
+        if self.settings.kind != "mfcc":
+            return frames
+        skip = 0 if self.settings.c0 else 1
+        cosines = _cosines(self.settings.coefficients, skip, self.raw_size, frames.device)
+        return frames @ cosines.to(frames)
 
     def speech_mean(self, raw: Tensor, lengths: Tensor) -> Tensor:
         """[B, R] each utterance's mean frame of speech, with its level taken out."""
         frames, weights = self._leveled(raw, lengths)
         return (weights.mT @ frames)[:, 0] / weights.sum(1)
 
-    def _normalized(self, raw: Tensor, lengths: Tensor) -> Tensor:
-        """Subtract the mean of the speech, as far as there is enough speech to trust it.
-
-        A long recording's mean is mostly its microphone; a single word's is mostly its vowel. So
-        the mean starts as `prior_frames` of the training set's.
-        """
-        frames, weights = self._leveled(raw, lengths)
-        prior = self.settings.prior_frames + 1e-6
-        return frames - (_nearby_sum(frames, weights) + prior * self.typical) / (
-            _nearby_sum(None, weights) + prior
-        )
+    def _present(self, raw: Tensor) -> Tensor:
+        """[B, 1, R] one for the bands that are not missing."""
+        return (raw[:, :1] > MISSING + 0.5).to(raw.dtype)
 
     def _leveled(self, raw: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Mel bands floored and at a standard level, and how far each frame [B, T, 1] is speech.
@@ -174,11 +233,16 @@ class FrontEnd(nn.Module):
         peak = _nearby_peak(energy)
         frames = power.mul_((-peak).exp()).add_(10 ** (-(self.settings.range_db or 0) / 10)).log_()
         weights = weights * torch.sigmoid(energy - peak + SPEECH_DB * NATS_PER_DB)
+        if (
+            self.settings.mask_missing
+        ):  # a missing band counts as what the others lead one to expect
+            present = self._present(raw)
+            above = ((frames - self.typical) * present).sum(2, keepdim=True)
+            expected = self.typical + above / present.sum(2, keepdim=True).clamp(min=1)
+            frames = torch.where(present > 0, frames, expected)
         # Where nobody speaks, the level stays near that of usual speech.
-        level = (_nearby_sum(frames.mean(2, keepdim=True), weights) + USUAL_LEVEL) / (
-            _nearby_sum(None, weights) + 1
-        )
-        return frames.sub_(level), weights
+        sums = _nearby_sum(frames.mean(2, keepdim=True), weights) + USUAL_LEVEL
+        return frames.sub_(sums / (_nearby_sum(None, weights) + 1)), weights
 
 
 def _nearby_peak(energy: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""Graphs of states, and the lexicons, topologies and grammars that compile to them."""
+"""Graphs of states, and the units that compile to them."""

@@ -6,64 +6,98 @@ give the likelihood of the frames under one diagonal Gaussian.
 
 import dataclasses
 import heapq
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hybrid.graph.units import OUTSIDE, SILENCE, Tree, Units
+from hybrid.graph.units import FIRST, LAST, LEFT, OUTSIDE, PLACE, RIGHT, SILENCE, Tree, Units
+
+_YES, _NO = 2, 3  # where a branch holds its two subtrees
+_PLACE_QUESTIONS = (
+    [0],
+    [FIRST],
+    [LAST],
+    [FIRST + LAST],
+    [FIRST, FIRST + LAST],
+    [LAST, FIRST + LAST],
+)
+
+
+class _Split(NamedTuple):
+    """The best question for the leaf at holder[place]. These sort with the greatest gain first."""
+
+    loss: float
+    column: int
+    holder: list[Tree]
+    place: int
+    side: int
+    values: np.ndarray
+    rows: np.ndarray
 
 
 def tie_states(
-    units: Units, contexts: np.ndarray, statistics: np.ndarray, most: int, least_frames: int
+    units: Units,
+    states: np.ndarray,
+    contexts: np.ndarray,
+    statistics: np.ndarray,
+    most: int,
+    least_frames: int,
+    sides: Sequence[int] = (LEFT, RIGHT),
 ) -> Units:
     """Split states, the greatest gain first, into at most `most` columns.
 
     Args:
-        contexts: [N, 3] a state, and the units on its left and right.
-        statistics: [N, 1 + 2 D] for the frames of each context.
+        states, contexts: [N] and [N, 3] each state in each context that was seen.
+        statistics: [N, 1 + 2 D] for the frames there.
+        sides: the parts of a context that may be asked about.
     """
     floor = 0.01 * _variance(statistics.sum(0)) + 1e-12
-    questions = _questions(units, contexts, statistics, floor)
-    breadth = np.minimum(questions.mean(1), 1 - questions.mean(1))
+    neighbours = _questions(units, states, statistics, floor)
+    places = np.array([np.isin(range(FIRST + LAST + 1), asked) for asked in _PLACE_QUESTIONS])
+    asked = {side: places if side == PLACE else neighbours for side in sides}
+    questions = [(side, values) for side in sides for values in asked[side]]
+    breadth = np.array([min(values.mean(), 1 - values.mean()) for _, values in questions])
     trees: list[Tree] = list(range(units.first_state[-1]))
-    splits: list[tuple[float, int, list[Tree], int, int, int, np.ndarray]] = []
+    splits: list[_Split] = []
 
     def consider(holder: list[Tree], place: int, rows: np.ndarray) -> None:
         whole = statistics[rows].sum(0)
-        yes = np.stack(
-            [questions[:, contexts[rows, 1 + side]] @ statistics[rows] for side in (0, 1)]
-        )
+        members = np.concatenate([asked[side][:, contexts[rows, side]] for side in sides])
+        yes = members @ statistics[rows]
         gain = _likelihood(yes, floor) + _likelihood(whole - yes, floor) - _likelihood(whole, floor)
-        gain[np.minimum(yes[..., 0], whole[0] - yes[..., 0]) < least_frames] = 0
+        gain[np.minimum(yes[:, 0], whole[0] - yes[:, 0]) < least_frames] = 0
         # Of questions that split the data alike, the broadest says most about unseen contexts.
-        side, question = divmod(int((gain * (1 + 1e-6 * breadth)).argmax()), len(questions))
-        if gain[side, question] > 0:
-            heapq.heappush(
-                splits, (-gain[side, question], holder[place], holder, place, side, question, rows)
-            )
+        best = int((gain * (1 + 1e-6 * breadth)).argmax())
+        if gain[best] > 0:
+            split = _Split(-gain[best], holder[place], holder, place, *questions[best], rows)
+            heapq.heappush(splits, split)
 
     for state, unit in enumerate(units.unit_of_state):
         if units.names[unit] != SILENCE:
-            consider(trees, state, np.flatnonzero(contexts[:, 0] == state))
+            consider(trees, state, np.flatnonzero(states == state))
     for column in range(len(trees), most):
         if not splits:
             break
-        _, leaf, holder, place, side, question, rows = heapq.heappop(splits)
-        asked = [unit for unit in range(OUTSIDE, len(units.names)) if questions[question, unit]]
-        holder[place] = branch = [side, asked, leaf, column]
-        answers = questions[question, contexts[rows, 1 + side]]
-        consider(branch, 2, rows[answers])
-        consider(branch, 3, rows[~answers])
+        split = heapq.heappop(splits)
+        possible = (
+            range(len(split.values)) if split.side == PLACE else range(OUTSIDE, len(units.names))
+        )
+        values = [value for value in possible if split.values[value]]
+        split.holder[split.place] = branch = [split.side, values, split.column, column]
+        answers = split.values[contexts[split.rows, split.side]]
+        consider(branch, _YES, split.rows[answers])
+        consider(branch, _NO, split.rows[~answers])
     return dataclasses.replace(units, trees=trees)
 
 
 def _questions(
-    units: Units, contexts: np.ndarray, statistics: np.ndarray, floor: np.ndarray
+    units: Units, states: np.ndarray, statistics: np.ndarray, floor: np.ndarray
 ) -> np.ndarray:
     """[Q, U + 1] sets of neighbours; the last column, index -1, is the edge of the word."""
     count = len(units.names)
-    owners = units.unit_of_state[contexts[:, 0]]
-    places = (units.place_of_state[contexts[:, 0]] + 0.5) / np.array(units.sizes)[owners]
+    owners = units.unit_of_state[states]
+    places = (units.place_of_state[states] + 0.5) / np.array(units.sizes)[owners]
     sets = list(np.eye(count + 1, dtype=bool))
     # A unit's start shapes its left neighbour and its end the right one: cluster by each.
     for part in places <= 0.5, places >= 0.5:

@@ -1,1 +1,1 @@
-"""Trained models: their parts, their file, and recognising with them."""
+"""Trained models and their file."""

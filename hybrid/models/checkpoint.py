@@ -1,228 +1,163 @@
-"""The model file: safetensors, with a JSON description in its header and no pickle."""
+"""A model to the contents of its file, and back. Loading runs no code unless the caller asks."""
 
 import dataclasses
-import hashlib
-import json
+import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import safetensors
-import safetensors.torch
 import torch
-from torch import Tensor
 
-from hybrid import limits
-from hybrid.emissions.networks import NetworkFactory, import_factory
+from hybrid.emissions import OwnCode, new_emission
+from hybrid.emissions.kinds import for_loading, needs_own_code
 from hybrid.errors import HybridError
 from hybrid.features.frontend import FrontEnd
-from hybrid.files import replacing, unreadable
-from hybrid.graph.grammar import Edge, Grammar
-from hybrid.graph.lexicon import Lexicon
 from hybrid.graph.units import Units
-from hybrid.models.model import Model, new_emission
+from hybrid.language.grammar import Edge, Grammar
+from hybrid.language.lexicon import Lexicon, cmudict_notice
+from hybrid.language.ngrams import Ngrams
+from hybrid.models import packing, storage
+from hybrid.models.model import Model, Sentences
+from hybrid.models.storage import Contents
 from hybrid.settings import Settings, flatten
 
-FORMAT_VERSION = 1
-_PACKAGE = Path(__file__).parents[1]
-# In a wheel the shipped models are inside the package; in a checkout, beside it.
-SHIPPED = next(
-    (path for path in (_PACKAGE / "checkpoints",) if path.is_dir()), _PACKAGE.parent / "checkpoints"
-)
+NO_CODE = OwnCode()
 
 
-class Contents(NamedTuple):
-    description: dict[str, Any]
-    tensors: dict[str, Tensor]
-
-    def section(self, name: str) -> dict[str, Tensor]:
-        return {
-            key.removeprefix(f"{name}."): value
-            for key, value in self.tensors.items()
-            if key.startswith(f"{name}.")
-        }
+def save(model: Model, path: Path, compact: bool = False) -> None:
+    storage.write(contents_of(model, compact), path)
 
 
-def contents_of(model: Model) -> Contents:
-    """A copy on the CPU, which later training does not change."""
+def load(name: str | Path, code: OwnCode = NO_CODE, trusted: bool = False) -> Model:
+    return model_from(storage.read(name), name, code, trusted)
+
+
+def contents_of(model: Model, compact: bool = False) -> Contents:
+    """On the CPU, and not changed by later training."""
+    learned = {name: storage.copied(value) for name, value in model.emission.state_dict().items()}
+    notes = {"CMUdict": cmudict_notice()} if model.lexicon.fallback == "cmudict" else {}
     description = {
-        "format": FORMAT_VERSION,
+        "format": storage.FORMAT_VERSION,
         "settings": model.settings.model_dump(mode="json"),
         "raw_size": model.front_end.raw_size,
         "units": dataclasses.asdict(model.units),
-        "lexicon": dataclasses.asdict(model.lexicon),
-        "vocabulary": model.vocabulary,
-        "grammar": model.grammar,
+        "grammar": None if isinstance(model.grammar, Ngrams) else model.grammar,
         "history": list(model.history),
+        "notes": notes | model.notes,
     }
-    sections = {
+    small = {
         "front_end": model.front_end.state_dict(),
-        "emission": model.emission.state_dict(),
         "tables": model.tables,
         "units": {"log_transitions": torch.from_numpy(model.log_transitions)},
     }
-    tensors = {
-        f"{name}.{key}": copied(value)
-        for name, section in sections.items()
-        for key, value in section.items()
-    }
+    tensors = {"vocabulary": packing.pack_json(model.vocabulary)}
+    for name, section in small.items():
+        tensors |= {f"{name}.{key}": storage.copied(value) for key, value in section.items()}
+    tensors |= packing.prefixed("emission", packing.quantised(learned) if compact else learned)
+    tensors |= packing.prefixed("lexicon", packing.pack_lexicon(model.lexicon, compact))
+    if isinstance(model.grammar, Ngrams):
+        tensors |= packing.prefixed("ngrams", packing.pack_ngrams(model.grammar, compact))
+    if model.aligner:
+        description["aligner"], inner = contents_of(model.aligner, compact)
+        tensors |= packing.prefixed("aligner", inner)
     return Contents(description, tensors)
-
-
-def copied(tensor: Tensor) -> Tensor:
-    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
-
-
-def write(contents: Contents, path: Path) -> None:
-    text = json.dumps(contents.description, sort_keys=True)
-    # One header entry, since safetensors writes several in any order, and files should repeat.
-    header = {"hybrid": f"{digest(text, contents.tensors)} {text}"}
-    if len(json.dumps(header)) > limits.CHECKPOINT_HEADER_BYTES:
-        raise HybridError(
-            f"cannot write {path}: its lexicon and grammar are too large; pass them when "
-            "recognising instead"
-        )
-    with replacing(path) as partial:
-        partial.write_bytes(safetensors.torch.save(contents.tensors, header))
-
-
-def read(name: str | Path) -> Contents:
-    """A file, or a shipped model by its name."""
-    path = locate(name)
-    try:
-        with path.open("rb") as file:
-            header_size = int.from_bytes(file.read(8), "little")
-        if header_size > limits.CHECKPOINT_HEADER_BYTES:
-            raise ValueError(
-                f"its header claims more than {limits.CHECKPOINT_HEADER_BYTES >> 20} MB"
-            )
-        with safetensors.safe_open(path, "pt") as opened:
-            checksum, _, text = (opened.metadata() or {})["hybrid"].partition(" ")
-            description = json.loads(text)
-            if description["format"] > FORMAT_VERSION:
-                raise HybridError(
-                    f"{path} has format {description['format']}, and this release reads up to "
-                    f"{FORMAT_VERSION}; upgrade hybrid-hmm"
-                )
-            tensors = {key: opened.get_tensor(key).clone() for key in opened.keys()}  # noqa: SIM118
-        if checksum != digest(text, tensors):
-            raise ValueError("its checksum is wrong")
-    except HybridError:
-        raise
-    except OSError as error:
-        raise unreadable(path, error) from None
-    except (safetensors.SafetensorError, ValueError, KeyError, TypeError, RecursionError) as error:
-        raise _damaged(path, error) from None
-    return Contents(description, tensors)
-
-
-def load(
-    name: str | Path, network: NetworkFactory | None = None, trust_network: bool = False
-) -> Model:
-    return model_from(read(name), name, network, trust_network)
 
 
 @torch.inference_mode(False)
-def model_from(
-    contents: Contents,
-    name: str | Path,
-    network: NetworkFactory | None,
-    trust_network: bool = False,
-) -> Model:
+def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: bool = False) -> Model:
     saved = contents.description
     try:
-        settings = Settings.model_validate(saved["settings"])
-        if settings.emission != "mlp" or settings.network.kind != "custom":
-            network = None
-        elif network is None:
-            network = _named_network(settings.network.module, name, trust_network)
+        settings = _settings(contents)
+        code = for_loading(settings, name, code, trusted)
         front_end, units = FrontEnd(settings.features, saved["raw_size"]), Units(**saved["units"])
         with torch.random.fork_rng(devices=[]):
-            emission = new_emission(settings, front_end.size, units, network)
+            emission = new_emission(settings, front_end.size, units, code)
         front_end.load_state_dict(contents.section("front_end"))
-        emission.load_state_dict(contents.section("emission"))
-        lexicon, grammar = Lexicon(**saved["lexicon"]), saved["grammar"]
-        lexicon.entries = {
-            word: list(map(tuple, spoken)) for word, spoken in lexicon.entries.items()
-        }
-        if not isinstance(grammar, str):
-            grammar = Grammar([Edge(*edge) for edge in grammar[0]], grammar[1])
-        transitions = contents.tensors["units.log_transitions"].numpy()
-        parts = units, lexicon, saved["vocabulary"], grammar, transitions, emission
-        return Model(settings, front_end, *parts, contents.section("tables"), saved["history"])
+        emission.load_state_dict(packing.dequantised(contents.section("emission")))
+        lexicon, vocabulary = _words(contents)
+        aligner = None
+        if "aligner" in saved:
+            inner = Contents(saved["aligner"], contents.section("aligner"))
+            aligner = model_from(inner, name, NO_CODE)
+        return Model(
+            settings,
+            front_end,
+            units,
+            lexicon,
+            vocabulary,
+            _grammar(contents),
+            contents.tensors["units.log_transitions"].numpy(),
+            emission,
+            contents.section("tables"),
+            saved["history"],
+            code,
+            aligner,
+            saved.get("notes", {}),
+        )
     except HybridError:
         raise
-    except (ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
-        if network is not None:
+    except (ValueError, KeyError, TypeError, IndexError, RuntimeError, zlib.error) as error:
+        if any(code):
+            part = "emission" if code.emission else "network"
             raise HybridError(
-                f"{name} was trained with another network; pass that one. {error}"
+                f"{name} was trained with another {part}; pass that one. {error}"
             ) from None
-        raise _damaged(name, error) from None
+        raise storage.damaged(name, error) from None
 
 
 def describe(name: str | Path) -> dict[str, Any]:
-    """Facts about a model, without building its network."""
-    contents = read(name)
-    saved = contents.description
-    settings = Settings.model_validate(saved["settings"])
-    if settings.emission == "mlp":
-        parameters = sum(
-            weights.numel() for weights in contents.section("emission.network").values()
-        )
+    """Facts about a model, without running any code of its author's."""
+    contents = storage.read(name)
+    saved, settings = contents.description, _settings(contents)
+    if needs_own_code(settings):
+        learned = contents.section("emission.network") or contents.section("emission")
+        parameters = sum(weights.numel() for weights in packing.dequantised(learned).values())
     else:
-        parameters = model_from(contents, name, None).emission.parameter_count()
+        parameters = model_from(contents, name, NO_CODE).emission.parameter_count()
+    (lexicon, vocabulary), grammar = _words(contents), _grammar(contents)
+    described = grammar if isinstance(grammar, str) else "from a file"
+    if isinstance(grammar, Ngrams):
+        described = f"a {grammar.order}-gram model with {len(grammar.words) - 1:,} n-grams"
+        vocabulary = [word for word in grammar.spoken_words if word in lexicon.entries]
     return {
         "format": saved["format"],
         "emission": settings.emission,
         "parameters": parameters,
         "features": settings.features.kind,
         "sample_rate": settings.features.sample_rate,
-        "grammar": saved["grammar"] if isinstance(saved["grammar"], str) else "from a file",
-        "vocabulary": [
-            saved["lexicon"]["spellings"].get(word, word) for word in saved["vocabulary"]
-        ],
+        "grammar": described,
+        "vocabulary": [lexicon.spelling(word) for word in vocabulary],
+        "guessed": [lexicon.spelling(word) for word in sorted(lexicon.guessed)],
         "units": saved["units"]["names"],
         "states": len(Units(**saved["units"]).state_of_column),
         "settings": flatten(settings.model_dump(mode="json")),
         "history": saved["history"],
+        "notes": saved.get("notes", {}),
     }
 
 
-def locate(name: str | Path) -> Path:
-    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.safetensors"))}
-    path = Path(name)
-    if not path.is_file() and str(name) in shipped:
-        return shipped[str(name)]
-    if not path.is_file():
-        raise HybridError(
-            f"there is no model file {name}; train one, or name a shipped model: "
-            f"{', '.join(shipped)}"
-        )
-    return path
+def _settings(contents: Contents) -> Settings:
+    settings = Settings.model_validate(contents.description["settings"])
+    if contents.description["format"] == 1:  # its training had no sounds but speech
+        settings = settings.updated({"augment.non_speech": 0})
+    return settings
 
 
-def _named_network(module: str, name: str | Path, trusted: bool) -> NetworkFactory:
-    if not module:
-        raise HybridError(
-            f"{name} uses its author's own network; pass it to Recognizer.load as network="
-        )
-    if not trusted:
-        raise HybridError(
-            f"{name} uses the network {module!r}, and loading would run that code; if you trust "
-            "it, pass --trust-network, or trust_network=True in Python"
-        )
-    return import_factory(module)
+def _words(contents: Contents) -> tuple[Lexicon, list[str]]:
+    """The lexicon and the vocabulary, which format 1 keeps in its description."""
+    saved = contents.description
+    if saved["format"] > 1:
+        vocabulary = packing.unpack_json(contents.tensors["vocabulary"])
+        return packing.unpack_lexicon(contents.section("lexicon")), vocabulary
+    lexicon = Lexicon(**saved["lexicon"])
+    lexicon.entries = {word: list(map(tuple, spoken)) for word, spoken in lexicon.entries.items()}
+    return lexicon, saved["vocabulary"]
 
 
-def digest(text: str, tensors: dict[str, Tensor]) -> str:
-    running = hashlib.sha256(text.encode())
-    for key in sorted(tensors):
-        running.update(key.encode())
-        if tensors[key].numel():
-            running.update(tensors[key].flatten().view(torch.uint8).numpy().data)
-    return running.hexdigest()
-
-
-def _damaged(name: str | Path, error: Exception) -> HybridError:
-    return HybridError(
-        f"{name} is damaged or is not a hybrid model ({error}); copy it again, or train again"
-    )
+def _grammar(contents: Contents) -> Sentences:
+    grammar = contents.description["grammar"]
+    if grammar is None:
+        return packing.unpack_ngrams(contents.section("ngrams"))
+    if isinstance(grammar, str):
+        return grammar
+    edges, final = grammar
+    return Grammar([Edge(*edge) for edge in edges], final)

@@ -10,36 +10,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid.emissions import EMISSIONS, Emission, Neural
-from hybrid.emissions.networks import NetworkFactory
+from hybrid.emissions import Emission, OwnCode
 from hybrid.features.frontend import FrontEnd
-from hybrid.graph import grammar as grammars
-from hybrid.graph.compiler import Compiled, Compiler
-from hybrid.graph.grammar import Grammar
-from hybrid.graph.lexicon import Lexicon
+from hybrid.graph.compiled import Compiled
+from hybrid.graph.compiler import Compiler
+from hybrid.graph.successors import Successors
 from hybrid.graph.units import Units
+from hybrid.language import grammar as grammars
+from hybrid.language.grammar import Grammar
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.ngrams import Ngrams
 from hybrid.settings import Settings
 
-CACHED_TRANSCRIPTS = 2048
+CACHED_STATES = 1_500_000  # of transcripts' graphs, which is about 200 MB
+Sentences = Grammar | Ngrams | str  # or "word" or "loop", over the vocabulary
 
 
 @dataclass(eq=False)
 class Model:
-    """Use `changed` to give it other units or another lexicon: graphs are cached on it."""
+    """Use `changed` to give it other units or another lexicon: what follows from them is cached.
+
+    `tables` may hold "timing" and "prototypes", by state; "successors"; and "calibration".
+    """
 
     settings: Settings  # with nothing left automatic that the model depends on
     front_end: FrontEnd
     units: Units
     lexicon: Lexicon
     vocabulary: list[str]
-    grammar: Grammar | str  # or "word" or "loop", over the vocabulary
+    grammar: Sentences
     log_transitions: np.ndarray  # by the units' move numbers
     emission: Emission
-    tables: dict[str, Tensor] = field(default_factory=dict)  # by state: "timing", "prototypes"
+    tables: dict[str, Tensor] = field(default_factory=dict)
     history: list[dict[str, Any]] = field(default_factory=list)
+    code: OwnCode = field(default_factory=OwnCode)
+    aligner: "Model | None" = None  # scores every frame, where the emission skips some
+    notes: dict[str, str] = field(default_factory=dict)  # notices that must travel with it
 
     def changed(self, **parts: Any) -> "Model":
         return dataclasses.replace(self, **parts)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in dataclasses.fields(self)}
 
     @property
     def device(self) -> torch.device:
@@ -48,6 +60,8 @@ class Model:
     def to(self, device: torch.device) -> "Model":
         self.front_end.to(device)
         self.emission.to(device)
+        if self.aligner:
+            self.aligner.to(device)
         return self
 
     @functools.cached_property
@@ -55,26 +69,41 @@ class Model:
         return Compiler(self.units, self.lexicon)
 
     @functools.cached_property
-    def transcript_graph(self) -> Callable[[tuple[str, ...]], Compiled]:
-        compiler = self.compiler
-        return functools.lru_cache(CACHED_TRANSCRIPTS)(
-            lambda words: compiler.compile(grammars.transcript(words))
-        )
+    def successors(self) -> Successors:
+        return Successors(self.units, self.tables["successors"].numpy())
+
+    def transcript_graph(self, words: tuple[str, ...]) -> Compiled:
+        return self.compiler.compile(grammars.transcript(words))
+
+    @functools.cached_property
+    def cached_transcript_graph(self) -> Callable[[tuple[str, ...]], Compiled]:
+        """For passes over a corpus. A full cache keeps what it has, so every pass finds that much."""
+        compiler, kept, states = self.compiler, dict[tuple[str, ...], Compiled](), 0
+
+        def graph_of(words: tuple[str, ...]) -> Compiled:
+            nonlocal states
+            compiled = kept.get(words) or compiler.compile(grammars.transcript(words))
+            if words not in kept and states < CACHED_STATES:
+                kept[words], states = compiled, states + compiled.graph.num_states
+            return compiled
+
+        return graph_of
+
+    def words(self) -> list[str]:
+        """Those that the grammar can give."""
+        if isinstance(self.grammar, Ngrams):
+            return [
+                word for word in self.grammar.spoken_words if self.compiler.pronunciations(word)
+            ]
+        return self.vocabulary if isinstance(self.grammar, str) else self.grammar.words
 
     def sentences(self) -> Grammar:
+        if isinstance(self.grammar, Ngrams):
+            return grammars.from_ngrams(self.grammar, self.words())
         if isinstance(self.grammar, str):
-            return (grammars.one_word if self.grammar == "word" else grammars.word_loop)(
-                self.vocabulary
-            )
+            build = grammars.one_word if self.grammar == "word" else grammars.word_loop
+            return build(self.vocabulary)
         return self.grammar
 
     def spelling(self, word: str) -> str:
-        return self.lexicon.spellings.get(word, word)
-
-
-def new_emission(
-    settings: Settings, size: int, units: Units, network: NetworkFactory | None = None
-) -> Emission:
-    if settings.emission == "mlp":
-        return Neural(settings, size, units, network).eval()
-    return EMISSIONS[settings.emission](settings, size, units)
+        return self.lexicon.spelling(word)

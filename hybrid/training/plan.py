@@ -1,82 +1,183 @@
-"""The order of the steps that train each kind of model."""
+"""The order of the steps: one plan to train a model afresh, and one to adapt a trained model."""
 
-import math
+from collections.abc import Callable, Collection
 from functools import partial
+from typing import NamedTuple
 
+import torch
+
+from hybrid.emissions import Emission, Learning, OwnCode, emission_class
+from hybrid.features.frontend import FrontEnd
 from hybrid.settings import Settings
-from hybrid.training import backprop, em, held_out, rehearsal, steps
-from hybrid.training.run import Run, Step
+from hybrid.training.run import Figures, Run, Step
+from hybrid.training.stages import (
+    adaptation,
+    backprop,
+    baum_welch,
+    flat_start,
+    handover,
+    projection,
+    realignment,
+    rehearsal,
+    summaries,
+    templates,
+    tuning,
+    tying,
+)
+from hybrid.training.stages.lesson import Lesson
 
-ALIGNER_MIXTURES = 4
-
-
-def first_settings(settings: Settings) -> Settings:
-    """Networks and predictors start from the alignments of a small GMM."""
-    if settings.emission == "predictor":
-        return settings.updated({"emission": "gmm", "gmm.mixtures": 1})
-    if settings.emission != "mlp" or settings.training.bootstrap == "flat":
-        return settings
-    changes = {
-        "emission": "gmm",
-        "gmm.mixtures": min(settings.gmm.mixtures, ALIGNER_MIXTURES),
-        "features.whiten": False,
-    }
-    if settings.features.kind == "fbank":
-        coefficients = min(13, (settings.features.bands or 0) - 1)
-        changes |= {
-            "features.kind": "mfcc",
-            "features.deltas": 2,
-            "features.coefficients": coefficients,
-            "features.normalize": "mean",
-        }
-    return settings.updated(changes)
+# On a large corpus, the stages before the last only have to give it good alignments.
+ROUGH_ITERATIONS, ROUGH_GROWTH = 9, 2
+FIRST_ITERATIONS = 16
+MAP_ITERATIONS = 4
 
 
-def plan(settings: Settings) -> list[Step]:
-    first, training = first_settings(settings), settings.training
-    todo: list[Step] = [steps.start]
-    if first.emission != "mlp":
-        if first.features.whiten:
-            todo += [*[em.reestimate] * (training.iterations // 2), steps.align, steps.whiten]
-        if settings.units.context == "triphone":
-            todo += [*_growing(first), steps.align, steps.tie_triphones]
-        todo += _growing(first)
-    if first != settings:
-        todo += [steps.align, partial(steps.restart, settings=settings)]
-    if settings.emission == "predictor":
-        todo += [em.reestimate] * max(1, training.iterations // 4)
+class Course(NamedTuple):
+    """What the plan for a new model depends on."""
+
+    settings: Settings
+    first: Settings  # of the model that the transcripts alone train
+    code: OwnCode
+    front_end: FrontEnd  # the last model's, before anything is learned for it
+    stride: int
+    lesson: Lesson | None  # for a network
+    starters: Collection[int] | None  # on a large corpus, the short utterances to begin with
+    parent: Emission | None = None  # whose lower layers the network begins with
+
+
+def plan_training(course: Course) -> list[Step]:
+    settings, first = course.settings, course.first
+    kind, first_kind = emission_class(settings, course.code), emission_class(first, course.code)
+    if kind.learning is Learning.TEMPLATES:
+        return _stage("templates", templates.choose_templates, tuning.tune_decoding)
+    steps = _stage("flat start", partial(flat_start.start, among=course.starters))
+    is_large = course.starters is not None
+    if first_kind.learning is Learning.EM:
+        steps += (_large_em if is_large else _small_em)(course, first_kind)
+    if first_kind is not kind:
+        align = partial(realignment.align, pruned=is_large)
+        steps += _stage("handing over", align, partial(_hand_over, course=course))
+        steps += _stage("handing over", *_feature_maps(settings))
+    if course.lesson:
+        return steps + _network(course.lesson, settings)
+    if first_kind is not kind:
+        steps += _em("re-estimating", settings, kind.iterations(settings), 0, pruned=is_large)
     # The held-out utterances rejoin for the last updates, once they have tuned the decoder.
-    if settings.emission == "mlp":
-        rounds = [
-            partial(backprop.train_round, number=number, rounds=training.rounds)
-            for number in range(training.rounds)
-        ]
-        if settings.features.whiten:
-            todo += [steps.whiten]
-        if len(rounds) > 2:
-            todo += [*rounds[:-1], held_out.tune_decoding, rejoin, rounds[-1]]
-        else:
-            todo += [*rounds, held_out.tune_decoding, rejoin]
-        return [*todo, steps.summarize_states, rehearsal.record_prototypes]
-    last = [em.reestimate] * (2 if training.held_out else 0)
-    return [*todo, held_out.tune_decoding, rejoin, *last, steps.align, steps.summarize_states]
+    last = _em("finishing", settings, 2 if settings.training.held_out else 0, 0, pruned=is_large)
+    align = partial(realignment.align, pruned=is_large)
+    return [
+        *steps,
+        *_stage("tuning", tuning.tune_decoding, tuning.rejoin),
+        *last,
+        *_stage("finishing", align, summaries.summarize_states),
+    ]
 
 
-def rejoin(run: Run) -> None:
-    run.data.held_out = set()
+def plan_adaptation(
+    original: Emission, fresh: torch.Tensor, lesson: Lesson | None, settings: Settings
+) -> list[Step]:
+    """`fresh` [E] marks the columns of new words."""
+    steps = _stage("aligning", partial(adaptation.start, fresh=fresh))
+    if lesson is None:
+        adapt = partial(adaptation.adapt, original=original, fresh=fresh)
+        steps += _stage("adapting", *[adapt] * MAP_ITERATIONS)
+    else:
+        steps += _rounds(lesson, settings, range(lesson.rounds))
+    return steps + _stage("finishing", partial(adaptation.describe_new_states, fresh=fresh))
 
 
-def _growing(settings: Settings) -> list[Step]:
-    """`training.iterations` of EM, with a GMM's splits spread evenly among them."""
-    iterations, grows = (
-        settings.training.iterations,
-        settings.emission == "gmm" and settings.gmm.growth == "split",
-    )
-    splits = math.ceil(math.log2(settings.gmm.mixtures)) if grows else 0
-    todo: list[Step] = []
-    for stage in range(splits + 1):
-        todo += [steps.split_gaussians] if stage else []
-        todo += [em.reestimate] * (
-            iterations * (stage + 1) // (splits + 1) - iterations * stage // (splits + 1)
-        )
-    return todo
+def _stage(name: str, *acts: Callable[[Run], Figures]) -> list[Step]:
+    return [Step(name, act) for act in acts]
+
+
+def _em(
+    name: str,
+    settings: Settings,
+    iterations: int,
+    growths: int,
+    among: Collection[int] | None = None,
+    pruned: bool = False,
+) -> list[Step]:
+    """Iterations of EM, with the steps of growth spread evenly among them."""
+    every, acts = settings.training.realign_every, list[Callable[[Run], Figures]]()
+    for part in range(growths + 1):
+        acts += [baum_welch.grow] * (part > 0)
+        for number in range(
+            iterations * part // (growths + 1), iterations * (part + 1) // (growths + 1)
+        ):
+            # Until there is a fair alignment to stay near, every pass must find a new one.
+            realigns = not pruned or (every > 0 and (number + 1) % every == 0)
+            acts.append(
+                partial(baum_welch.reestimate, among=among, realigns=realigns, pruned=pruned)
+            )
+    return _stage(name, *acts)
+
+
+def _small_em(course: Course, kind: type[Emission]) -> list[Step]:
+    first, steps = course.first, []
+    iterations, growths = first.training.iterations, kind.growth_steps(first)
+    if maps := _feature_maps(first):
+        steps += _em("first states", first, iterations // 2, 0)
+        steps += _stage("first states", realignment.align, *maps)
+    if first.units.context != "none":
+        steps += _em("monophones", first, iterations, growths)
+        steps += _stage("tying", realignment.align, tying.tie)
+    return steps + _em("re-estimating", first, iterations, growths)
+
+
+def _large_em(course: Course, kind: type[Emission]) -> list[Step]:
+    first, growths = course.first, kind.growth_steps(course.first)
+    rough, align = min(growths, ROUGH_GROWTH), partial(realignment.align, pruned=True)
+    iterations = min(first.training.iterations, FIRST_ITERATIONS)
+    tie = [tying.tie] * (first.units.context != "none")
+    steps = _em("monophones", first, iterations, rough, course.starters)
+    steps += _stage("monophones", realignment.align)
+    for acts in tie, _feature_maps(first):
+        if acts:
+            steps += _stage("first triphones", *acts)
+            steps += _em(
+                "first triphones", first, min(iterations, ROUGH_ITERATIONS), rough, pruned=True
+            )
+            steps += _stage("first triphones", align)
+    steps += _stage("tying", *tie)
+    return steps + _em("re-estimating", first, first.training.iterations, growths, pruned=True)
+
+
+def _feature_maps(settings: Settings) -> list[Callable[[Run], Figures]]:
+    if settings.features.projected:
+        return [partial(projection.project, settings=settings)]
+    return [projection.whiten] * settings.features.whiten
+
+
+def _hand_over(run: Run, course: Course) -> None:
+    """From the model that aligned to the one that is wanted."""
+    old, settings, units = run.model, course.settings, run.model.units
+    if settings.units.topology != course.first.units.topology:
+        units = tying.units_for_rows(run, course.stride)
+        run.model = old.changed(log_transitions=units.even_transitions())
+    if course.stride > 1:
+        run.model = run.model.changed(aligner=tying.as_aligner(old))
+    handover.restart(run, before_projection(settings), course.front_end, units)
+    if course.parent:
+        run.model.emission.inherit(course.parent, torch.full([run.model.emission.count], -1))
+    if course.stride > 1:
+        baum_welch.update_transitions(run.model, realignment.move_counts(run))
+
+
+def before_projection(settings: Settings) -> Settings:
+    return settings.updated({"features.projected": 0})
+
+
+def _network(lesson: Lesson, settings: Settings) -> list[Step]:
+    after_tuning = lesson.rounds - (lesson.rounds > 2)
+    return [
+        *_rounds(lesson, settings, range(after_tuning)),
+        *_stage("tuning", tuning.tune_decoding, tuning.rejoin),
+        *_rounds(lesson, settings, range(after_tuning, lesson.rounds)),
+        *_stage("finishing", summaries.summarize_states, rehearsal.record_prototypes),
+    ]
+
+
+def _rounds(lesson: Lesson, settings: Settings, numbers: range) -> list[Step]:
+    is_online = settings.training.optimizer == "online"
+    return [step for number in numbers for step in backprop.round_steps(lesson, number, is_online)]

@@ -1,21 +1,31 @@
 """The state of a training run, which each step reads and changes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid.emissions.networks import NetworkFactory
-from hybrid.graph.compiler import Compiled
+from hybrid.graph.compiled import Compiled
 from hybrid.models.model import Model
 from hybrid.settings import Settings
-from hybrid.training import parallel
-from hybrid.training.dataset import Batch, Dataset
+from hybrid.training import distributed
+from hybrid.training.alignment import Alignment
+from hybrid.training.corpus.dataset import Batch, Dataset
+from hybrid.training.corpus.store import Store
 
 SAMPLE_FRAMES = 100_000
+OptimizerFactory = Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer]
+Loss = Callable[[Tensor, Tensor], Tensor]  # from logits [N, E] and labels [N]
+Figures = dict[str, Any] | None
+
+
+class Sample(NamedTuple):
+    utterance: int
+    frames: np.ndarray
+    labels: np.ndarray
 
 
 @dataclass
@@ -25,43 +35,53 @@ class Run:
     settings: Settings
     data: Dataset
     model: Model
-    network: NetworkFactory | None = None
-    paths: dict[int, np.ndarray] = field(default_factory=dict)  # states of each transcript's graph
+    alignments: dict[int, Alignment] = field(default_factory=dict)
     optimizer: dict[str, Tensor] = field(default_factory=dict)
-    original: Model | None = None  # when fine-tuning
+    targets: Store | None = None  # a network's; made again whenever a round ends
 
     def graph(self, number: int) -> Compiled:
-        return self.model.transcript_graph(self.data.items[number].words)
+        return self.model.cached_transcript_graph(self.data.items[number].words)
 
     def labels(self, number: int) -> Tensor:
         """The emission column of each frame [T]."""
-        return torch.from_numpy(self.graph(number).graph.emission_ids.numpy()[self.paths[number]])
+        return torch.from_numpy(self.alignments[number].labels(self.model.units))
 
-    def batches(self, description: str, held_out: bool | None = False) -> Iterator[Batch]:
-        return self.data.batches(self.model.front_end, self.data.own(held_out), description)
+    def aligned(self, among: Collection[int] | None = None) -> list[int]:
+        """This process's training utterances that have an alignment."""
+        own = (number for number in self.data.own() if number in self.alignments)
+        return [number for number in own if among is None or number in among]
 
-    def utterances(self, description: str) -> Iterator[tuple[int, Tensor]]:
-        """Each training utterance's number and features [T, D]."""
-        for batch in self.batches(description):
+    def batches(self, numbers: Iterable[int], description: str) -> Iterator[Batch]:
+        return self.data.batches(self.model.front_end, list(numbers), description)
+
+    def utterances(self, numbers: Iterable[int], description: str) -> Iterator[tuple[int, Tensor]]:
+        """Each one's number and features [T, D]."""
+        for batch in self.batches(numbers, description):
             for number, frames in zip(batch.numbers, batch.frames, strict=True):
                 yield number, frames[: self.data.items[number].frames]
 
-    def sample(self, prepared: bool = True) -> tuple[Tensor, Tensor]:
-        """Frames [N, ...] and their labels [N]: the same ones in every process, however many."""
-        stride, parts = self.data.training_frames() // SAMPLE_FRAMES + 1, []
-        for numbers, frames, lengths in self.batches("sampling"):
-            inputs = self.model.emission.prepare(frames, lengths) if prepared else frames
-            for number, row in zip(numbers, inputs.cpu(), strict=True):
+    def sample(
+        self, transform: Callable[[Tensor, Tensor], Tensor] | None, size: int = SAMPLE_FRAMES
+    ) -> tuple[Tensor, Tensor]:
+        """About `size` frames [N, ...] and their labels [N], the same ones in every process."""
+        numbers = self.aligned()
+        total = sum(distributed.gathered([self.data.frames_in(numbers)]))
+        stride, own_samples = total // size + 1, []
+        for batch in self.batches(numbers, "sampling"):
+            inputs = transform(batch.frames, batch.lengths) if transform else batch.frames
+            for number, row in zip(batch.numbers, inputs.cpu(), strict=True):
                 kept = slice(number % stride, self.data.items[number].frames, stride)
-                parts.append((number, row[kept].numpy().copy(), self.labels(number)[kept].numpy()))
-        _, rows, labels = zip(
-            *sorted(parallel.gathered(parts), key=lambda part: part[0]), strict=True
-        )
+                labels = self.labels(number)[kept].numpy().copy()
+                own_samples.append(Sample(number, row[kept].numpy().copy(), labels))
+        samples = sorted(distributed.gathered(own_samples), key=lambda sample: sample.utterance)
+        frames = np.concatenate([sample.frames for sample in samples])
+        labels = np.concatenate([sample.labels for sample in samples])
         device = self.model.device
-        return torch.as_tensor(np.concatenate(rows), device=device), torch.as_tensor(
-            np.concatenate(labels), device=device
-        )
+        return torch.as_tensor(frames, device=device), torch.as_tensor(labels, device=device)
 
 
-# A step changes the run, and returns what there is to log.
-Step = Callable[[Run], dict[str, Any] | None]
+class Step(NamedTuple):
+    """`act` changes the run and returns what there is to log. `stage` names it for the user."""
+
+    stage: str
+    act: Callable[[Run], Figures]

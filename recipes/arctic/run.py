@@ -7,7 +7,7 @@ import numpy as np
 
 import hybrid
 from hybrid.evaluation.experiments import run
-from hybrid.graph.text import words_of
+from hybrid.language.text import words_of
 
 
 def main(experiment):

@@ -1,0 +1,1 @@
+"""The networks that a hybrid emission can hold."""

@@ -1,0 +1,77 @@
+"""A hybrid with the built-in factorised TDNN."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrid.emissions.gmm import LARGE_HOURS
+from hybrid.emissions.networks.tdnn import STRIDE, FactorisedTdnn
+from hybrid.emissions.neural import Neural, low_rate_settings
+from hybrid.graph.units import Units
+from hybrid.settings import Settings
+from hybrid.tensors import take
+
+# Convolutions are planned anew for each shape, so there are few shapes: multiples of the step.
+CHUNK_ROWS, ROW_STEP = 2048, 32
+
+
+class Tdnn(Neural):
+    output_layer = "output"
+    piece_frames = 350
+    stride = STRIDE
+    network: FactorisedTdnn
+
+    def __init__(self, settings: Settings, size: int, units: Units) -> None:
+        super().__init__(settings, size, units)
+        self.network = FactorisedTdnn(settings.tdnn, size, self.count)
+
+    @classmethod
+    def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
+        suited = low_rate_settings(hours > 0) | {
+            "training.criterion": "lf-mmi",
+            "training.mmi_weight": 0.85,
+            "training.learning_rate": 3e-3,
+            "training.batch_frames": 2400,
+            "training.realign_every": 0,
+            "augment.time_mask": 12,
+            "augment.gain_db": 12.0,
+            "finetune.updates": min(max(round(900 * hours), 200), 20_000),
+            "finetune.learning_rate": 5e-4,
+        }
+        if hours < LARGE_HOURS:
+            return suited | {"tdnn.layers": 5, "tdnn.width": 192, "tdnn.bottleneck": 64}
+        if hours > 50:
+            suited |= {"tdnn.layers": 14, "tdnn.width": 768, "tdnn.bottleneck": 160}
+        return suited | {
+            "training.batch_frames": 4800,
+            "training.epochs": max(4.0, round(50 / hours**0.55, 1)),
+            "units.tied_states": 1000,
+            "augment.tempo": 0.15,
+            "augment.noise": 0.25,
+            "augment.reverb": 0.1,
+        }
+
+    def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
+        every = torch.arange(frames.shape[1], device=frames.device)[None]
+        return self.standardize(take(frames, every, lengths))
+
+    def logits(self, network: nn.Module, inputs: Tensor, chosen: Tensor) -> Tensor:
+        return network(inputs).flatten(0, 1).index_select(0, chosen)
+
+    def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """An utterance's end frames are repeated outwards, so its batch does not change its scores."""
+        rows, margin = self.rows(frames.shape[1]), self.network.reach // STRIDE
+        scores = frames.new_empty(len(frames), rows, self.count)
+        for first in range(0, rows, CHUNK_ROWS):
+            count = min(CHUNK_ROWS, rows - first)
+            padded = -(count + 2 * margin) // ROW_STEP * -ROW_STEP
+            times = torch.arange(STRIDE * padded, device=frames.device) + STRIDE * (first - margin)
+            logits = self.network(self.standardize(take(frames, times[None], lengths)))
+            scores[:, first : first + count] = self.log_posteriors(
+                logits[:, margin : margin + count]
+            )
+        return scores.sub_(self.log_priors())
+
+    def most_for_silence(self) -> float:
+        return 1.0

@@ -1,0 +1,97 @@
+"""Made-up sounds that are not speech, so that a model can learn to give no words for them."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid.features.frontend import FrontEnd
+
+SECONDS = 2.0
+Draw = np.random.Generator
+
+
+def made_up_sounds(count: int, rate: int, seed: int = 0) -> Iterator[np.ndarray]:
+    """Clips of samples: hiss, hum, music, knocks, beeps and rattles, each over a faint hiss."""
+    draw, times = np.random.default_rng(seed), np.arange(round(SECONDS * rate)) / rate
+    kinds: list[Callable[[Draw, np.ndarray], np.ndarray]] = [
+        _hiss, _hum, _music, _music, _knocks, _knocks, _beeps, _rattle, _gusts,
+    ]  # fmt: skip
+    for number in range(count):
+        sound = _unit(kinds[number % len(kinds)](draw, times))
+        floor = _unit(_hiss(draw, times)) * 10 ** draw.uniform(-3.5, -0.7)
+        yield (0.05 * (sound + floor)).astype(np.float32)
+
+
+def sound_bank(front_end: FrontEnd, clips: Iterable[Tensor]) -> Tensor:
+    """[N, R] the mel power of clips [samples] end to end, with each one's loudest frame at 1."""
+    parts = []
+    for clip in clips:
+        power = front_end.analyze(clip).exp()
+        energy = power.sum(1)
+        parts.append(power[energy > 1e-9 * energy.max()] / energy.max())  # less digital silence
+    return torch.cat(parts)
+
+
+def _unit(samples: np.ndarray) -> np.ndarray:
+    return samples / (samples.std() + 1e-9)
+
+
+def _spread(draw: Draw, low: float, high: float) -> float:
+    return float(np.exp(draw.uniform(np.log(low), np.log(high))))
+
+
+def _hiss(draw: Draw, times: np.ndarray) -> np.ndarray:
+    spectrum = np.fft.rfft(draw.normal(size=len(times)))
+    octaves = np.log2(np.fft.rfftfreq(len(times), times[1]) + 30)
+    bumps = np.interp(octaves, np.linspace(5, 13, 9), draw.normal(0, draw.uniform(0, 1.2), 9))
+    return np.fft.irfft(spectrum * np.exp(bumps + draw.uniform(-0.9, 0.2) * octaves), len(times))
+
+
+def _tone(draw: Draw, times: np.ndarray, hertz: np.ndarray | float, overtones: int) -> np.ndarray:
+    phase = 2 * np.pi * times[1] * np.cumsum(np.broadcast_to(hertz, times.shape))
+    orders = np.arange(1, max(1, min(overtones, int(0.5 / times[1] / np.max(hertz)))) + 1)
+    strengths = draw.uniform(0.3, 1, len(orders)) / orders ** draw.uniform(0, 2)
+    return strengths @ np.sin(np.outer(orders, phase).astype(np.float32))
+
+
+def _hum(draw: Draw, times: np.ndarray) -> np.ndarray:
+    hertz = draw.choice([50, 60, 100, 120, _spread(draw, 30, 400)])
+    drift = 1 + draw.choice([0, 0.15]) * np.sin(times * draw.uniform(0.3, 3))
+    return _tone(draw, times, hertz * drift, round(_spread(draw, 1, 40)))
+
+
+def _music(draw: Draw, times: np.ndarray) -> np.ndarray:
+    beat, fading = _spread(draw, 0.1, 0.8), draw.choice([0, _spread(draw, 1, 12)])
+    overtones, notes = draw.integers(1, 10), (times / beat).astype(int)
+    sound = np.zeros(len(times))
+    for _ in range(draw.integers(1, 5)):
+        pitches = _spread(draw, 110, 700) * 2 ** (draw.integers(0, 13, notes[-1] + 1) / 12)
+        sound += _tone(draw, times, pitches[notes], overtones)
+    return sound * np.exp(-fading * (times % beat))
+
+
+def _knocks(draw: Draw, times: np.ndarray) -> np.ndarray:
+    starts = draw.uniform(0, times[-1], (round(_spread(draw, 1, 25)), 1))
+    since = times - starts
+    strikes = np.exp(-np.abs(since) / _spread(draw, 0.003, 0.2)) * (since > 0)
+    ring = _unit(_tone(draw, times, _spread(draw, 150, 3000), 3)) * draw.choice([0, 2])
+    return draw.uniform(0.2, 1, len(starts)) @ strikes * (_unit(_hiss(draw, times)) + ring)
+
+
+def _beeps(draw: Draw, times: np.ndarray) -> np.ndarray:
+    cycle = times / _spread(draw, 0.1, 1.5) % 1
+    hertz = _spread(draw, 350, 2500) * (1 + draw.choice([0, draw.uniform(-0.5, 0.5)]) * cycle)
+    return _tone(draw, times, hertz, draw.integers(1, 8)) * (cycle < draw.uniform(0.2, 1.2))
+
+
+def _rattle(draw: Draw, times: np.ndarray) -> np.ndarray:
+    pulses = (1 + np.sin(2 * np.pi * _spread(draw, 5, 40) * times)) ** draw.uniform(1, 5)
+    return _hiss(draw, times) * pulses
+
+
+def _gusts(draw: Draw, times: np.ndarray) -> np.ndarray:
+    knots = np.linspace(0, times[-1], draw.integers(3, 14))
+    swells = np.exp(np.interp(times, knots, draw.normal(0, 1.3, len(knots))))
+    return _hiss(draw, times) * swells

@@ -1,0 +1,98 @@
+"""A phone language model for lattice-free MMI: which column follows which in the alignments.
+
+A column stands for a phone in its context, so pairs of columns know about as much as triples of
+phones, and the graph has only one state for each column, whatever the vocabulary.
+"""
+
+import functools
+
+import numpy as np
+import torch
+
+from hybrid.graph.graph import JUNCTION, Graph, altered
+from hybrid.graph.units import Units
+
+UNSEEN_SHARE = 0.01  # of the moves to another unit: these may go to any, through a junction
+PSEUDO_COUNT = 0.1
+
+
+class Successors:
+    """`counts` has a row for each pair: the two columns, 1 if a unit ends between them, how often."""
+
+    def __init__(self, units: Units, counts: np.ndarray) -> None:
+        self.units, size = units, len(units.state_of_column)
+        before, after, crosses, often = counts.T
+        table = np.zeros((2, size, size), np.float32)
+        np.add.at(table, (crosses, before, after), often)
+        inner, across = table
+        states = units.state_of_column
+        same_unit = units.unit_of_column[:, None] == units.unit_of_column
+        self._moves = units.move_between[states[:, None], units.place_of_state[states]] * same_unit
+        stays = states[:, None] == states
+        inner = (inner + PSEUDO_COUNT) * np.where(stays, np.eye(size, dtype=bool), True)
+        by_state = inner @ (states[:, None] == np.arange(states.max() + 1)).astype(np.float32)
+        self._inner = inner / by_state[:, states]  # given the state that the move leads to
+
+        seen = table.sum((0, 1)) + PSEUDO_COUNT
+        self._start = seen / seen.sum()
+        entering = (across.sum(0) + PSEUDO_COUNT) * (self.units.entry_moves[states] > 0)
+        self._anywhere = entering / entering.sum()
+        leaving = across.sum(1)
+        self._unseen = np.where(leaving > 0, UNSEEN_SHARE, 1.0)
+        self._across = across * ((1 - self._unseen) / leaving.clip(1))[:, None]
+
+    @np.errstate(divide="ignore")
+    def graph(self, log_transitions: np.ndarray) -> Graph:
+        """Every sequence of columns. It may start and end anywhere, as a piece of speech does."""
+        states = self.units.state_of_column
+        junction, can_leave = len(states), (self.units.exit_moves[states] > 0) | self.units.open_end
+        leave = np.where(can_leave, log_transitions[self.units.exit_moves[states]], -np.inf)
+        enter = np.where(
+            self.units.entry_moves[states] > 0,
+            log_transitions[self.units.entry_moves[states]],
+            -np.inf,
+        )
+        inner = np.nonzero(self._inner * self._moves)
+        across = np.nonzero(self._across)
+        every, hub = np.arange(junction), np.full(junction, junction)
+        weights = np.concatenate(
+            [
+                log_transitions[self._moves[inner]] + np.log(self._inner[inner]),
+                leave[across[0]] + np.log(self._across[across]) + enter[across[1]],
+                leave + np.log(self._unseen),
+                np.log(self._anywhere) + enter,
+            ]
+        )
+        sources = np.concatenate([inner[0], across[0], every, hub])
+        targets = np.concatenate([inner[1], across[1], hub, every])
+        kept, start = weights > -np.inf, np.append(self._log_start, -np.inf)
+        return Graph(sources[kept], targets[kept], weights[kept], start, None, [*every, JUNCTION])
+
+    @np.errstate(divide="ignore")
+    def weighted(self, graph: Graph, crosses: np.ndarray) -> Graph:
+        """A graph without junctions, whose paths get the weights that they have in `graph`.
+
+        It has the transitions' weights already. `crosses` [A] marks its arcs between two units.
+        """
+        columns = graph.emission_ids.numpy()
+        pairs = columns[graph.sources.numpy()], columns[graph.targets.numpy()]
+        across = self._across[pairs] + self._unseen[pairs[0]] * self._anywhere[pairs[1]]
+        weights = np.log(np.where(crosses, across, self._inner[pairs]))
+        return altered(
+            graph,
+            log_weights=graph.log_weights + torch.from_numpy(weights),
+            log_start=graph.log_start + torch.from_numpy(self._log_start[columns]),
+        )
+
+    @functools.cached_property
+    def _log_start(self) -> np.ndarray:
+        return np.log(self._start, dtype=float)
+
+
+def merged_counts(tables: list[np.ndarray]) -> np.ndarray:
+    """Tables of counts as one, with a row for each different pair."""
+    rows = np.concatenate(tables)
+    shape = rows[:, :3].max(0, initial=0) + 1
+    keys, places = np.unique(np.ravel_multi_index(rows[:, :3].T, shape), return_inverse=True)
+    often = np.bincount(places, rows[:, 3]).astype(np.int64)
+    return np.column_stack([*np.unravel_index(keys, shape), often])

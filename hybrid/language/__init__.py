@@ -1,0 +1,1 @@
+"""Text, numbers, lexicons, guessed pronunciations, n-grams and grammars."""

@@ -1,0 +1,127 @@
+"""Raw text, as books and web pages come, turned into sentences of words as they are said."""
+
+import array
+import collections
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid.language.ngrams import END, MARKERS, START, UNKNOWN, blocks
+from hybrid.language.readings import ABBREVIATIONS, is_abbreviation, usual_reading
+from hybrid.language.text import words_of
+
+_BREAK = "</s>"
+_PREFACE = re.compile(r"\*(?:\*\* ?START OF TH|END\*THE SMALL PRINT).*")
+_LICENCE = re.compile(r"\n(?:\*+ ?END OF TH|End of (?:the |this )?Project Gutenberg)")
+_NOTE = re.compile(r"\[(?:Illustration|Footnote|Sidenote|Transcriber|Page|Pg|\d)[^\[\]]{0,2000}\]")
+_BROKEN_WORD = re.compile(r"-\n(?<=[^\W\d]-\n)(?=[a-z])")
+_SENTENCE_END = re.compile(r"(?<=[。！？])|(?<=[.!?।؟…])(?=\W*$)|(?<=[.!?])(?=[\"'”’]?(?:--|—))")
+_JOINT = re.compile(r"[-_/|*=+()\[\]{}<>\"“”]+|(?<=[^\W\d]{2})[.:]+(?=[^\W\d]{2})")
+_PLAIN = re.compile(r"[\"'(_]*([A-Za-z][a-z]*(?:'[a-z]+)?)_?([.!?]?)[,;:\"')_]*")
+_LIGATURES = str.maketrans({"æ": "ae", "œ": "oe", "Æ": "Ae", "Œ": "Oe"})
+_COMMONEST_ENGLISH = frozenset({"the", "and", "of", "to", "is", "was", "with", "that", "you"})
+ENGLISH_SHARE = 0.06  # those words make about a sixth of English text
+WIDEST_WRAP = 130
+FULL_LINE = 0.6  # of the widest line: a wrapped line is broken no earlier than this
+LINES_PER_SENTENCE = 12  # with fewer full stops than this, lines are the sentences
+
+
+class Text(NamedTuple):
+    """`tokens` [n] index the vocabulary, and each sentence stands between its two markers."""
+
+    vocabulary: list[str]
+    tokens: np.ndarray
+
+
+class Reader:
+    """Gathers text. Each different piece between spaces is worked out only once."""
+
+    def __init__(self) -> None:
+        self._ids: dict[str, int] = collections.defaultdict(lambda: len(self._ids))
+        self._ids.update({marker: number for number, marker in enumerate(MARKERS)})
+        self._known = {english: _Pieces(self._ids, english) for english in (False, True)}
+        self._tokens = array.array("i")
+
+    def add_prose(self, text: str) -> None:
+        pieces = " ".join(_lines(_body(text))).split()
+        sample = pieces[:: len(pieces) // 5000 + 1]
+        common = sum(piece.lower() in _COMMONEST_ENGLISH for piece in sample)
+        known = self._known[common >= ENGLISH_SHARE * len(sample)]
+        self._add(np.frombuffer(b"".join(map(known.__getitem__, pieces)), np.int32))
+
+    def add_transcript(self, text: str) -> None:
+        """One sentence, with its words as training reads them."""
+        self._add(np.array([*(self._ids[word] for word in words_of(text)), END], np.int32))
+
+    def text(self, most_words: int | None = None) -> Text:
+        """All that was added, with the words outside the commonest as <unk>. Call it once."""
+        tokens, words = np.frombuffer(self._tokens, np.int32), list(self._ids)
+        self._known.clear()
+        counts = np.zeros(len(words), np.int64)
+        for block in blocks(range(len(tokens))):
+            counts += np.bincount(tokens[block], minlength=len(words))
+        ranked = sorted(range(len(MARKERS), len(words)), key=lambda id: (-counts[id], words[id]))
+        kept = [START, END, UNKNOWN, *ranked[:most_words]]
+        renumbered = np.full(len(words), UNKNOWN, np.int32)
+        renumbered[kept] = np.arange(len(kept))
+        for block in blocks(range(len(tokens))):
+            tokens[block] = renumbered[tokens[block]]
+        return Text([words[id] for id in kept], tokens)
+
+    def _add(self, tokens: np.ndarray) -> None:
+        """Append words and ends of sentences, less empty sentences and with the start markers."""
+        begins = np.append(True, tokens[:-1] == END)[: len(tokens)]
+        kept = ~(begins & (tokens == END))
+        marked = np.insert(tokens[kept], np.flatnonzero(begins[kept]), START)
+        self._tokens.frombytes(marked.tobytes())
+
+
+class _Pieces(dict[str, bytes]):
+    """From a piece of text to the ids of its words, as bytes, which join faster than lists."""
+
+    def __init__(self, ids: dict[str, int], english: bool) -> None:
+        self.ids, self.english = ids, english
+
+    def __missing__(self, piece: str) -> bytes:
+        ids = [self.ids[word] for word in _spoken(piece, self.english)]
+        return self.setdefault(piece, array.array("i", ids).tobytes())
+
+
+def _spoken(piece: str, english: bool) -> Iterator[str]:
+    if piece.lower() in MARKERS:
+        yield "<unk>" if piece.lower() == "<unk>" else _BREAK
+        return
+    plain = _PLAIN.fullmatch(piece)  # nearly all are, and this way is ten times as fast
+    if plain and plain[1].lower() not in ABBREVIATIONS and len(plain[1]) > 1:
+        yield from [plain[1].lower()] + [_BREAK] * len(plain[2])
+        return
+    piece = piece.translate(_LIGATURES) if english else piece
+    for number, part in enumerate(
+        [piece] if is_abbreviation(piece) else _SENTENCE_END.split(piece)
+    ):
+        yield from [_BREAK] * bool(number)
+        for written in _JOINT.split(part):
+            yield from usual_reading(written) if english else words_of(written)
+
+
+def _body(text: str) -> str:
+    """Without Project Gutenberg's header and licence, and an editor's notes in brackets."""
+    if preface := _PREFACE.search(text):
+        text = text[preface.end() :]
+    if licence := _LICENCE.search(text):
+        text = text[: licence.start()]
+    return _BROKEN_WORD.sub("", _NOTE.sub(" ", text))
+
+
+def _lines(text: str) -> Iterator[str]:
+    """The lines, with a break after each one that was not merely wrapped."""
+    for paragraph in re.split(r"\n\s*\n", text):
+        lines = paragraph.strip("\n").split("\n")
+        width = max(map(len, lines))
+        stops = sum(map(paragraph.count, ".!?।؟:;"))
+        wrapped = width <= WIDEST_WRAP and stops * LINES_PER_SENTENCE >= len(lines)
+        full = FULL_LINE * width if wrapped else width + 1
+        yield from [line if len(line) >= full else f"{line} {_BREAK}" for line in lines]
+        yield _BREAK

@@ -1,0 +1,152 @@
+"""A model's large parts as tensors: exactly, or compactly with eight bits for a number."""
+
+import json
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid.language.guessing import Guesser
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.ngrams import Ngrams
+from hybrid.models.storage import Contents
+
+Tensors = dict[str, Tensor]
+LEAST_TO_QUANTISE = 4096  # numbers in one tensor
+# An n-gram's weights are rounded to this many nats, which does not change the errors.
+WEIGHT_STEP = 0.2
+_NEVER = -(2**15)
+_SCALES = "/scales"
+
+
+def pack_json(value: Any) -> Tensor:
+    return _deflated(json.dumps(value, separators=(",", ":")).encode())
+
+
+def unpack_json(packed: Tensor) -> Any:
+    return json.loads(zlib.decompress(packed.numpy()))
+
+
+def pack_lexicon(lexicon: Lexicon, compact: bool) -> Tensors:
+    words = sorted(lexicon.entries) if compact else list(lexicon.entries)
+    described = {
+        "words": words,
+        "spoken": ["\n".join(map("\t".join, lexicon.entries[word])) for word in words],
+        "guessed": "".join("1" if word in lexicon.guessed else "0" for word in words),
+        "spellings": lexicon.spellings,
+        "fallback": lexicon.fallback,
+    }
+    rules = pack_ngrams(lexicon.guesser.graphones, compact) if lexicon.guesser else {}
+    return {"entries": pack_json(described)} | prefixed("guesser", rules)
+
+
+def unpack_lexicon(tensors: Tensors) -> Lexicon:
+    saved, rules = unpack_json(tensors["entries"]), Contents({}, tensors).section("guesser")
+    entries = {
+        word: [tuple(units.split("\t")) for units in spoken.split("\n")]
+        for word, spoken in zip(saved["words"], saved["spoken"], strict=True)
+    }
+    marked = zip(saved["words"], saved["guessed"], strict=True)
+    guessed = frozenset(word for word, mark in marked if mark == "1")
+    guesser = Guesser(unpack_ngrams(rules)) if rules else None
+    return Lexicon(entries, saved["spellings"], saved["fallback"], guessed, guesser)
+
+
+def pack_ngrams(model: Ngrams, compact: bool) -> Tensors:
+    names = "words", "log_probabilities", "backoffs", "first_child"
+    tensors = {"vocabulary": pack_json(model.vocabulary)}
+    if not compact:
+        return tensors | {name: torch.from_numpy(getattr(model, name)) for name in names}
+    # Within a history the words ascend, so the steps between them are small numbers.
+    steps, firsts = np.diff(model.words, prepend=0), _first_children(model.first_child)
+    steps[firsts] = model.words[firsts]
+    steps[0] = 0
+    return tensors | {
+        "word_steps": _pack_bytes(steps),
+        "children": _pack_bytes(np.diff(model.first_child)),
+        "rounded_log_probabilities": _pack_weights(model.log_probabilities),
+        "rounded_backoffs": _pack_weights(model.backoffs),
+    }
+
+
+def unpack_ngrams(tensors: Tensors) -> Ngrams:
+    vocabulary = unpack_json(tensors["vocabulary"])
+    if "words" in tensors:
+        arrays = {name: value.numpy() for name, value in tensors.items() if name != "vocabulary"}
+        return Ngrams(vocabulary, **arrays)
+    children = _unpack_bytes(tensors["children"], np.int32)
+    first_child = np.append(1, children).cumsum(dtype=np.int32)
+    steps, firsts = _unpack_bytes(tensors["word_steps"], np.int32), _first_children(first_child)
+    steps[firsts[1:]] -= np.add.reduceat(steps, firsts)[:-1]  # each history starts again from 0
+    words = steps.cumsum(dtype=np.int32)
+    words[0] = -1
+    log_probabilities = _unpack_weights(tensors["rounded_log_probabilities"])
+    backoffs = _unpack_weights(tensors["rounded_backoffs"])
+    return Ngrams(vocabulary, words, log_probabilities, backoffs, first_child)
+
+
+def quantised(tensors: Tensors) -> Tensors:
+    """A network's large matrices as int8 with a scale for each row; other large tensors as halves."""
+    packed = {}
+    for name, values in tensors.items():
+        if not values.is_floating_point() or values.numel() < LEAST_TO_QUANTISE:
+            packed[name] = values
+        elif name.startswith("network.") and values.ndim > 1:
+            peaks = values.abs().amax(tuple(range(1, values.ndim)), keepdim=True)
+            packed[name + _SCALES] = scales = peaks.clamp(min=1e-12) / 127
+            packed[name] = (values / scales).round().to(torch.int8)
+        else:
+            halves = values.half()
+            fits = torch.allclose(halves.to(values), values, rtol=1e-3, atol=1e-7)
+            packed[name] = halves if fits else values
+    return packed
+
+
+def dequantised(tensors: Tensors) -> Tensors:
+    return {
+        name: values * tensors[name + _SCALES] if name + _SCALES in tensors else values
+        for name, values in tensors.items()
+        if not name.endswith(_SCALES)
+    }
+
+
+def prefixed(prefix: str, tensors: Tensors) -> Tensors:
+    return {f"{prefix}.{name}": value for name, value in tensors.items()}
+
+
+def _first_children(first_child: np.ndarray) -> np.ndarray:
+    return first_child[:-1][np.diff(first_child) > 0]
+
+
+def _deflated(raw: bytes, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> Tensor:
+    packer = zlib.compressobj(6, strategy=strategy)
+    return torch.frombuffer(bytearray(packer.compress(raw) + packer.flush()), dtype=torch.uint8)
+
+
+def _pack_bytes(values: np.ndarray) -> Tensor:
+    """All the lowest bytes, then all the next ones: the high bytes are nearly all zero."""
+    little = values.astype(values.dtype.newbyteorder("<"))
+    return _deflated(little.view(np.uint8).reshape(len(values), -1).T.tobytes(), zlib.Z_RLE)
+
+
+def _unpack_bytes(packed: Tensor, dtype: type[np.integer]) -> np.ndarray:
+    size = np.dtype(dtype).itemsize
+    planes = np.frombuffer(zlib.decompress(packed.numpy()), np.uint8).reshape(size, -1)
+    rows = np.empty(planes.shape[::-1], np.uint8)
+    for place, plane in enumerate(planes):
+        rows[:, place] = plane
+    return rows.view(np.dtype(dtype).newbyteorder("<"))[:, 0].astype(dtype, copy=False)
+
+
+def _pack_weights(logs: np.ndarray) -> Tensor:
+    steps = (-logs / WEIGHT_STEP).round().clip(_NEVER + 1, -_NEVER - 1)
+    return _pack_bytes(np.where(logs > -np.inf, steps, _NEVER).astype(np.int16))
+
+
+def _unpack_weights(packed: Tensor) -> np.ndarray:
+    steps = _unpack_bytes(packed, np.int16)
+    logs = steps * np.float32(-WEIGHT_STEP)
+    logs[steps == _NEVER] = -np.inf
+    return logs

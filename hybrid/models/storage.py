@@ -1,0 +1,106 @@
+"""The container of a model file: safetensors, with a JSON description in its header."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from hybrid import limits
+from hybrid.errors import HybridError
+from hybrid.files import replacing, unreadable
+
+FORMAT_VERSION = 2
+_PACKAGE = Path(__file__).parents[1]
+# In a wheel the shipped models are inside the package; in a checkout, beside it.
+_INSIDE = _PACKAGE / "checkpoints"
+SHIPPED = _INSIDE if _INSIDE.is_dir() else _PACKAGE.parent / "checkpoints"
+
+
+class Contents(NamedTuple):
+    description: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    def section(self, name: str) -> dict[str, Tensor]:
+        return {
+            key.removeprefix(f"{name}."): value
+            for key, value in self.tensors.items()
+            if key.startswith(f"{name}.")
+        }
+
+
+def write(contents: Contents, path: Path) -> None:
+    text = json.dumps(contents.description, sort_keys=True)
+    # One header entry, since safetensors writes several in any order, and files should repeat.
+    header = {"hybrid": f"{digest(text, contents.tensors)} {text}"}
+    if len(json.dumps(header)) > limits.CHECKPOINT_HEADER_BYTES:
+        raise HybridError(
+            f"cannot write {path}: its grammar is too large; pass it when recognising instead"
+        )
+    with replacing(path) as partial:
+        partial.write_bytes(safetensors.torch.save(contents.tensors, header))
+
+
+def read(name: str | Path) -> Contents:
+    """A file, or a shipped model by its name."""
+    path = locate(name)
+    try:
+        with path.open("rb") as file:
+            header_size = int.from_bytes(file.read(8), "little")
+            if header_size > limits.CHECKPOINT_HEADER_BYTES:
+                most = limits.CHECKPOINT_HEADER_BYTES >> 20
+                raise ValueError(f"its header claims more than {most} MB")
+            header = json.loads(file.read(header_size))
+        checksum, _, text = header["__metadata__"]["hybrid"].partition(" ")
+        description = json.loads(text)
+        if description["format"] > FORMAT_VERSION:
+            raise HybridError(
+                f"{path} has format {description['format']}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade hybrid-hmm"
+            )
+        tensors = safetensors.torch.load(path.read_bytes())
+        if checksum != digest(text, tensors):
+            raise ValueError("its checksum is wrong")
+    except HybridError:
+        raise
+    except OSError as error:
+        raise unreadable(path, error) from None
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError, RecursionError) as error:
+        raise damaged(path, error) from None
+    return Contents(description, tensors)
+
+
+def locate(name: str | Path) -> Path:
+    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.safetensors"))}
+    path = Path(name)
+    if not path.is_file() and str(name) in shipped:
+        return shipped[str(name)]
+    if not path.is_file():
+        raise HybridError(
+            f"there is no model file {name}; train one, or name a shipped model: "
+            f"{', '.join(shipped)}"
+        )
+    return path
+
+
+def digest(text: str, tensors: dict[str, Tensor]) -> str:
+    running = hashlib.sha256(text.encode())
+    for key in sorted(tensors):
+        running.update(key.encode())
+        if tensors[key].numel():
+            running.update(tensors[key].flatten().view(torch.uint8).numpy().data)
+    return running.hexdigest()
+
+
+def copied(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
+
+
+def damaged(name: str | Path, error: Exception) -> HybridError:
+    return HybridError(
+        f"{name} is damaged or is not a hybrid model ({error}); copy it again, or train again"
+    )

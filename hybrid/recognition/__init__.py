@@ -1,0 +1,1 @@
+"""Recognising and aligning with a trained model."""

@@ -1,0 +1,198 @@
+"""Giving a trained model another grammar, more words, or other decoding settings."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hybrid.data.texts import Texts, read_texts
+from hybrid.errors import HybridError, refuse
+from hybrid.graph.compiler import Compiler
+from hybrid.graph.units import Units
+from hybrid.language import kneser_ney, mixing
+from hybrid.language.arpa import is_arpa, read_arpa
+from hybrid.language.jsgf import read_jsgf
+from hybrid.language.lexicon import Lexicon, read_lexicons
+from hybrid.language.ngrams import MARKERS, Ngrams
+from hybrid.models.model import Model, Sentences
+from hybrid.progress import log, some_of
+from hybrid.recognition.decoder import check_decoding
+from hybrid.settings import Settings, flatten
+
+Lexicons = str | Path | Sequence[str | Path] | None
+# A lexicon that knows less of an n-gram model's running words is likely in another language.
+LEAST_KNOWN_SHARE = 0.5
+OWN_TEXT_ORDER = 3
+_ADJUSTABLE = ("decoding.", "timing.", "lexicon.", "alignment.")
+
+
+def lexicon_from(sources: Lexicons, encoding: str | None) -> Lexicon | None:
+    if not sources:
+        return None
+    return read_lexicons([sources] if isinstance(sources, str | Path) else sources, encoding)
+
+
+def read_grammar(source: str | Path, encoding: str | None) -> Sentences:
+    if str(source) in ("word", "loop"):
+        return str(source)
+    if not Path(source).exists():
+        raise HybridError(
+            f"there is no grammar file {source}; give word, loop, or a JSGF or ARPA file"
+        )
+    return (read_arpa if is_arpa(Path(source), encoding) else read_jsgf)(Path(source), encoding)
+
+
+def with_guesses(
+    lexicon: Lexicon, words: Collection[str], phones: Collection[str] | None, settings: Settings
+) -> Lexicon:
+    """The lexicon with guesses for the words that it lacks, if the settings allow; they are listed."""
+    if not settings.lexicon.guess or settings.units.kind == "words":
+        return lexicon
+    extended = lexicon.with_guesses(words, phones)
+    if new := [
+        word
+        for word in dict.fromkeys(words)
+        if word in extended.entries and word not in lexicon.entries
+    ]:
+        shown = [f"{word} ({' '.join(extended.entries[word][0])})" for word in new]
+        log.warning(
+            f"guessed {len(new)} pronunciation(s): {some_of(shown)}. `hybrid pronounce` lists "
+            "guesses as a lexicon; correct them there, and pass that file with --lexicon"
+        )
+    return extended
+
+
+def lexicon_for(
+    grammar: Sentences,
+    name: str,
+    lexicon: Lexicon,
+    source: Lexicon,
+    units: Units,
+    settings: Settings,
+) -> Lexicon:
+    """`lexicon` with an entry for each word of the grammar, from `source` or by a guess."""
+    if isinstance(grammar, str):
+        return lexicon
+    words = grammar.spoken_words if isinstance(grammar, Ngrams) else grammar.words
+    found = {
+        word: spoken
+        for word in words
+        if (spoken := lexicon.entries.get(word) or source.lookup(word))
+    }
+    written = {word: source.spellings[word] for word in found.keys() & source.spellings}
+    known = Lexicon(found, written, guessed=source.guessed.intersection(found))
+    if not isinstance(grammar, Ngrams) or _shares_enough(grammar, name, found):
+        guesses = with_guesses(
+            source, [word for word in words if word not in found], units.index, settings
+        )
+        new = {word: guesses.entries[word] for word in words if word in guesses.guessed}
+        known = known.merged(Lexicon(new, guessed=frozenset(new), guesser=guesses.guesser))
+    lexicon = dataclasses.replace(
+        known.merged(lexicon), spellings=known.spellings | lexicon.spellings
+    )
+    compiler = Compiler(units, lexicon)
+    missing = [word for word in words if not compiler.pronunciations(word)]
+    if not isinstance(grammar, Ngrams):
+        refuse(f"{name} cannot be used", [f"{name}: {one}" for one in compiler.problems(missing)])
+    elif len(missing) == len(words):
+        raise HybridError(
+            f"{name} has no word that the model can pronounce; add them with --lexicon"
+        )
+    elif missing:
+        log.warning(
+            f"{name}: leaving out words that the model cannot pronounce: {some_of(missing)}"
+        )
+    return lexicon
+
+
+def with_lexicon(model: Model, lexicon: Lexicon) -> Model:
+    """The words of a task lexicon join the vocabulary, if the model has their phones."""
+    if model.settings.units.kind == "words":
+        raise HybridError(
+            "this model has whole words, not phones, so a lexicon cannot add to it; use `hybrid "
+            "finetune`"
+        )
+    model = model.changed(lexicon=model.lexicon.merged(lexicon))
+    wanted = list(dict.fromkeys(model.vocabulary + lexicon.task_words()))
+    if left_out := [word for word in wanted if not model.compiler.pronunciations(word)]:
+        log.warning(f"leaving out {some_of(left_out)}: {model.compiler.problems(left_out)[0]}")
+    model.vocabulary = [word for word in wanted if model.compiler.pronunciations(word)]
+    return model
+
+
+def with_own_text(model: Model, own: Ngrams, name: str) -> Model:
+    """The model with another n-gram model mixed into its own."""
+    if not isinstance(model.grammar, Ngrams):
+        raise HybridError(
+            f"{name} can be mixed only into an n-gram model, and this model has none; make one "
+            "with `hybrid lm`, and pass it as --grammar"
+        )
+    lexicon = with_guesses(model.lexicon, own.spoken_words, model.units.index, model.settings)
+    found = {word: spoken for word in own.spoken_words if (spoken := lexicon.lookup(word))}
+    model = model.changed(
+        lexicon=lexicon.merged(Lexicon(found, guessed=lexicon.guessed)),
+        grammar=mixing.interpolate(model.grammar, own, model.settings.decoding.text_share),
+    )
+    if missing := [word for word in own.spoken_words if not model.compiler.pronunciations(word)]:
+        log.warning(
+            f"{name}: these words cannot be pronounced, so they are left out: {some_of(missing)}; "
+            "give their pronunciations with --lexicon"
+        )
+    return model
+
+
+def reconfigured(
+    model: Model,
+    grammar: str | Path | None,
+    lexicon: Lexicons,
+    text: Texts | None,
+    changes: Mapping[str, Any] | None,
+    encoding: str | None,
+) -> Model:
+    settings = model.settings.updated(changes)
+    fixed = [
+        key
+        for key in flatten(changes or {})
+        if not key.startswith(_ADJUSTABLE) or key == "timing.constraint_trim"
+    ]
+    refuse(
+        "some settings are fixed",
+        [f"{key} is fixed by training; train again to change it" for key in fixed],
+    )
+    model = model.changed(settings=settings)
+    if added := lexicon_from(lexicon, encoding):
+        model = with_lexicon(model, added)
+    if grammar is not None:
+        sentences, known = read_grammar(grammar, encoding), model.lexicon
+        extended = lexicon_for(sentences, str(grammar), known, known, model.units, settings)
+        model = model.changed(grammar=sentences, lexicon=extended)
+    if text:
+        own = kneser_ney.estimate(*read_texts(text, None, encoding), OWN_TEXT_ORDER)
+        model = with_own_text(model, own, "the text")
+    if added and grammar is None:
+        model = with_new_words(model, added.task_words())
+    check_decoding(settings, model.grammar, model.code)
+    return model
+
+
+def with_new_words(model: Model, words: Sequence[str]) -> Model:
+    """Where the grammar is an n-gram model, the words that it lacks join it as rare unigrams."""
+    if not isinstance(model.grammar, Ngrams):
+        return model
+    new = [word for word in words if word not in model.grammar.index]
+    return model.changed(grammar=mixing.with_unigrams(model.grammar, new)) if new else model
+
+
+def _shares_enough(model: Ngrams, name: str, known: Collection[str]) -> bool:
+    chances = np.exp(model.log_probabilities[1 + len(MARKERS) : 1 + len(model.vocabulary)])
+    is_known = [word in known for word in model.spoken_words]
+    share = chances[is_known].sum() / max(chances.sum(), 1e-30)
+    if share < LEAST_KNOWN_SHARE and known:
+        log.warning(
+            f"{name} shares few words with the lexicon: {len(known):,} of its {len(is_known):,}, "
+            "so the others are not guessed; check that the two are in the same language and "
+            "alphabet, or pass a larger --lexicon"
+        )
+    return bool(share >= LEAST_KNOWN_SHARE)

@@ -1,0 +1,77 @@
+"""An utterance through the first half of a front end."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid.data.utterance import Signal, Utterance
+from hybrid.errors import HybridError
+from hybrid.features.bandwidth import bandwidth
+from hybrid.features.frontend import FrontEnd
+
+# Samples that span less than this are digital silence: one step of 16-bit audio is 3e-5.
+SILENT_SPAN = 1e-6
+
+
+class TooShort(HybridError):
+    """Training skips such a recording, where other bad files stop it."""
+
+
+class Recording(NamedTuple):
+    """Times are seconds in the original file; frame t begins at `first_frame + t * hop`."""
+
+    values: Tensor  # samples [N] at the model's rate; after analysis, raw frames [T, R] on the CPU
+    first_frame: float
+    hop: float
+    start: float
+    end: float
+    silent: bool
+    hertz: float = math.inf  # how high its sound reaches
+
+
+def analyze(front_end: FrontEnd, recordings: Sequence[Recording]) -> list[Recording]:
+    if front_end.settings.kind == "given" or not recordings:
+        return list(recordings)
+    frames = front_end.analyze_each([recording.values for recording in recordings])
+    return [
+        recording._replace(values=front_end.without_bands_above(raw, recording.hertz))
+        for recording, raw in zip(recordings, frames, strict=True)
+    ]
+
+
+def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Recording:
+    """Check that the model can take the signal, and bring it to the model's rate."""
+    settings, start = front_end.settings, utterance.start
+    hop, values = settings.hop_ms / 1000, torch.from_numpy(signal.values)
+    if (settings.kind == "given") != (signal.rate == 0):
+        has, wants = ("audio", "features") if signal.rate else ("features", "audio")
+        raise HybridError(
+            f"{utterance.label} holds {has}, but the model takes {wants}; use one kind throughout"
+        )
+    if signal.rate == 0:
+        if values.shape[1] != front_end.raw_size:
+            raise HybridError(
+                f"{utterance.label} has {values.shape[1]} features a frame; the model needs "
+                f"{front_end.raw_size}"
+            )
+        if not len(values):
+            raise TooShort(f"{utterance.label} is too short: it has no frames")
+        return Recording(values, start, hop, start, start + len(values) * hop, False)
+    seconds = len(values) / signal.rate
+    if seconds * front_end.rate < front_end.window + 1:
+        raise TooShort(
+            f"{utterance.label} is too short: {1000 * seconds:.0f} ms, less than one "
+            f"{settings.window_ms:g} ms frame; use a longer recording"
+        )
+    samples, cut = front_end.resample(values.to(front_end.centre.device), signal.rate), 0.0
+    if settings.endpoints:
+        samples, cut = front_end.trim(samples)
+    hop = front_end.hop / front_end.rate
+    first_frame = start + cut + max(front_end.window / front_end.rate - hop, 0) / 2
+    silent = bool(np.ptp(signal.values) < SILENT_SPAN)
+    hertz = bandwidth(signal.values, signal.rate) if settings.mask_missing else signal.rate / 2
+    return Recording(samples, first_frame, hop, start, start + seconds, silent, hertz)

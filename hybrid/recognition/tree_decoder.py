@@ -1,0 +1,140 @@
+"""Decoding a large vocabulary: the tree search finds the words, and exact search their times."""
+
+import copy
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from rapidfuzz.distance import Levenshtein
+from torch import Tensor
+
+from hybrid.errors import HybridError
+from hybrid.graph.prefix_tree import build_tree
+from hybrid.jit import map_on_threads
+from hybrid.language import grammar as grammars
+from hybrid.language.ngrams import END, MARKERS, Ngrams, unigrams
+from hybrid.models.model import Model
+from hybrid.recognition.decoder import Decoder, Path
+from hybrid.recognition.exact_decoder import ExactDecoder
+from hybrid.search import viterbi
+from hybrid.search.tree.lattice import Lattice
+from hybrid.search.tree.search import TreeSearch
+from hybrid.search.tree.tokens import Knobs
+from hybrid.tensors import unstack
+
+MOST_EXACT_STATES = 40_000
+COPIES_ACROSS_WORDS = 6  # how much larger a loop is where its contexts cross words
+USUAL_NGRAM_WEIGHT = 4.0  # in units of 1 / the emission's search scale
+# These are nats of the language model.
+BEAM, LATTICE_BEAM = 13.0, 7.0
+NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whole too
+
+
+def decoder_for(model: Model) -> Decoder:
+    return TreeDecoder(model) if needs_tree(model) else ExactDecoder(model)
+
+
+def needs_tree(model: Model) -> bool:
+    """Whether the grammar's graph would be too large to search whole, or the user asks for it."""
+    settings, grammar = model.settings, model.grammar
+    if settings.decoding.search != "auto":
+        return settings.decoding.search == "tree"
+    if settings.timing.durations != "none" or not (
+        isinstance(grammar, Ngrams) or grammar == "loop"
+    ):
+        return False
+    if isinstance(grammar, Ngrams) and len(grammar.vocabulary) > MOST_EXACT_STATES:
+        return True
+    words = model.words()
+    if isinstance(grammar, Ngrams) and not grammars.is_spelt_out(grammar, words):
+        return True
+    units = sum(len(spoken) for word in words for spoken in model.compiler.pronunciations(word))
+    copies = COPIES_ACROSS_WORDS if any(model.units.looks_across) else 1
+    return units * max(model.units.sizes) * copies > MOST_EXACT_STATES
+
+
+class TreeDecoder(Decoder):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        if isinstance(model.grammar, Ngrams):
+            self.ngrams = model.grammar
+        else:
+            self.ngrams = unigrams(model.vocabulary, -math.log(len(model.vocabulary)))
+        numbered = enumerate(self.ngrams.spoken_words, len(MARKERS))
+        spoken = [
+            (number, units)
+            for number, word in numbered
+            for units in model.compiler.pronunciations(word)
+        ]
+        if not spoken:
+            raise HybridError("the model can pronounce no word of its grammar; pass --lexicon")
+        words, pronunciations = zip(*spoken, strict=True)
+        tree = build_tree(model.units, model.log_transitions, words, pronunciations, END)
+        self._search = TreeSearch(tree, self.ngrams)
+
+    def weighted(self, language_weight: float, word_penalty: float) -> "TreeDecoder":
+        """Another decoder on the same tree."""
+        other = copy.copy(self)
+        other.language_weight, other.word_penalty = language_weight, word_penalty
+        return other
+
+    def search(self, scores: Tensor, rows: Tensor) -> list[Path | None]:
+        tables = unstack(scores.cpu(), rows)
+        lattices = self._lattices(tables, LATTICE_BEAM)
+        return [
+            lattice and self._path(table, lattice)
+            for table, lattice in zip(tables, lattices, strict=True)
+        ]
+
+    def best_words(self, scores: Tensor, rows: Tensor) -> list[list[str]]:
+        lattices = self._lattices(unstack(scores.cpu(), rows), 1e-9)
+        return [self.spelt(lattice.best) if lattice else [] for lattice in lattices]
+
+    def _lattices(self, tables: Sequence[Tensor], lattice_beam: float) -> list[Lattice | None]:
+        knobs = self._knobs(lattice_beam)
+        return map_on_threads(lambda table: self._search.search(table.numpy(), knobs), tables)
+
+    def alternatives(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
+        lattice = self._search.search(scores.numpy(force=True), self._knobs(math.inf))
+        found = itertools.islice(lattice.sentences(), count) if lattice else ()
+        return [(self.spelt(sentence), score) for sentence, score in found]
+
+    def spelt(self, sentence: Sequence[int]) -> list[str]:
+        return [self.ngrams.vocabulary[word] for word in sentence]
+
+    @property
+    def _nat(self) -> float:
+        """What one nat of the language model costs, or would cost at a sensible weight."""
+        usual = USUAL_NGRAM_WEIGHT / self.model.emission.search_scale
+        return max(self.language_weight, 0.7 * usual)
+
+    def _knobs(self, lattice_beam: float) -> Knobs:
+        decoding = self.model.settings.decoding
+        beam = decoding.beam or BEAM * self._nat + max(self.word_penalty, 0)
+        is_exact = beam >= NO_BEAM
+        return Knobs(
+            float(self.language_weight),
+            float(self.word_penalty),
+            float(beam),
+            10**9 if is_exact else decoding.tokens,
+            float(min(lattice_beam * self._nat, beam)),
+            is_exact,
+        )
+
+    def _path(self, scores: Tensor, lattice: Lattice) -> Path:
+        best = lattice.best
+        compiled = self.model.transcript_graph(tuple(self.spelt(best)))
+        graph = compiled.weighted(self.model.log_transitions)
+        states = viterbi(scores[None].to(torch.float32), graph).states[0].numpy()
+        return Path(compiled, states, self._margins(lattice))
+
+    def _margins(self, lattice: Lattice) -> np.ndarray:
+        best = lattice.best
+        odds = np.full(len(best), math.exp(-LATTICE_BEAM))
+        for rival, score in lattice.rivals():
+            edits = Levenshtein.editops(best, rival)
+            doubted = [edit.src_pos for edit in edits if edit.tag != "insert"]
+            odds[doubted] += math.exp((score - lattice.score) / self._nat)
+        return -np.log(odds)

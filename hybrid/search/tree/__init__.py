@@ -1,0 +1,1 @@
+"""Beam search through a prefix tree of the lexicon, for large vocabularies."""

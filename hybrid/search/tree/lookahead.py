@@ -1,0 +1,172 @@
+"""The language model's scores for the branches of a node, worked out when a token first asks.
+
+A branch that ends a word gets the word's log probability. One that goes on gets the best of the
+words below it, so that the beam sees the language model from a word's first unit on. Once a history
+lists no word below a branch, its backoff is paid and the token carries a shorter history, in which
+it merges with others. That is exact, and saves most of the tokens.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid.arrays import bounds_of
+from hybrid.graph.prefix_tree import NO_WORD, PAUSE_BRANCH, PrefixTree
+from hybrid.graph.prefix_tree import ROOT as ROOT_NODE
+from hybrid.jit import inlined
+from hybrid.language.ngrams import ROOT, Ngrams, Trie
+
+MOST_CACHED = 2**22  # branches, and likewise n-grams; a full cache is emptied
+_EMPTY = -1
+_BRANCHES, _LISTED, _KEYS = range(3)  # what `used` counts
+_SHELL_GAPS = (19930, 8858, 3937, 1750, 701, 301, 132, 57, 23, 10, 4, 1)
+
+
+class Cache(NamedTuple):
+    """A *block* has a row for each branch of one node under one history. The unigrams' come first."""
+
+    gains: np.ndarray  # [rows] what a token's score becomes, once its old look-ahead is taken out
+    aheads: np.ndarray  # [rows] the part of the gain that is only look-ahead
+    histories: np.ndarray  # [rows] the token's next history
+    keys: np.ndarray  # a hash table from a history and a node ...
+    places: np.ndarray  # ... to its block; and from a history alone to its place in `listed`
+    listed: np.ndarray  # a count, then that many of a history's n-grams as rank << 32 | n-gram
+    first_rank: np.ndarray  # [words + 1] each word's part of `ranks`
+    ranks: np.ndarray
+    chain: np.ndarray  # [order] scratch
+    used: np.ndarray
+    margins: np.ndarray  # like `used`: the most that one request can add
+
+
+def new_cache(tree: PrefixTree, model: Ngrams) -> Cache:
+    logs, following = model.advance(np.full(len(tree.words), ROOT), tree.words)
+    bounds = np.column_stack([tree.first_rank, tree.stop_rank]).ravel()
+    best_below = np.maximum.reduceat(np.append(logs, 0), bounds)[::2]
+    best_below[PAUSE_BRANCH] = 0
+    goes_on = tree.branch_words == NO_WORD
+    margins = model.order * np.array([np.diff(tree.first_branch).max(), len(tree.words) + 1, 2])
+    room = min(MOST_CACHED, 64 * len(model.words))
+    rows = len(goes_on) + room + margins[_BRANCHES]
+    slots = 1 << int(room // 8 + 4 * margins[_KEYS]).bit_length()
+    cache = Cache(
+        np.empty(rows, np.float32),
+        np.empty(rows, np.float32),
+        np.empty(rows, np.int32),
+        np.full(slots, _EMPTY, np.int64),
+        np.empty(slots, np.int32),
+        np.empty(room + margins[_LISTED], np.int64),
+        bounds_of(tree.words, len(model.vocabulary)),
+        tree.words.argsort(kind="stable"),
+        np.empty(model.order, np.int64),
+        np.array([len(goes_on), 0, 0]),
+        margins,
+    )
+    cache.gains[: len(goes_on)] = best_below
+    cache.aheads[: len(goes_on)] = np.where(goes_on, best_below, 0)
+    cache.histories[: len(goes_on)] = np.where(goes_on, ROOT, following[tree.first_rank])
+    return cache
+
+
+@inlined
+def _slot(cache: Cache, history: int, node: int) -> int:
+    """Where the key is, or where it would go."""
+    key, mask = history << 32 | node + 1, len(cache.keys) - 1
+    slot = (history * 0x9E3779B1 + node * 0x85EBCA77) >> 7 & mask
+    while cache.keys[slot] != key and cache.keys[slot] != _EMPTY:
+        slot = slot + 1 & mask
+    return slot
+
+
+@inlined
+def _remember(cache: Cache, history: int, node: int, place: int) -> None:
+    slot = _slot(cache, history, node)
+    cache.keys[slot], cache.places[slot] = history << 32 | node + 1, place
+    cache.used[_KEYS] += 1
+
+
+@inlined
+def _listed(cache: Cache, trie: Trie, history: int) -> int:
+    """The place in `listed` of the history's n-grams, sorted by the ranks of their last words."""
+    whole = np.int64(-1)
+    slot = _slot(cache, history, whole)
+    if cache.keys[slot] != _EMPTY:
+        return cache.places[slot]
+    listed, place = cache.listed, cache.used[_LISTED]
+    stop = place + 1
+    for ngram in range(trie.first_child[history], trie.first_child[history + 1]):
+        word = trie.words[ngram]
+        for at in range(cache.first_rank[word], cache.first_rank[word + 1]):
+            listed[stop] = cache.ranks[at] << 32 | ngram
+            stop += 1
+    for gap in _SHELL_GAPS:
+        for at in range(place + 1 + gap, stop):
+            entry = listed[at]
+            while at - gap > place and listed[at - gap] > entry:
+                listed[at] = listed[at - gap]
+                at -= gap
+            listed[at] = entry
+    listed[place], cache.used[_LISTED] = stop - place - 1, stop
+    _remember(cache, history, whole, place)
+    return place
+
+
+@inlined
+def _build(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int, lower: int) -> int:
+    """The block of a history, from that of the history that it backs off to."""
+    first, stop = np.int64(tree.first_branch[node]), np.int64(tree.first_branch[node + 1])
+    block, backoff = cache.used[_BRANCHES], trie.backoffs[history]
+    for row in range(stop - first):
+        cache.gains[block + row] = cache.gains[lower + row] + backoff
+        cache.aheads[block + row] = cache.aheads[lower + row]
+        cache.histories[block + row] = cache.histories[lower + row]
+    if node == ROOT_NODE:
+        cache.gains[block + PAUSE_BRANCH], cache.histories[block + PAUSE_BRANCH] = 0.0, history
+    at = _listed(cache, trie, history) + 1
+    end = above = at + cache.listed[at - 1]
+    while at < above:
+        middle = (at + above) >> 1
+        if cache.listed[middle] >> 32 < tree.first_rank[first]:
+            at = middle + 1
+        else:
+            above = middle
+    for branch in range(first, stop):
+        row = block + branch - first
+        while at < end and cache.listed[at] >> 32 < tree.stop_rank[branch]:
+            ngram = cache.listed[at] & 0xFFFFFFFF
+            log_probability = trie.log_probabilities[ngram]
+            if tree.branch_words[branch] == NO_WORD:
+                cache.gains[row] = cache.aheads[row] = max(cache.gains[row], log_probability)
+                cache.histories[row] = history
+            else:
+                cache.gains[row] = log_probability
+                if ngram < len(trie.shorter) and trie.shorter[ngram] >= 0:
+                    cache.histories[row] = ngram
+            at += 1
+    cache.used[_BRANCHES] += stop - first
+    _remember(cache, history, node, block)
+    return block
+
+
+@inlined
+def block_of(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int) -> int:
+    """The first row of a block, which stays valid until the next call."""
+    used, margins = cache.used, cache.margins
+    if (
+        used[_BRANCHES] + margins[_BRANCHES] > len(cache.gains)
+        or used[_LISTED] + margins[_LISTED] > len(cache.listed)
+        or used[_KEYS] + margins[_KEYS] > len(cache.keys) // 2
+    ):
+        for slot in range(len(cache.keys)):
+            cache.keys[slot] = _EMPTY
+        used[_BRANCHES], used[_LISTED], used[_KEYS] = len(tree.branch_words), 0, 0
+    block, depth = np.int64(tree.first_branch[node]), 0
+    while history != ROOT:
+        slot = _slot(cache, history, node)
+        if cache.keys[slot] != _EMPTY:
+            block = np.int64(cache.places[slot])
+            break
+        cache.chain[depth], history = history, np.int64(trie.shorter[history])
+        depth += 1
+    for step in range(depth - 1, -1, -1):
+        block = _build(cache, tree, trie, cache.chain[step], node, block)
+    return block

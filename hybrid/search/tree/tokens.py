@@ -1,0 +1,224 @@
+"""Token passing. A token is the best path into one state of the tree under one history.
+
+A token's words are a chain of *links*. Where two tokens merge, a link also keeps the loser and how
+far behind it was, so the links are a lattice.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid.graph.prefix_tree import END_BRANCH, NO_WORD, PrefixTree
+from hybrid.jit import inlined, kernel
+from hybrid.language.ngrams import Trie
+from hybrid.search.tree.lookahead import Cache, block_of
+
+TOKEN = np.dtype(
+    [
+        ("score", np.float64),  # with the look-ahead
+        ("state", np.int32),
+        ("history", np.int32),
+        ("link", np.int32),
+        ("ahead", np.float32),
+        ("words", np.uint32),  # a hash of its words, by which it knows a rival from itself
+        ("slot", np.int32),
+    ],
+    align=True,
+)
+# A word after the link `before`; or with NO_WORD a merge, in which `before` won.
+LINK = np.dtype(
+    [("word", np.int32), ("before", np.int32), ("loser", np.int32), ("behind", np.float32)]
+)
+NO_LINK = -1
+TOKENS, LINKS = range(2)  # what `used` counts
+BINS = 128
+SLACK = 0.04  # of the beam: how far past the last frame's cut a new token may lie
+
+
+class Knobs(NamedTuple):
+    """All in nats but the count."""
+
+    language_weight: float
+    word_penalty: float
+    beam: float
+    most_tokens: int
+    lattice_beam: float
+    keep_timings: bool  # whether a loser with the winner's own words is kept too
+
+
+class Room(NamedTuple):
+    """A search that runs out of tokens or links leaves `used` at their number."""
+
+    tokens: np.ndarray  # [2, capacity] the last frame's and this frame's, in turn
+    slots: np.ndarray  # a hash table of this frame's tokens, -1 where empty
+    links: np.ndarray
+    bins: np.ndarray
+    used: np.ndarray
+
+
+@inlined
+def _add_link(room: Room, word: int, before: int, loser: int, behind: float) -> int:
+    number = min(room.used[LINKS], len(room.links) - 1)
+    link = room.links[number]
+    link.word, link.before, link.loser, link.behind = word, before, loser, behind
+    room.used[LINKS] = number + 1
+    return number
+
+
+@inlined
+def _offer(
+    room: Room,
+    knobs: Knobs,
+    tokens: np.ndarray,
+    state: int,
+    history: int,
+    score: float,
+    ahead: float,
+    link: int,
+    words: int,
+) -> None:
+    mask = len(room.slots) - 1
+    slot = (state + history * 0x9E3779B1) & mask  # a unit's states stay close in the cache
+    while room.slots[np.uint64(slot)] >= 0:
+        token = tokens[np.uint64(room.slots[np.uint64(slot)])]
+        if token.state == state and token.history == history:
+            behind, wins = abs(score - token.score), score > token.score
+            winner, loser = (link, np.int64(token.link)) if wins else (np.int64(token.link), link)
+            differs = winner != loser if knobs.keep_timings else words != token.words
+            if differs and behind < knobs.lattice_beam:
+                winner = _add_link(room, np.int64(NO_WORD), winner, loser, behind)
+            token.link = winner
+            if wins:
+                token.score, token.ahead, token.words = score, ahead, words
+            return
+        slot = (slot + 17) & mask
+    count = room.used[TOKENS]
+    if count < len(tokens):
+        token = tokens[np.uint64(count)]
+        token.score, token.state, token.history, token.link = score, state, history, link
+        token.ahead, token.words, token.slot = ahead, words, slot
+        room.slots[np.uint64(slot)], room.used[TOKENS] = count, count + 1
+
+
+@inlined
+def _cut(room: Room, knobs: Knobs, tokens: np.ndarray, count: int) -> tuple[int, float]:
+    """Empty the hash table. Returns the best token, and the beam that leaves few enough."""
+    best, lowest = 0, np.inf
+    for number in range(count):
+        room.slots[tokens[number].slot] = -1
+        best = number if tokens[number].score > tokens[best].score else best
+        lowest = min(lowest, tokens[number].score)
+    if count <= knobs.most_tokens:
+        return best, knobs.beam
+    width = min(knobs.beam, tokens[best].score - lowest) / BINS + 1e-9
+    for step in range(BINS + 1):
+        room.bins[step] = 0
+    for number in range(count):
+        room.bins[int(min((tokens[best].score - tokens[number].score) / width, BINS))] += 1
+    kept = 0
+    for step in range(BINS):
+        kept += room.bins[step]
+        if kept >= knobs.most_tokens:
+            return best, (step + 1) * width
+    return best, knobs.beam
+
+
+@inlined
+def _search(
+    scores: np.ndarray,
+    tree: PrefixTree,
+    trie: Trie,
+    start: int,
+    cache: Cache,
+    knobs: Knobs,
+    room: Room,
+) -> int:
+    first_state, none = np.int64(len(tree.columns)), np.int64(NO_LINK)
+    room.used[TOKENS] = room.used[LINKS] = 0
+    _offer(room, knobs, room.tokens[0], first_state, start, 0.0, 0.0, none, none & 0)
+    for t in range(len(scores) + 1):  # the last turn only ends the sentence
+        old, new, count = room.tokens[t & 1], room.tokens[1 - (t & 1)], room.used[TOKENS]
+        best, beam = _cut(room, knobs, old, count)
+        if count == 0 or count == len(old) or room.used[LINKS] == len(room.links):
+            return NO_LINK
+        ending, frame = t == len(scores), scores[min(t, len(scores) - 1)]
+        cutoff, reach, bar = old[best].score - beam, beam + SLACK * knobs.beam, -np.inf
+        room.used[TOKENS] = 0
+        for turn in range(count):  # the best goes first, since it sets the bar for the others
+            token = old[np.uint64(best if turn == 0 else 0 if turn == best else turn)]
+            if token.score < cutoff:
+                continue
+            state, history = np.uint64(token.state), np.int64(token.history)
+            link, words, after = np.int64(token.link), np.int64(token.words), state + np.uint64(1)
+            for arc in range(tree.first_arc[state], 0 if ending else tree.first_arc[after]):
+                target = np.int64(tree.arc_targets[np.uint64(arc)])
+                score = token.score + tree.arc_weights[np.uint64(arc)]
+                score += frame[np.uint64(tree.columns[np.uint64(target)])]
+                if score > bar:
+                    bar = max(bar, score - reach)
+                    _offer(
+                        room,
+                        knobs,
+                        new,
+                        target,
+                        history,
+                        score,
+                        np.float64(token.ahead),
+                        link,
+                        words,
+                    )
+            shift = none
+            for way in range(tree.first_exit[state], tree.first_exit[after]):
+                leaving = token.score + tree.exit_weights[np.uint64(way)]
+                first, stop = tree.exit_first_branch[way], tree.exit_stop_branch[way]
+                if (first == END_BRANCH) != ending or (leaving < cutoff and not ending):
+                    continue
+                if shift == none:
+                    node = np.int64(tree.nodes[state])
+                    shift = block_of(cache, tree, trie, history, node) - tree.first_branch[node]
+                leaving -= knobs.language_weight * token.ahead
+                for branch in range(first, stop):
+                    row = np.uint64(shift + branch)
+                    arriving = leaving + knobs.language_weight * cache.gains[row]
+                    if ending and arriving > -np.inf:
+                        _offer(room, knobs, new, first_state, start, arriving, 0.0, link, words)
+                    if ending or not arriving > cutoff:  # also where it is NaN, from 0 x -inf
+                        continue
+                    word = np.int64(tree.branch_words[np.uint64(branch)])
+                    own_link, own_words = link, words
+                    if word != NO_WORD:
+                        arriving -= knobs.word_penalty
+                        own_words = (words * 0x01000193 + word + 1) & 0xFFFFFFFF
+                    fork = tree.forks[np.uint64(tree.exit_shifts[way] + branch)]
+                    for arc in range(tree.first_arc[fork], tree.first_arc[fork + 1]):
+                        target = np.int64(tree.arc_targets[np.uint64(arc)])
+                        score = arriving + tree.arc_weights[np.uint64(arc)]
+                        score += frame[np.uint64(tree.columns[np.uint64(target)])]
+                        if score > bar:
+                            bar = max(bar, score - reach)
+                            if word != NO_WORD and own_link == link:
+                                own_link = _add_link(room, word, link, none, 0.0)
+                            later, ahead = (
+                                np.int64(cache.histories[row]),
+                                np.float64(cache.aheads[row]),
+                            )
+                            _offer(
+                                room, knobs, new, target, later, score, ahead, own_link, own_words
+                            )
+    last = room.tokens[1 - (len(scores) & 1)]
+    _cut(room, knobs, last, room.used[TOKENS])
+    return 1 - (len(scores) & 1) if room.used[TOKENS] else NO_LINK
+
+
+@kernel
+def search_kernel(
+    scores: np.ndarray,
+    tree: PrefixTree,
+    trie: Trie,
+    start: int,
+    cache: Cache,
+    knobs: Knobs,
+    room: Room,
+) -> int:
+    """Search scores [T, E]. The finished sentence is the first token of the row returned, or -1."""
+    return _search(scores, tree, trie, start, cache, knobs, room)

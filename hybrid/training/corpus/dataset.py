@@ -1,0 +1,168 @@
+"""The training utterances: this process's share of their features, and which are held out."""
+
+import collections
+import hashlib
+import random
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hybrid.data.utterance import Utterance
+from hybrid.errors import HybridError
+from hybrid.features.frontend import FrontEnd
+from hybrid.progress import log, track
+from hybrid.tensors import batches_by_length, send
+from hybrid.training import distributed
+from hybrid.training.corpus.store import Store
+
+BATCH_FRAMES = {"cpu": 6000, "gpu": 60_000}
+LEAST_SPEAKERS = 8
+LEAST_HELD_OUT, MOST_HELD_OUT = 5, 2000
+MOST_HELD_OUT_FRAMES = 90_000  # a quarter of an hour is enough to tune on
+
+
+class Item(NamedTuple):
+    """What every process knows of a training utterance."""
+
+    utterance: Utterance
+    words: tuple[str, ...]
+    frames: int
+    speech: tuple[int, int]  # its first frame, and the one after its last
+    fingerprint: str
+    first_frame: float = 0.0  # seconds into the file
+    hop: float = 0.01
+
+
+class Batch(NamedTuple):
+    numbers: list[int]
+    frames: Tensor  # [B, T, D]
+    lengths: Tensor
+
+
+class Dataset:
+    """Utterances are known by number. `own` are those whose features this process holds."""
+
+    def __init__(self, items: dict[int, Item], raw: dict[str, Store]) -> None:
+        self.items, self._raw = items, raw
+        self.held_out: set[int] = set()
+        self._derived: dict[str, tuple[FrontEnd, Store]] = {}
+
+    def raw(self, front_end: FrontEnd) -> Store:
+        return self._raw[front_end.analysis_name]
+
+    def holds(self, number: int) -> bool:
+        return any(number in store for store in self._raw.values())
+
+    def own(self, held_out: bool | None = False) -> list[int]:
+        """This process's training utterances, its held-out ones, or with None both."""
+        return [
+            number
+            for number in self.items
+            if self.holds(number) and held_out in (None, number in self.held_out)
+        ]
+
+    def frames_in(self, numbers: Iterable[int]) -> int:
+        return sum(self.items[number].frames for number in numbers)
+
+    def training_frames(self) -> int:
+        return self.frames_in(self.items.keys() - self.held_out)
+
+    def shortest(self, frames: int) -> set[int]:
+        """The shortest training utterances of all processes that make up that many frames."""
+        chosen = set()
+        for number in sorted(self.items, key=lambda number: self.items[number].frames):
+            if frames > 0 and number not in self.held_out:
+                chosen.add(number)
+                frames -= self.items[number].frames
+        return chosen
+
+    def drop_short(self, least_frames: Callable[[tuple[str, ...]], int]) -> None:
+        short = [
+            number for number, item in self.items.items() if item.frames < least_frames(item.words)
+        ]
+        labels = [self.items.pop(number).utterance.label for number in short]
+        self.skip(labels, "too short for their transcripts")
+
+    def skip(self, labels: list[str], reason: str) -> None:
+        if labels:
+            log.warning("\n  ".join([f"skipping {len(labels)} recording(s) {reason}:", *labels]))
+        if not self.items:
+            raise HybridError(
+                "every recording is too short for its transcript; check the data, or lower "
+                "units.states"
+            )
+
+    def hold_out(self, share: float, units_of: Callable[[tuple[str, ...]], set[str]]) -> None:
+        """Whole speakers if there are enough, else utterances. A unit keeps half its takes."""
+        groups = collections.defaultdict(list)
+        by_speaker = len({item.utterance.speaker for item in self.items.values()}) >= LEAST_SPEAKERS
+        for number, item in self.items.items():
+            groups[item.utterance.speaker if by_speaker else number].append(number)
+        units = {number: units_of(item.words) for number, item in self.items.items()}
+        spare = collections.Counter(unit for own in units.values() for unit in own)
+        spare = collections.Counter({unit: count // 2 for unit, count in spare.items()})
+        share = min(share, MOST_HELD_OUT_FRAMES / self.training_frames())
+        wanted, candidates = min(share * len(self.items), MOST_HELD_OUT), list(groups.values())
+        random.Random(0).shuffle(candidates)
+        for numbers in candidates:
+            needs = collections.Counter(unit for number in numbers for unit in units[number])
+            has_room = (
+                len(self.held_out) < wanted and len(self.held_out) + len(numbers) <= 2 * wanted
+            )
+            if has_room and needs <= spare:
+                self.held_out.update(numbers)
+                spare -= needs
+        if len(self.held_out) < LEAST_HELD_OUT:
+            self.held_out = set()
+
+    def batches(self, front_end: FrontEnd, numbers: list[int], description: str) -> Iterator[Batch]:
+        """Finished features in batches of like length. A process with no share gets none."""
+        device = front_end.centre.device
+        store = self._derive(front_end, "finish")
+        for group in track(self._groups(numbers, device), description):
+            frames, lengths = store.stack(group)
+            yield Batch(group, send(frames, device), send(lengths, device))
+
+    def normalized(self, front_end: FrontEnd) -> Store:
+        return self._derive(front_end, "normalize")
+
+    def mean_speech(self, front_end: FrontEnd) -> Tensor:
+        """[R] the mean over the utterances of their mean frame of speech."""
+        total, device = (
+            torch.zeros(front_end.raw_size, dtype=torch.float64),
+            front_end.centre.device,
+        )
+        for group in self._groups(self.own(), device):
+            raw, lengths = (part.to(device) for part in self.raw(front_end).stack(group))
+            total += front_end.speech_mean(raw, lengths).double().sum(0).cpu()
+        return distributed.summed(total) / len(self.items)
+
+    def identity(self) -> list[tuple[str, str]]:
+        """A short hash of each utterance's sound, words and speaker, with its name."""
+        found = []
+        for item in self.items.values():
+            described = repr((item.fingerprint, item.words, item.utterance.speaker)).encode()
+            found.append((hashlib.sha256(described).hexdigest()[:12], item.utterance.label))
+        return found
+
+    def _derive(self, front_end: FrontEnd, method: str) -> Store:
+        """The raw frames after one of the front end's methods, kept until another front end asks."""
+        if front_end.only_normalizes:
+            method = "normalize"
+        if method not in self._derived or self._derived[method][0] is not front_end:
+            self._derived.pop(method, None)
+            store, device = Store(), front_end.centre.device
+            # All at once, so that rounding does not depend on which were asked for first.
+            for group in self._groups(self.own(held_out=None), device):
+                raw, lengths = (part.to(device) for part in self.raw(front_end).stack(group))
+                rows = getattr(front_end, method)(raw, lengths).cpu()
+                for number, row in zip(group, rows, strict=True):
+                    store[number] = row[: self.items[number].frames]
+            self._derived[method] = front_end, store
+        return self._derived[method][1]
+
+    def _groups(self, numbers: list[int], device: torch.device) -> list[list[int]]:
+        sizes = {number: self.items[number].frames for number in numbers}
+        return batches_by_length(sizes, BATCH_FRAMES["cpu" if device.type == "cpu" else "gpu"])

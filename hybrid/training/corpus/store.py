@@ -1,0 +1,70 @@
+"""Matrices on disk, so that a corpus need not fit in memory."""
+
+import math
+import tempfile
+import threading
+import weakref
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid.errors import HybridError
+
+IN_MEMORY_BYTES = 32 * 2**20
+
+
+class _Place(NamedTuple):
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Store:
+    """Arrays by number, in one temporary file. It is read, not mapped, so memory stays flat."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
+        self._places: dict[int, _Place] = {}
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._places
+
+    def __setitem__(self, number: int, matrix: Tensor | np.ndarray) -> None:
+        array = matrix.numpy(force=True) if isinstance(matrix, Tensor) else matrix
+        try:
+            with self._lock:
+                self._places[number] = _Place(self._file.seek(0, 2), array.shape, array.dtype)
+                self._file.write(array.tobytes())
+        except OSError as error:
+            raise HybridError(
+                f"cannot store features in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR "
+                "to a larger disk"
+            ) from None
+
+    def __getitem__(self, number: int) -> Tensor:
+        return self.stack([number])[0][0]
+
+    def renumber(self, new_numbers: dict[int, int]) -> None:
+        """Those that are not named are forgotten."""
+        self._places = {new: self._places[old] for old, new in new_numbers.items() if old in self}
+
+    def stack(
+        self, numbers: Sequence[int], spans: Sequence[Sequence[int]] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The arrays, or a span of rows from each, as a batch [B, T, ...] with its lengths [B]."""
+        places = [self._places[number] for number in numbers]
+        spans = [(0, place.shape[0]) for place in places] if spans is None else spans
+        lengths = [stop - start for start, stop in spans]
+        _, (_, *row_shape), dtype = places[0]
+        batch = np.zeros((len(numbers), max(lengths), *row_shape), dtype)
+        row_bytes = math.prod(row_shape) * dtype.itemsize
+        with self._lock:
+            for row, place, (start, stop) in zip(batch, places, spans, strict=True):
+                self._file.seek(place.offset + start * row_bytes)
+                self._file.readinto(row[: stop - start].data)
+        return torch.from_numpy(batch), torch.tensor(lengths)

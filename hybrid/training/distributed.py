@@ -1,0 +1,84 @@
+"""Many processes. With one, every function here does nothing."""
+
+import os
+from typing import TypeVar
+
+import torch
+from torch import Tensor, distributed
+
+Item = TypeVar("Item")
+
+
+def join(device: torch.device) -> torch.device:
+    """Join the group that torchrun describes, if any, and return this process's device."""
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+        if device.type == "cuda":
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+            torch.cuda.set_device(device)
+        if not _joined():
+            distributed.init_process_group(
+                "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+            )
+    return device
+
+
+def leave() -> None:
+    if _joined():
+        distributed.destroy_process_group()
+
+
+def rank() -> int:
+    return distributed.get_rank() if _joined() else 0
+
+
+def size() -> int:
+    return distributed.get_world_size() if _joined() else 1
+
+
+def summed(values: Tensor) -> Tensor:
+    if _joined():
+        values = values.contiguous()
+        distributed.all_reduce(values)
+    return values
+
+
+def gathered(items: list[Item]) -> list[Item]:
+    """All processes' items, in the order of their ranks."""
+    if not _joined():
+        return items
+    parts: list[list[Item]] = [[] for _ in range(size())]
+    distributed.all_gather_object(parts, items)
+    return [item for part in parts for item in part]
+
+
+def from_leader(value: Item) -> Item:
+    """The first process's value."""
+    values = [value]
+    if _joined():
+        distributed.broadcast_object_list(values)
+    return values[0]
+
+
+def average_gradients(parameters: list[torch.nn.Parameter]) -> None:
+    """In one message. A parameter that this process's batch did not reach counts as zero."""
+    if _joined():
+        for weights in parameters:
+            weights.grad = torch.zeros_like(weights) if weights.grad is None else weights.grad
+        _average([weights.grad for weights in parameters if weights.grad is not None])
+
+
+def average_buffers(network: torch.nn.Module) -> None:
+    if _joined():
+        _average([buffer for buffer in network.buffers() if buffer.is_floating_point()])
+
+
+@torch.no_grad()
+def _average(tensors: list[Tensor]) -> None:
+    if tensors:
+        flat = summed(torch.cat([one.flatten() for one in tensors])).div_(size())
+        parts = flat.split([one.numel() for one in tensors])
+        torch._foreach_copy_(tensors, list(map(Tensor.view_as, parts, tensors)))
+
+
+def _joined() -> bool:
+    return distributed.is_available() and distributed.is_initialized()

@@ -1,0 +1,246 @@
+"""Setting up a run that adapts a trained model: to a speaker, to more words, or to other units."""
+
+import collections
+import copy
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from hybrid.data.utterance import Utterance
+from hybrid.emissions import Emission, new_emission
+from hybrid.emissions.neural import Neural
+from hybrid.errors import HybridError, refuse
+from hybrid.language import kneser_ney
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.ngrams import Ngrams
+from hybrid.language.prose import Reader
+from hybrid.language.text import key_of, words_of
+from hybrid.models.model import Model
+from hybrid.recognition import configure
+from hybrid.recognition.decoder import check_decoding
+from hybrid.recognition.recognizer import Recognizer
+from hybrid.settings import Finetune, Settings, chosen, flatten
+from hybrid.training.corpus import inventory
+from hybrid.training.corpus.reading import Reading
+from hybrid.training.new_run import Extras, new_run, sounds_for
+from hybrid.training.plan import plan_adaptation
+from hybrid.training.run import Run, Step
+from hybrid.training.stages import rehearsal
+from hybrid.training.stages.lesson import Lesson, check_own_parts, trainable
+
+ROUNDS = 3
+FOREIGN_SHARE = 0.2  # of the data's phones: with more that the model lacks, it is another set
+_ADJUSTABLE = ("seed", "finetune.", "training.", "augment.", "decoding.", "lexicon.", "alignment.")
+_OWN_SETTING = {
+    "training.learning_rate": "finetune.learning_rate",
+    "training.epochs": "finetune.updates",
+    "training.rounds": "finetune.updates",
+}
+# What a network on new units keeps of its parent's settings.
+_INHERITED = ("emission", "features.", "network.", "tdnn.", "augment.")
+
+
+def finetuning_run(
+    model: Model, utterances: Sequence[Utterance], changes: Mapping[str, Any], extras: Extras
+) -> tuple[Run, list[Step]]:
+    """The run works on a copy; `model` stays as it is."""
+    if not model.emission.can_adapt:
+        raise HybridError(
+            f"a {model.settings.emission} model cannot be fine-tuned; train it again, or use mlp, "
+            "tdnn or gmm"
+        )
+    for key in _OWN_SETTING.keys() & changes:
+        raise HybridError(f"fine-tuning does not use {key}; set {_OWN_SETTING[key]}")
+    settings = model.settings.model_copy(update={"finetune": Finetune()}).updated(changes)
+    if _needs_new_units(model, settings, utterances, extras.lexicon):
+        return _run_on_new_units(model, utterances, changes, extras)
+    fixed = [key for key in changes if not key.startswith(_ADJUSTABLE)]
+    refuse(
+        "some settings are fixed",
+        [f"{key} is fixed by the model; train a new one to change it" for key in fixed],
+    )
+    emission = copy.deepcopy(model.emission)
+    model = model.changed(
+        settings=settings, emission=emission, tables=dict(model.tables), history=[]
+    )
+    check_own_parts(emission, settings.training, extras.optimizer, extras.loss)
+    if isinstance(emission, Neural):
+        trainable(emission.network, settings.finetune.freeze)
+    if settings.finetune.unsupervised:
+        utterances = _self_labelled(model, utterances)
+    model = configure.with_lexicon(model, extras.lexicon) if extras.lexicon else model
+    model, fresh = _with_words(model, utterances, extras)
+
+    reading = Reading(utterances, _transcript_faults(model, utterances))
+    hours = reading.outline().hours * (settings.units.kind != "words")
+    suited = type(emission).suited_settings(settings, hours)
+    own = {key: value for key, value in suited.items() if key.startswith("finetune.")}
+    model.settings = settings = settings.updated(own | chosen(changes))
+    data = reading.dataset([model.front_end], settings.training.skip_unreadable, extras.cache)
+    data.drop_short(
+        lambda words: (
+            emission.stride * (inventory.least_rows(words, model.lexicon, model.units) - 1) + 1
+        )
+    )
+    run, original = Run(settings, data, model), copy.deepcopy(model.emission)
+    lesson = _lesson(run, original, extras) if isinstance(original, Neural) else None
+    return run, plan_adaptation(original, fresh, lesson, settings)
+
+
+def _lesson(run: Run, teacher: Neural, extras: Extras) -> Lesson:
+    settings = run.settings
+    if "prototypes" in run.model.tables:
+        spoken = {word for item in run.data.items.values() for word in item.words}
+        with torch.random.fork_rng([]):
+            torch.manual_seed(settings.seed)
+            rehearsal.add_rehearsals(run, takes=max(4, 2 * len(run.data.items) // len(spoken)))
+    per_update = settings.training.batch_frames if settings.training.optimizer == "online" else 1
+    return Lesson(
+        ROUNDS,
+        -(-settings.finetune.updates * per_update // ROUNDS),
+        settings.finetune.learning_rate,
+        sounds_for(run.model.front_end, settings, extras.noise),
+        extras.optimizer,
+        extras.loss,
+        settings.finetune.freeze,
+        teacher,
+        settings.finetune.hold,
+        recounts=False,
+    )
+
+
+def _needs_new_units(
+    model: Model, settings: Settings, utterances: Sequence[Utterance], given: Lexicon | None
+) -> bool:
+    if settings.finetune.new_units is not None:
+        return settings.finetune.new_units
+    if given is None or not isinstance(model.emission, Neural) or not model.emission.output_layer:
+        return False
+    phones = inventory.units_in(inventory.word_counts(utterances), given)
+    return len(phones.difference(model.units.names)) > FOREIGN_SHARE * len(phones)
+
+
+def _run_on_new_units(
+    parent: Model, utterances: Sequence[Utterance], changes: Mapping[str, Any], extras: Extras
+) -> tuple[Run, list[Step]]:
+    """The plan for a new model, whose network starts from the parent's lower layers."""
+    if not isinstance(parent.emission, Neural) or not parent.emission.output_layer:
+        raise HybridError("only a built-in network can move to other units; train a new model")
+    fixed = [
+        key for key in changes if key.startswith(_INHERITED) and not key.startswith("augment.")
+    ]
+    refuse(
+        "some settings are fixed", [f"{key} is fixed by the model; leave it out" for key in fixed]
+    )
+    old = flatten(parent.settings.model_dump(mode="json"))
+    inherited = {key: value for key, value in old.items() if key.startswith(_INHERITED)}
+    return new_run(utterances, inherited | dict(changes), parent.device, extras, parent)
+
+
+def _transcript_faults(model: Model, utterances: Sequence[Utterance]) -> dict[int, str]:
+    faults = inventory.transcript_faults(utterances, model.lexicon)
+    for place, utterance in enumerate(utterances):
+        if place not in faults and (problems := model.compiler.problems(words_of(utterance.text))):
+            faults[place] = (
+                f"{utterance.origin or utterance.label}: {problems[0]}; or for a network, set "
+                "finetune.new_units=true"
+            )
+    return faults
+
+
+def _self_labelled(model: Model, utterances: Sequence[Utterance]) -> list[Utterance]:
+    """The surer half of the recordings of each recognised text, with that text as transcript.
+
+    Choosing within each text keeps the words that the model finds hard.
+    """
+    results = Recognizer(model).recognize_batch(utterances)
+    by_text = collections.defaultdict(list)
+    for place in sorted(range(len(results)), key=lambda place: -results[place].confidence):
+        text = results[place].text
+        by_text[text].append(dataclasses.replace(utterances[place], text=text, marks=()))
+    by_text.pop("", None)
+    if not by_text:
+        raise HybridError(
+            "no words were recognised, so there is nothing to adapt to; give transcripts"
+        )
+    return [utterance for takes in by_text.values() for utterance in takes[: (len(takes) + 1) // 2]]
+
+
+def _with_words(
+    model: Model, utterances: Sequence[Utterance], extras: Extras
+) -> tuple[Model, torch.Tensor]:
+    """The model with the data's words in its vocabulary, and which columns [E] start afresh."""
+    settings, old = model.settings, model.units
+    whole, spoken = settings.units.kind == "words", inventory.word_counts(utterances)
+    source = configure.with_guesses(model.lexicon, spoken, old.index, settings)
+    heard = inventory.corpus_lexicon("words" if whole else "phones", utterances, source)
+    replaced, removed = (
+        {*map(key_of, words)} for words in (settings.finetune.replace, settings.finetune.remove)
+    )
+    problems = [
+        f"finetune: {word!r} is not in the model's vocabulary"
+        for word in (replaced | removed) - set(model.vocabulary)
+    ]
+    problems += [f"finetune.replace needs recordings of {word!r}" for word in replaced - {*spoken}]
+    if replaced and not whole:
+        problems.append(
+            "finetune.replace is for whole-word models; give the new pronunciation with --lexicon"
+        )
+    # Beside an n-gram model, the vocabulary only serves --grammar loop: it is the latest task's.
+    task = extras.lexicon.task_words() if extras.lexicon else []
+    kept = {*task} & {*model.vocabulary} if isinstance(model.grammar, Ngrams) else model.vocabulary
+    vocabulary = sorted({*kept, *spoken} - removed)
+    refuse(
+        "cannot change the words", problems + ["finetune.remove leaves no words"] * (not vocabulary)
+    )
+    added = [word for word in spoken if whole and word not in old.index]
+    sizes = old.sizes + [settings.units.states or 0] * len(added)
+    units = dataclasses.replace(old, names=old.names + added, sizes=sizes)
+    owners = [units.names[unit] for unit in units.unit_of_column]
+    fresh = torch.tensor([whole and (name in added or name in replaced) for name in owners])
+    new_moves = units.even_transitions()[len(model.log_transitions) :]
+    model = model.changed(
+        units=units,
+        lexicon=source.merged(heard),
+        log_transitions=np.concatenate([model.log_transitions, new_moves]),
+    )
+    model.vocabulary = [word for word in vocabulary if model.compiler.pronunciations(word)]
+    if fresh.any():
+        model.emission, model.aligner = _widened(model, fresh), None
+        model.tables = {
+            name: torch.cat([table, table[-1:].expand(len(fresh) - len(table), *table.shape[1:])])
+            for name, table in model.tables.items()
+            if name in ("timing", "prototypes")
+        }
+    return _with_grammar(model, utterances, extras), fresh
+
+
+def _with_grammar(model: Model, utterances: Sequence[Utterance], extras: Extras) -> Model:
+    """The caller's grammar; or else, if the model has an n-gram, that with the transcripts mixed in."""
+    if extras.grammar is not None:
+        return configure.reconfigured(model, extras.grammar, None, None, None, extras.encoding)
+    check_decoding(model.settings, model.grammar, model.code)
+    if not isinstance(model.grammar, Ngrams) or model.settings.finetune.unsupervised:
+        return model
+    reader = Reader()
+    for utterance in utterances:
+        reader.add_transcript(utterance.text)
+    text = reader.text()
+    if not len(text.tokens):
+        return model
+    return configure.with_own_text(
+        model, kneser_ney.estimate(*text, configure.OWN_TEXT_ORDER), "the transcripts"
+    )
+
+
+def _widened(model: Model, fresh: torch.Tensor) -> Emission:
+    """A new emission that keeps all the old one's parameters but those of the fresh columns."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(model.settings.seed)
+        emission = new_emission(model.settings, model.front_end.size, model.units, model.code)
+    sources = torch.where(fresh, -1, torch.arange(len(fresh)))
+    emission.to(model.device).inherit(model.emission, sources.to(model.device))
+    return emission

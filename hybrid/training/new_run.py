@@ -1,0 +1,272 @@
+"""Checking the data and settling the automatic settings, for a run that trains a new model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hybrid.data.corpora.labels import recordings_below
+from hybrid.data.signals import read_signal
+from hybrid.data.utterance import Utterance
+from hybrid.emissions import Learning, OwnCode, emission_class, new_emission
+from hybrid.emissions.gmm import LARGE_HOURS
+from hybrid.emissions.kinds import check_shapes
+from hybrid.errors import HybridError
+from hybrid.features.frontend import FrontEnd, raw_size_of, resolve_features
+from hybrid.features.sounds import made_up_sounds, sound_bank
+from hybrid.graph.compiler import Compiler
+from hybrid.language.lexicon import TASK_WORDS, Lexicon
+from hybrid.language.text import words_of
+from hybrid.models.model import Model, Sentences
+from hybrid.progress import log, some_of, track
+from hybrid.recognition.configure import lexicon_for, read_grammar, with_guesses
+from hybrid.recognition.decoder import check_decoding
+from hybrid.settings import Settings, chosen
+from hybrid.training.corpus import inventory
+from hybrid.training.corpus.dataset import Dataset
+from hybrid.training.corpus.reading import Outline, Reading
+from hybrid.training.plan import Course, before_projection, plan_training
+from hybrid.training.run import Loss, OptimizerFactory, Run, Step
+from hybrid.training.stages.lesson import Lesson, check_own_parts, updates_in_round
+
+STARTER_FRAMES = 150_000
+MADE_UP_SOUNDS = 180
+# A new output layer takes more and larger steps than adapting does.
+NEW_UNITS_RATE, NEW_UNITS_UPDATES = 2, 2
+RARE_TAKES, COMMON_TAKES = 2, 8
+LARGE_CORPUS = {
+    "training.method": "viterbi",
+    "training.realign_every": 5,
+    "units.context": "cross-word",
+    "units.silence_states": 3,
+    "gmm.variance_floor": 0.02,
+}
+
+
+class Extras(NamedTuple):
+    """What a caller may give besides the data and the settings."""
+
+    lexicon: Lexicon | None = None
+    grammar: str | Path | None = None
+    code: OwnCode = OwnCode()
+    optimizer: OptimizerFactory | None = None
+    loss: Loss | None = None
+    noise: Path | None = None
+    cache: Path | None = None
+    encoding: str | None = None
+
+
+def new_run(
+    utterances: Sequence[Utterance],
+    changes: Mapping[str, Any],
+    device: torch.device,
+    extras: Extras,
+    parent: Model | None = None,
+) -> tuple[Run, list[Step]]:
+    """A network with a `parent` keeps that one's front end and lower layers."""
+    settings, code = Settings().updated(changes), extras.code
+    kind = emission_class(settings, code)
+    has_templates = kind.learning is Learning.TEMPLATES
+    unit_kind = inventory.unit_kind(settings, utterances, extras.lexicon, has_templates)
+    isolated = all(len(words_of(utterance.text)) <= 1 for utterance in utterances)
+    if has_templates and not isolated:
+        raise HybridError("templates need recordings of one word each; choose another emission")
+    grammar = read_grammar(extras.grammar or ("word" if isolated else "loop"), extras.encoding)
+    settings = settings.updated({"units.kind": unit_kind})
+    check_decoding(settings, grammar, code)
+    source = _source_lexicon(extras.lexicon, utterances, settings)
+    lexicon = inventory.corpus_lexicon(unit_kind, utterances, source)
+
+    reading = Reading(utterances, inventory.transcript_faults(utterances, lexicon))
+    outline = reading.outline(inventory.unheard_phones(utterances, lexicon))
+    settings, first = _settled(settings, chosen(changes), code, outline, grammar == "word")
+    front_ends = [
+        FrontEnd(
+            before_projection(one).features, raw_size_of(one.features, outline.feature_size)
+        ).to(device)
+        for one in (first, settings)
+    ]
+    # Built now, so that a wrong network, loss or sharing is refused before any work.
+    with torch.random.fork_rng([]):
+        units = inventory.build_units(settings, inventory.units_in(lexicon.entries, lexicon))
+        trial = new_emission(before_projection(settings), front_ends[1].size, units, code)
+        check_own_parts(trial, settings.training, extras.optimizer, extras.loss)
+        if code.emission:
+            check_shapes(trial)
+    data = reading.dataset(front_ends, settings.training.skip_unreadable, extras.cache)
+    for front_end in front_ends:
+        is_inherited = parent is not None and front_end.is_mel
+        front_end.typical.copy_(
+            parent.front_end.typical if parent and is_inherited else data.mean_speech(front_end)
+        )
+    settings, first = (
+        one.updated({"units.states": inventory.states_per_unit(one, data, trial.stride)})
+        for one in (settings, first)
+    )
+    if not has_templates:
+        _drop_short(data, lexicon, first, 1)
+        _drop_short(data, lexicon, settings, trial.stride)
+    data.hold_out(settings.training.held_out, lambda words: inventory.units_in(words, lexicon))
+    model = _first_model(data, first, front_ends[0], lexicon, source, grammar, extras).to(device)
+
+    lesson = None
+    if kind.learning is Learning.BACKPROP:
+        training = settings.training
+        updates = updates_in_round(training, data.frames_in(data.items), trial.stride)
+        sounds = sounds_for(front_ends[1], settings, extras.noise)
+        rate, frozen = training.learning_rate, ()
+        if parent:
+            rate, frozen = (
+                NEW_UNITS_RATE * settings.finetune.learning_rate,
+                settings.finetune.freeze,
+            )
+            updates = math.ceil(NEW_UNITS_UPDATES * settings.finetune.updates / training.rounds)
+        lesson = Lesson(
+            training.rounds, updates, rate, sounds, extras.optimizer, extras.loss, frozen
+        )
+    starters = data.shortest(STARTER_FRAMES) if _hours(settings, outline) >= LARGE_HOURS else None
+    course = Course(
+        settings,
+        first,
+        code,
+        front_ends[1],
+        trial.stride,
+        lesson,
+        starters,
+        parent and parent.emission,
+    )
+    return Run(settings, data, model), plan_training(course)
+
+
+def sounds_for(front_end: FrontEnd, settings: Settings, folder: Path | None) -> Tensor:
+    """The bank that augmentation draws on: made-up sounds, and the user's recordings of noise."""
+    if not (front_end.is_mel and settings.augment.enabled):
+        return torch.zeros(0)
+    clips = [torch.from_numpy(clip) for clip in made_up_sounds(MADE_UP_SOUNDS, front_end.rate)]
+    paths = recordings_below(folder) if folder else []
+    if folder and not paths:
+        raise HybridError(f"there are no recordings of noise below {folder}; check the path")
+    for path in track(paths, "noise"):
+        signal = read_signal(Utterance(path))
+        samples = front_end.resample(torch.from_numpy(signal.values), signal.rate)
+        clips += [samples] if len(samples) > front_end.window else []
+    return sound_bank(front_end, clips)
+
+
+def _source_lexicon(
+    given: Lexicon | None, utterances: Sequence[Utterance], settings: Settings
+) -> Lexicon | None:
+    """With guesses for the corpus's unknown words."""
+    if given is None:
+        return None
+    if settings.lexicon.guess and len(given.entries) > TASK_WORDS:
+        given.learned_guesser()  # now, since the model will keep only some of the entries
+    counts = inventory.word_counts(utterances)
+    return with_guesses(given, [word for word, _ in counts.most_common()], None, settings)
+
+
+def _hours(settings: Settings, outline: Outline) -> float:
+    """As `Emission.suited_settings` takes them."""
+    return 0.0 if settings.units.kind == "words" else max(outline.hours, 1e-4)
+
+
+def _settled(
+    settings: Settings, wanted: dict[str, Any], code: OwnCode, outline: Outline, single: bool
+) -> tuple[Settings, Settings]:
+    """The settings with nothing left automatic, and those of the model that training starts with."""
+    kind, hours = emission_class(settings, code), _hours(settings, outline)
+    is_large, has_words = hours >= LARGE_HOURS, settings.units.kind == "words"
+    starts_flat = kind.learning is Learning.BACKPROP and kind.aligner_settings(settings) is None
+    general: dict[str, Any] = {"units.context": "none" if has_words else "triphone"}
+    if is_large:
+        general |= LARGE_CORPUS | {"units.tied_states": round(20 * (hours / 5) ** 0.35) * 100}
+        general |= {"features.bands": 40} if min(outline.rates, default=0) >= 12000 else {}
+    if outline.period:
+        general["features.hop_ms"] = 1000 * outline.period
+    suited = general | kind.suited_settings(settings, hours)
+    if starts_flat:
+        suited |= {"units.context": "none", "training.realign_every": 1}
+    if kind.learning is Learning.TEMPLATES:
+        wanted = wanted | {"features.endpoints": True, "units.silence_states": 0}
+    if single and kind.learning is not Learning.BACKPROP:  # nothing to check or tune
+        wanted = wanted | {"training.held_out": 0}
+    settings = settings.updated(suited | wanted | {"units.kind": settings.units.kind})
+    if settings.units.context != "none" and (starts_flat or has_words):
+        raise HybridError(
+            f"units.context={settings.units.context} needs phones or letters, and "
+            "training.bootstrap=gmm; set it to none"
+        )
+    features = resolve_features(settings.features, kind.usual_features, outline.rates, has_words)
+    if features.kind == "waveform" and kind.usual_features != "waveform":
+        raise HybridError("features.kind=waveform needs a network that takes it; pass network=")
+    if "features.mask_missing" not in wanted and settings.augment.narrow_band:
+        features = features.model_copy(update={"mask_missing": True})
+    settings = settings.model_copy(update={"features": features})
+    first = kind.aligner_settings(settings)
+    if first is None:
+        return settings, settings
+    if is_large:
+        shares_units = first.units.topology == settings.units.topology
+        own = {
+            key: value
+            for key, value in general.items()
+            if not (shares_units and key.startswith("units."))
+        }
+        own |= emission_class(first, code).aligner_defaults(first)
+        first = first.updated(
+            {
+                key: value
+                for key, value in own.items()
+                if key not in wanted or key.startswith("units.")
+            }
+        )
+    return settings, first
+
+
+def _drop_short(data: Dataset, lexicon: Lexicon, settings: Settings, stride: int) -> None:
+    units = inventory.build_units(settings, _units_heard(data, lexicon))
+    data.drop_short(lambda words: stride * (inventory.least_rows(words, lexicon, units) - 1) + 1)
+
+
+def _units_heard(data: Dataset, lexicon: Lexicon) -> set[str]:
+    return inventory.units_in(
+        {word for item in data.items.values() for word in item.words}, lexicon
+    )
+
+
+def _first_model(
+    data: Dataset,
+    settings: Settings,
+    front_end: FrontEnd,
+    lexicon: Lexicon,
+    source: Lexicon | None,
+    grammar: Sentences,
+    extras: Extras,
+) -> Model:
+    units = inventory.build_units(settings, _units_heard(data, lexicon))
+    compiler = Compiler(units, lexicon)
+    for problem in compiler.problems(list(lexicon.entries)):
+        log.warning(f"leaving out some words: {problem}")
+    vocabulary = sorted(word for word in lexicon.entries if compiler.pronunciations(word))
+    if settings.units.kind == "words":
+        _warn_of_rare_words(data)
+    lexicon = lexicon_for(grammar, str(extras.grammar), lexicon, source or lexicon, units, settings)
+    settings = before_projection(settings)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(settings.seed)
+        emission = new_emission(settings, front_end.size, units, extras.code)
+    parts = units, lexicon, vocabulary, grammar, units.even_transitions(), emission
+    return Model(settings, front_end, *parts, code=extras.code)
+
+
+def _warn_of_rare_words(data: Dataset) -> None:
+    counts = inventory.word_counts(item.utterance for item in data.items.values())
+    rare = [word for word, count in counts.items() if count <= RARE_TAKES]
+    if rare and max(counts.values()) >= COMMON_TAKES:
+        log.warning(
+            f"these words are said only once or twice, so they will be recognised less well: "
+            f"{some_of(rare)}; record more of them, or build words from phones with --lexicon"
+        )

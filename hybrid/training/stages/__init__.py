@@ -1,0 +1,1 @@
+"""The stages of training. Each changes the run, and returns what there is to log."""

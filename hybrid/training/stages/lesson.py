@@ -1,0 +1,92 @@
+"""What a network is to be taught and for how long. Training afresh and fine-tuning differ only here."""
+
+import fnmatch
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from hybrid.emissions.neural import Neural
+from hybrid.errors import HybridError
+from hybrid.settings import Training
+from hybrid.training.run import Loss, OptimizerFactory
+from hybrid.training.stages.optimizer import OwnOptimizer
+
+EFFORT, LEAST_EPOCHS, SMALL_CORPUS = 215, 4, 12_000
+
+
+@dataclass(frozen=True)
+class Lesson:
+    rounds: int
+    updates: int  # in each round
+    peak_rate: float
+    sounds: Tensor  # as `augmented` takes them
+    optimizer: OptimizerFactory | None = None
+    loss: Loss | None = None
+    frozen: tuple[str, ...] = ()
+    teacher: Neural | None = None  # whose posteriors are mixed into the targets ...
+    hold: float = 0.0  # ... with this share
+    # False where the data is too little to count priors, transitions or batch statistics from.
+    recounts: bool = True
+
+
+def updates_in_round(training: Training, frames: int, stride: int) -> int:
+    """A small corpus needs more epochs than a large one, but fewer updates."""
+    total = max(EFFORT * max(frames, SMALL_CORPUS) ** 0.8, LEAST_EPOCHS * frames)
+    total = frames * training.epochs if training.epochs else total
+    batch = stride if training.optimizer == "online" else training.batch_frames
+    return math.ceil(total / training.rounds / batch)
+
+
+def trainable(network: nn.Module, frozen: tuple[str, ...]) -> list[nn.Parameter]:
+    """The parameters that want gradients, less those that the names or patterns match."""
+    named, matched = dict(network.named_parameters()), set[str]()
+    for pattern in frozen:
+        own = [
+            name
+            for name in named
+            if fnmatch.fnmatchcase(name, pattern) or name.startswith(f"{pattern}.")
+        ]
+        if not own:
+            layers = ", ".join(dict.fromkeys(name.split(".")[0] for name in named))
+            raise HybridError(
+                f"finetune.freeze names {pattern!r}, which is no layer; the layers are {layers}"
+            )
+        matched.update(own)
+    free = [one for name, one in named.items() if one.requires_grad and name not in matched]
+    if not free:
+        raise HybridError("every layer is frozen; take one out of finetune.freeze")
+    return free
+
+
+@torch.enable_grad()
+def check_own_parts(
+    emission: object, training: Training, optimizer: OptimizerFactory | None, loss: Loss | None
+) -> None:
+    """Try the user's optimiser and loss, so that a mistake in them shows before any training."""
+    if optimizer is None and loss is None:
+        return
+    if not isinstance(emission, Neural) or training.optimizer == "online":
+        raise HybridError(
+            "optimizer= and loss= are for a network that trains in batches; leave them out, or "
+            "choose the emission mlp or tdnn"
+        )
+    if optimizer is not None:
+        OwnOptimizer(trainable(emission.network, ()), {}, optimizer)
+    if loss is None:
+        return
+    device = emission.centre.device
+    logits = torch.randn(8, emission.count, device=device, requires_grad=True)
+    wanted = "it must take logits [N, states] and labels [N], and return one differentiable number"
+    try:
+        value = loss(logits, torch.arange(8, device=device) % emission.count)
+    except (TypeError, RuntimeError, ValueError, IndexError) as error:
+        raise HybridError(
+            f"loss= fails on logits {list(logits.shape)}: {error}; {wanted}"
+        ) from None
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        got = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise HybridError(f"loss= returns {got}, which is not a scalar tensor; {wanted}")
+    if not value.requires_grad:
+        raise HybridError(f"loss= returns a value that does not depend on the logits; {wanted}")

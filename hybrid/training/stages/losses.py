@@ -1,0 +1,49 @@
+"""The criteria that judge each row alone. Each is a mean over rows."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from hybrid.emissions.neural import Neural
+from hybrid.settings import Training
+from hybrid.training.corpus.examples import Examples
+from hybrid.training.stages.lesson import Lesson
+
+
+def frame_loss(
+    emission: Neural, training: Training, lesson: Lesson, batch: Examples, log_posteriors: Tensor
+) -> Tensor:
+    is_plain = batch.columns.shape[1] == 1 and not emission.settings.per_word and not lesson.hold
+    if not is_plain or training.criterion == "squared":
+        targets = _targets(emission, training.label_smoothing, lesson, batch)
+        return distance(log_posteriors, targets, training.criterion == "squared")
+    # The same, without a table of targets.
+    loss = functional.nll_loss(log_posteriors, batch.columns[:, 0])
+    return loss.lerp(-log_posteriors.mean(), training.label_smoothing)
+
+
+def distance(log_posteriors: Tensor, targets: Tensor, squared: bool) -> Tensor:
+    """Cross-entropy, or half the squared error, between distributions [N, E].
+
+    Outputs whose target is NaN belong to another word's network, and do not count.
+    """
+    counted, targets = ~targets.isnan(), targets.nan_to_num(0.0)
+    if squared:
+        return 0.5 * ((log_posteriors.exp() - targets).square() * counted).sum(1).mean()
+    return -(log_posteriors * targets).sum(1).mean()
+
+
+@torch.no_grad()
+def _targets(emission: Neural, smoothing: float, lesson: Lesson, batch: Examples) -> Tensor:
+    """[N, E] the labels, smoothed, and mixed with the teacher's posteriors."""
+    targets = batch.shares.new_zeros(len(batch.chosen), emission.count)
+    targets.scatter_add_(1, batch.columns, batch.shares)
+    if emission.settings.per_word:
+        others = emission.groups != emission.groups[batch.columns[:, :1]]
+        return targets.masked_fill(others, torch.nan)
+    targets = (1 - smoothing) * targets + smoothing / emission.count
+    if (teacher := lesson.teacher) is not None and lesson.hold:
+        known = teacher.frames_seen[batch.columns[:, :1]] > 0  # it knows nothing of new words
+        logits = teacher.logits(teacher.network, batch.inputs, batch.chosen)
+        targets = targets.lerp(teacher.log_posteriors(logits).exp(), lesson.hold * known)
+    return targets

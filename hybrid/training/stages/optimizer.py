@@ -1,0 +1,170 @@
+"""AdamW, optionally in the eigenbasis of each weight matrix's gradients (the SOAP method).
+
+Neighbouring bands and frames are strongly correlated, and Adam can only rescale along its axes.
+Rotating the axes first lets a few thousand updates do the work of several times as many.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from hybrid.errors import HybridError
+from hybrid.tensors import linear
+from hybrid.training.run import OptimizerFactory
+
+BETAS = (0.9, 0.99)
+LARGEST_GRADIENT = 5.0
+MEASURE_EVERY, ROTATE_EVERY = 4, 60
+EARLY_ROTATIONS = (1, 4, 16)
+# A wider side stays unrotated: its eigenvectors would cost more than they save.
+WIDEST = 1024
+ROWS, COLUMNS = range(2)
+
+
+def waits_for_host(steps: int) -> bool:
+    """Whether that update finds new eigenvectors. It is the time to read the loss, too."""
+    return steps in EARLY_ROTATIONS or steps % ROTATE_EVERY == 0
+
+
+class Optimizer:
+    """`state` is a flat dict of tensors, which the run saves as it is."""
+
+    def __init__(
+        self, parameters: list[nn.Parameter], state: dict[str, Tensor], decay: float, rotate: bool
+    ) -> None:
+        self.parameters, self.state, self.decay, self.rotate = parameters, state, decay, rotate
+        for key, value in state.items():
+            state[key] = value.to(parameters[0].device)
+
+    @torch.no_grad()
+    def step(self, steps: int, rate: float) -> None:
+        """The elementwise work runs on all parameters at once, which a GPU needs to stay busy."""
+        places = [n for n, weights in enumerate(self.parameters) if weights.grad is not None]
+        weights = [self.parameters[place] for place in places]
+        clip(weights)
+        gradients = [_as_matrix(one.grad) for one in weights]
+        means, squares = (
+            [
+                self._kept(f"{name}.{place}", like, like.shape)
+                for place, like in zip(places, gradients, strict=True)
+            ]
+            for name in ("mean", "square")
+        )
+        bases = [self._bases(*parts, steps) for parts in zip(places, gradients, means, strict=True)]
+        rotated = [
+            _rotated(one, own, back=False) for one, own in zip(gradients, bases, strict=True)
+        ]
+        torch._foreach_lerp_(means, rotated, 1 - BETAS[0])
+        torch._foreach_mul_(squares, BETAS[1])
+        torch._foreach_addcmul_(squares, rotated, rotated, 1 - BETAS[1])
+        roots = torch._foreach_sqrt(squares)
+        torch._foreach_add_(roots, 1e-8)
+        changes = [
+            _like(_rotated(change, own, back=True), one)
+            for change, own, one in zip(
+                torch._foreach_div(means, roots), bases, weights, strict=True
+            )
+        ]
+        size = rate * (1 - BETAS[1] ** steps) ** 0.5 / (1 - BETAS[0] ** steps)
+        torch._foreach_mul_(weights, 1 - rate * self.decay)
+        torch._foreach_add_(weights, changes, alpha=-size)
+
+    def keep(self) -> None:
+        """The state is always up to date."""
+
+    def _bases(self, place: int, gradient: Tensor, mean: Tensor, steps: int) -> dict[int, Tensor]:
+        """Each side's eigenvectors of the gradients' covariance. When they change, `mean` follows."""
+        bases = {}
+        for side in (ROWS, COLUMNS) if self.rotate and min(gradient.shape) > 1 else ():
+            if gradient.shape[side] > WIDEST:
+                continue
+            shape = (gradient.shape[side],) * 2
+            covariance = self._kept(f"covariance{side}.{place}", gradient, shape)
+            bases[side] = basis = self._kept(f"basis{side}.{place}", gradient, shape)
+            if steps < ROTATE_EVERY or steps % MEASURE_EVERY == 0:
+                rows = gradient if side == COLUMNS else gradient.T
+                covariance.addmm_(rows.T, rows, beta=0.95)
+            if waits_for_host(steps):
+                # Finite input keeps eigh from failing before the loop can report a NaN loss.
+                new = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0).double()).eigenvectors.to(
+                    basis
+                )
+                mean.copy_(_rotated(mean, {side: basis.T @ new}, back=False))
+                basis.copy_(new)
+        return bases
+
+    def _kept(self, key: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+        if key not in self.state:
+            self.state[key] = like.new_zeros(shape)
+        return self.state[key]
+
+
+class OwnOptimizer:
+    """A torch optimiser of the user's. The schedule scales the rates that it was made with."""
+
+    def __init__(
+        self, parameters: list[nn.Parameter], state: dict[str, Tensor], factory: OptimizerFactory
+    ) -> None:
+        self.parameters, self.state, self.inner = parameters, state, factory(parameters)
+        if not isinstance(self.inner, torch.optim.Optimizer):
+            raise HybridError(
+                f"optimizer= returned {type(self.inner).__name__}; it must make a torch optimiser, "
+                "as in lambda parameters: torch.optim.Adam(parameters, 1e-3)"
+            )
+        self.peak = self.inner.param_groups[0].get("lr") or 1.0
+        self._shares = [(group.get("lr") or 1.0) / self.peak for group in self.inner.param_groups]
+        saved = self.inner.state_dict()
+        for key, value in state.items():
+            kind, place, name = (key + "..").split(".")[:3]
+            if kind in ("tensor", "number"):
+                saved["state"].setdefault(int(place), {})[name] = (
+                    value if kind == "tensor" else value.item()
+                )
+        self.inner.load_state_dict(saved)
+
+    def step(self, steps: int, rate: float) -> None:
+        clip([weights for weights in self.parameters if weights.grad is not None])
+        for group, share in zip(self.inner.param_groups, self._shares, strict=True):
+            if group.get("lr"):
+                group["lr"] = rate * share
+        self.inner.step()
+
+    def keep(self) -> None:
+        for place, own in self.inner.state_dict()["state"].items():
+            for name, value in own.items():
+                if isinstance(value, Tensor):
+                    self.state[f"tensor.{place}.{name}"] = value
+                elif isinstance(value, int | float):
+                    dtype = torch.float64 if isinstance(value, float) else torch.int64
+                    self.state[f"number.{place}.{name}"] = torch.tensor(value, dtype=dtype)
+
+
+def clip(parameters: list[nn.Parameter]) -> None:
+    gradients = [weights.grad for weights in parameters if weights.grad is not None]
+    norm = torch.stack(torch._foreach_norm(gradients)).norm()
+    torch._foreach_div_(gradients, norm.div_(LARGEST_GRADIENT).clamp_(min=1))
+
+
+def _narrows(weights: Tensor) -> bool:
+    """A convolution's taps join its narrower side, which keeps both sides cheap to rotate."""
+    return weights.ndim > 2 and weights.shape[1] > weights.shape[0]
+
+
+def _as_matrix(values: Tensor | None) -> Tensor:
+    assert values is not None
+    if _narrows(values):
+        return values.movedim(1, -1).reshape(-1, values.shape[1])
+    return values.reshape(len(values) if values.ndim > 1 else 1, -1)
+
+
+def _like(matrix: Tensor, weights: Tensor) -> Tensor:
+    if _narrows(weights):
+        return matrix.reshape(weights.movedim(1, -1).shape).movedim(-1, 1).contiguous()
+    return matrix.reshape(weights.shape)
+
+
+def _rotated(matrix: Tensor, bases: dict[int, Tensor], back: bool) -> Tensor:
+    if ROWS in bases:
+        matrix = linear(bases[ROWS] if back else bases[ROWS].T, matrix.T)
+    if COLUMNS in bases:
+        matrix = linear(matrix, bases[COLUMNS] if back else bases[COLUMNS].T)
+    return matrix

@@ -1,0 +1,193 @@
+"""What the held-out utterances are for: a check on each round, and tuning the decoder."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from rapidfuzz.distance import Levenshtein
+from torch import Tensor
+
+from hybrid.emissions.neural import Neural
+from hybrid.language.ngrams import Ngrams
+from hybrid.models.model import Model
+from hybrid.recognition import confidence
+from hybrid.recognition.decoder import Decoder, score_table
+from hybrid.recognition.exact_decoder import ExactDecoder
+from hybrid.recognition.tree_decoder import USUAL_NGRAM_WEIGHT, TreeDecoder, needs_tree
+from hybrid.settings import Timing
+from hybrid.training import distributed
+from hybrid.training.run import Figures, Run
+
+# All in units of 1 / the emission's search scale.
+PENALTIES = (-4, 0, 4, 8, 12, 16, 20, 25, 30, 40)
+LANGUAGE_WEIGHTS = (1, 2, 3, 4, 6, 8)
+USUAL_PENALTY, USUAL_LANGUAGE_WEIGHT = 12.0, 3.0
+PENALTY_STEP = 4.0
+WEIGHT_STEP = 1.25  # a factor
+STRAYING_COST = 0.06  # standard deviations of the error count, for each unit of penalty
+MOST_MOVES = 4
+
+
+class Weights(NamedTuple):
+    language_weight: float
+    word_penalty: float
+
+    def as_settings(self) -> dict[str, float]:
+        return {f"decoding.{name}": value for name, value in self._asdict().items()}
+
+
+class _Heard(NamedTuple):
+    numbers: list[int]
+    scores: Tensor
+    rows: Tensor
+
+
+def check(run: Run) -> dict[str, float]:
+    """The network's loss against the held-out alignments, and its word error rate there."""
+    emission = run.model.emission
+    assert isinstance(emission, Neural)
+    if not run.data.held_out:
+        return {}
+    # The search of a large vocabulary costs more than the check is worth.
+    decoder = None if needs_tree(untimed(run.model)) else ExactDecoder(untimed(run.model))
+    sums = np.zeros(3)
+    for heard in _held_out(run):
+        for number, table in zip(
+            heard.numbers, (heard.scores + emission.log_priors()).cpu(), strict=True
+        ):
+            if number in run.alignments:
+                labels = run.labels(number)[emission.stride // 2 :: emission.stride]
+                sums[:2] += -float(table[torch.arange(len(labels)), labels].sum()), len(labels)
+        sums[2] += _errors(run, decoder, heard) if decoder else 0
+    loss, frames, errors = distributed.summed(torch.from_numpy(sums)).tolist()
+    rate = {"held_out_wer": errors / _held_out_words(run)} if decoder else {}
+    return {"held_out_loss": loss / max(frames, 1)} | rate
+
+
+def tune_decoding(run: Run) -> Figures:
+    """Choose the word penalty and language weight that the user left automatic."""
+    model, errors = untimed(run.model), None
+    best = usual_weights(model)
+    if run.data.held_out and model.grammar != "word":
+        best, errors = (_climb if needs_tree(model) else _try_all)(run, model)
+    run.model.settings = run.model.settings.updated(best.as_settings())
+    return (
+        None if errors is None else best._asdict() | {"held_out_wer": errors / _held_out_words(run)}
+    )
+
+
+def rejoin(run: Run) -> None:
+    run.data.held_out = set()
+
+
+def usual_weights(model: Model) -> Weights:
+    """Those that the model has; and where it has none, those that usually work."""
+    scale, decoding = model.emission.search_scale, model.settings.decoding
+    weight, penalty = USUAL_LANGUAGE_WEIGHT, USUAL_PENALTY
+    if isinstance(model.grammar, Ngrams) and needs_tree(model):
+        weight, penalty = USUAL_NGRAM_WEIGHT, 0.0
+    return Weights(
+        weight / scale if decoding.language_weight is None else decoding.language_weight,
+        penalty / scale if decoding.word_penalty is None else decoding.word_penalty,
+    )
+
+
+def untimed(model: Model, changes: dict[str, float] | None = None) -> Model:
+    """The model without timing, which is learned last, and with weights for its grammar."""
+    settings = model.settings.model_copy(update={"timing": Timing()})
+    return model.changed(
+        settings=settings.updated(usual_weights(model).as_settings() | (changes or {}))
+    )
+
+
+def _try_all(run: Run, model: Model) -> tuple[Weights, float | None]:
+    wanted, scale = run.settings.decoding, model.emission.search_scale
+    # In a plain loop the language weight only adds to the penalty.
+    tried = [USUAL_LANGUAGE_WEIGHT] if model.grammar == "loop" else LANGUAGE_WEIGHTS
+    weights, penalties = (
+        [value / scale for value in values] if given is None else [given]
+        for given, values in ((wanted.language_weight, tried), (wanted.word_penalty, PENALTIES))
+    )
+    choices = list(itertools.starmap(Weights, itertools.product(weights, penalties)))
+    if len(choices) == 1:
+        return choices[0], None
+    decoders = [ExactDecoder(untimed(model, choice.as_settings())) for choice in choices]
+    errors = _errors_of_each(run, decoders)
+    # A few hundred words say little, so straying from the usual penalty must earn its way.
+    straying = np.abs(np.array(penalties) * scale - USUAL_PENALTY)
+    doubt = STRAYING_COST * np.sqrt(errors.min() + 1) * straying
+    best = _broadest_minimum(errors.reshape(len(weights), -1) + doubt)
+    return choices[best], float(errors[best])
+
+
+def _climb(run: Run, model: Model) -> tuple[Weights, float]:
+    """Each search is costly here, so go one step at a time, and only for a clear gain."""
+    wanted, decoder = run.settings.decoding, TreeDecoder(model)
+    best, step = usual_weights(model), PENALTY_STEP / model.emission.search_scale
+    tried: dict[Weights, float] = {}
+    for _ in range(MOST_MOVES):
+        weight, penalty = best
+        near = [best]
+        if wanted.language_weight is None and model.grammar != "loop":
+            near += [Weights(round(weight * WEIGHT_STEP**sign, 6), penalty) for sign in (-1, 1)]
+        if wanted.word_penalty is None:
+            near += [Weights(weight, round(penalty + sign * step, 6)) for sign in (-1, 1)]
+        new = [choice for choice in near if choice not in tried]
+        tried |= zip(
+            new, _errors_of_each(run, [decoder.weighted(*one) for one in new]), strict=True
+        )
+        better = min(near, key=tried.__getitem__)
+        if tried[best] - tried[better] <= 0.3 * np.sqrt(tried[best]):
+            break
+        best = better
+    run.model.tables["calibration"] = torch.from_numpy(_calibration(run, decoder.weighted(*best)))
+    return best, float(tried[best])
+
+
+def _calibration(run: Run, decoder: TreeDecoder) -> np.ndarray:
+    model, own = decoder.model, []
+    for heard in _held_out(run):
+        paths = decoder.search(heard.scores, heard.rows)
+        evidence = confidence.unit_log_posteriors(model, paths, heard.scores)
+        for number, path, row in zip(heard.numbers, paths, evidence, strict=True):
+            if path and path.margins is not None and path.words:
+                words = confidence.timed_words(model, path, row, confidence.Clock(0, 1, np.inf))
+                right = confidence.which_are_right(path.words, run.data.items[number].words)
+                own.append((number, confidence.cues(words, path.margins), right))
+    found = sorted(distributed.gathered(own), key=lambda entry: entry[0])
+    return confidence.fit_calibration(
+        [cues for _, cues, _ in found], [right for _, _, right in found]
+    )
+
+
+def _broadest_minimum(errors: np.ndarray) -> int:
+    """A few hundred words give a noisy curve, so each penalty is judged with its neighbours."""
+    padded = np.pad(errors, ((0, 0), (2, 2)), "edge")
+    smooth = np.concatenate([np.convolve(row, [1, 2, 3, 2, 1], "valid") for row in padded])
+    ties = np.flatnonzero(smooth == smooth.min())
+    return int(ties[len(ties) // 2])
+
+
+def _held_out(run: Run) -> Iterator[_Heard]:
+    for batch in run.batches(run.data.own(held_out=True), "held-out speakers"):
+        scores = score_table(run.model, batch.frames, batch.lengths)
+        yield _Heard(batch.numbers, scores, run.model.emission.rows(batch.lengths))
+
+
+def _errors_of_each(run: Run, decoders: Sequence[Decoder]) -> np.ndarray:
+    errors = np.zeros(len(decoders))
+    for heard in _held_out(run):
+        errors += [_errors(run, decoder, heard) for decoder in decoders]
+    return distributed.summed(torch.from_numpy(errors)).numpy()
+
+
+def _errors(run: Run, decoder: Decoder, heard: _Heard) -> int:
+    found = decoder.best_words(heard.scores, heard.rows)
+    said = (run.data.items[number].words for number in heard.numbers)
+    return sum(map(Levenshtein.distance, said, found))
+
+
+def _held_out_words(run: Run) -> int:
+    return sum(len(run.data.items[number].words) for number in run.data.held_out)
