@@ -1,6 +1,11 @@
 """The one exception that stands for a user's mistake."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
+
+MOST_LISTED = 200
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class HybridError(ValueError):
@@ -13,3 +18,18 @@ def refuse(heading: str, problems: Sequence[str]) -> None:
         raise HybridError(problems[0])
     if problems:
         raise HybridError("\n  ".join([f"{heading}:", *problems]))
+
+
+def each_or_refuse(
+    read: Callable[[Item], Result], items: Iterable[Item], heading: str
+) -> list[Result]:
+    """The result for each item; or one error that lists what is wrong with all the bad ones."""
+    results, problems = [], []
+    for item in items:
+        try:
+            results.append(read(item))
+        except HybridError as error:
+            problems.append(str(error))
+    more = [f"and {len(problems) - MOST_LISTED} more"] * (len(problems) > MOST_LISTED)
+    refuse(heading, problems[:MOST_LISTED] + more)
+    return results

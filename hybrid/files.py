@@ -2,15 +2,19 @@
 
 import codecs
 import contextlib
+import gzip
 import os
 import re
 import unicodedata
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from hybrid.errors import HybridError
 
+GZIP_MARK = b"\x1f\x8b"
+_DOCUMENT_MARKS = b"%PDF-", b"PK\x03\x04", b"{\\rtf"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -36,12 +40,19 @@ def unreadable(path: Path, error: Exception) -> HybridError:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """Decode a file, with "\\n" for every line ending.
+    """Decode a file, gzipped or not, with "\\n" for every line ending.
 
     A byte-order mark decides first, then valid UTF-8, then `encoding`. Without one, Windows-1252
     is taken only if the result looks like a Western language.
     """
-    return decode_text(read_bytes(path), path, encoding)
+    raw = read_bytes(path)
+    try:
+        raw = gzip.decompress(raw) if raw.startswith(GZIP_MARK) else raw
+    except (OSError, EOFError, zlib.error) as error:
+        raise HybridError(f"{path} is cut off or damaged ({error}); copy it again") from None
+    if raw.startswith(_DOCUMENT_MARKS):
+        raise HybridError(f"{path} is a document or an archive; save its words as plain text")
+    return decode_text(raw, path, encoding)
 
 
 def decode_text(raw: bytes, path: Path, encoding: str | None, as_typed: bool = False) -> str:

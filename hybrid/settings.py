@@ -194,7 +194,13 @@ class Decoding(Section):
     beam: Positive | None = None
     tokens: Annotated[int, Field(ge=1, le=10**8)] = 4000
     text_share: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    reject_noise: bool = True
     reject_below: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class Alignment(Section):
+    exact: bool = False
+    tolerance: Positive = 1.0
 
 
 class Settings(Section):
@@ -214,6 +220,7 @@ class Settings(Section):
     finetune: Finetune = Finetune()
     timing: Timing = Timing()
     decoding: Decoding = Decoding()
+    alignment: Alignment = Alignment()
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

@@ -1,21 +1,17 @@
 """Ragged batches: utterances [T, ...] of different lengths in one tensor [B, T, ...]."""
 
 import functools
-import platform
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from hybrid.errors import HybridError
 
 Part = TypeVar("Part")
-LARGE_PRODUCT = 2**24  # multiplications
 
 
 def stack(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -60,24 +56,6 @@ def send(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
     if device.type == "cuda" and tensor.device.type == "cpu":
         tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=device.type == "cuda")
-
-
-def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """As torch's own. On AMD processors its convolutions multiply matrices twice as fast."""
-    is_large = inputs.numel() * len(weight) > LARGE_PRODUCT
-    if not (is_large and inputs.is_cpu and inputs.dtype == torch.float32 and _is_amd()):
-        return functional.linear(inputs, weight, bias)
-    image = inputs.reshape(1, 1, -1, inputs.shape[-1]).permute(0, 3, 1, 2)
-    # The dilation changes nothing, but without it torch goes back to the slow product.
-    outputs = functional.conv2d(image, weight[..., None, None], bias, dilation=2)
-    return outputs.permute(0, 2, 3, 1).reshape(*inputs.shape[:-1], len(weight))
-
-
-@functools.cache
-def _is_amd() -> bool:
-    listing = Path("/proc/cpuinfo")
-    name = listing.read_text()[:200] if listing.exists() else platform.processor()
-    return "AuthenticAMD" in name and torch.backends.mkldnn.is_available()
 
 
 def batches_by_length(lengths: Mapping[int, int], most_frames: int) -> list[list[int]]:

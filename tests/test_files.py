@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import soundfile
 from conftest import QUICK, WORDS, say
+from hybrid.data.corpora.labels import read_transcript
 from praatio import textgrid
 from test_graphs import ARPA
 
@@ -19,7 +20,6 @@ import hybrid
 from hybrid import HybridError, limits
 from hybrid.data.audio import read_audio
 from hybrid.data.corpora.detection import read_corpus
-from hybrid.data.corpora.labels import read_transcript
 from hybrid.data.feature_files import read_features
 from hybrid.data.paths import safe_names
 from hybrid.data.signals import read_signal

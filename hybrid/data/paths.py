@@ -8,7 +8,8 @@ from pathlib import Path
 
 def locate(written: str, *folders: Path) -> tuple[Path, int | None]:
     """The file that a list means, looked for in each folder, and any ":offset" into an archive."""
-    archive = re.fullmatch(r"(.+\.ark):(\d{1,18})", written, re.IGNORECASE)
+    archive = re.fullmatch(r"(.+[^\W_]):([0-9]{1,18})", written)
+    archive = None if os.path.exists(folders[0] / written) else archive
     written, offset = (archive[1], int(archive[2])) if archive else (written, None)
     if os.path.exists(folders[0] / written):
         return folders[0] / written, offset
@@ -35,6 +36,16 @@ def visible_files(folder: Path) -> list[Path]:
         ]
         found += [Path(root, name) for name in names if not name.startswith(".")]
     return sorted(found)
+
+
+def files_in(folder: Path) -> list[Path]:
+    """The visible files of one folder, in order; none if it cannot be listed."""
+    try:
+        with os.scandir(folder) as entries:
+            names = [one.name for one in entries if one.is_file() and not one.name.startswith(".")]
+    except (OSError, ValueError):
+        return []
+    return [folder / name for name in sorted(names)]
 
 
 def safe_names(wanted: list[str]) -> list[str]:

@@ -2,102 +2,60 @@
 
 import functools
 import hashlib
+import io
+import os
 import subprocess
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import soundfile
 
-from hybrid.data import feature_files
-from hybrid.data.audio import as_mono, decode_stream, read_audio
+from hybrid.data import audio, feature_files
+from hybrid.data.audio import Cut, Header, Stream
 from hybrid.data.utterance import Signal, Utterance
 from hybrid.errors import HybridError
 
-FEATURE_FRAMES_PER_SECOND = 100
+USUAL_PERIOD = 0.01  # seconds between frames of features, where their file does not say
+_SAMPLE_BITS = (16, 24, 32)
 
 
 def read_signal(utterance: Utterance) -> Signal:
-    start, end = utterance.start, utterance.end
+    source = open_signal(utterance)
+    return source if isinstance(source, Signal) else audio.joined(source, utterance.label)
+
+
+def open_signal(utterance: Utterance) -> Signal | Stream:
+    """Audio in a file comes a block at a time, and anything else whole."""
+    cut, label = Cut(utterance.start, utterance.end, utterance.channel), utterance.label
+    found: Signal | bytes
     if utterance.signal is not None:
-        signal = utterance.signal
-    elif utterance.command is not None:
-        signal = decode_stream(
-            _output_of(utterance.command, utterance.path.parent), utterance.label, start, end
-        )
+        return Signal(_finite(utterance.signal.values, label), *utterance.signal[1:])
+    if utterance.command is not None:
+        found = _output_of(utterance.command, utterance.path)
+        if utterance.path.name == "feats.scp":
+            found = feature_files.archive_entry(io.BytesIO(found), utterance.path, None)
     elif holds_features(utterance):
-        values, rate, _ = feature_files.read_features(utterance.path, utterance.offset)
-        steps = rate or FEATURE_FRAMES_PER_SECOND
-        signal = Signal(
-            values[round(start * steps) : None if end is None else round(end * steps)], rate
-        )
+        found = feature_files.read_entry(utterance.path, utterance.offset)
     else:
-        signal = read_audio(utterance.path, start, end)
-    if not np.isfinite(signal.values).all():
-        raise HybridError(f"{utterance.label} holds NaN or infinite values; write it again")
-    return signal
+        return _checked(audio.open_audio(utterance.path, cut), label)
+    if isinstance(found, bytes):
+        return _checked(audio.open_bytes(found, label, cut), label)
+    return _part_of(found._replace(period=found.period or utterance.period), utterance)
+
+
+def peek(utterance: Utterance) -> Header | None:
+    """The rate and length of its audio, where a header gives them without decoding."""
+    if utterance.signal is not None or utterance.command is not None or holds_features(utterance):
+        return None
+    if (header := audio.header_of(utterance.path)) is None:
+        return None
+    end = min(utterance.end or header.seconds, header.seconds)
+    return header._replace(seconds=max(end - utterance.start, 0.0))
 
 
 def holds_features(utterance: Utterance) -> bool:
     return utterance.offset is not None or utterance.path.suffix.lower() in feature_files.SUFFIXES
-
-
-def as_utterance(
-    audio: Any, sample_rate: int | None = None, text: str = "", name: str = "array"
-) -> Utterance:
-    """From a path, from samples with any channels, or with rate 0 from features [T, D]."""
-    if isinstance(audio, Utterance):
-        return audio
-    if isinstance(audio, str | Path):
-        return Utterance(Path(audio), text)
-    if sample_rate is None:
-        raise HybridError(
-            "an array needs its sample_rate, as in recognize(samples, 16000); for features pass 0"
-        )
-    values = audio.numpy(force=True) if hasattr(audio, "numpy") else np.asarray(audio)
-    if (
-        values.ndim not in ((1, 2) if sample_rate else (2,))
-        or values.dtype.kind not in "fiu"
-        or sample_rate < 0
-    ):
-        raise HybridError(
-            f"expected samples [N] or features [T, D]; got {values.dtype} {list(values.shape)}"
-        )
-    if sample_rate:
-        scale = 1 if values.dtype.kind == "f" else np.iinfo(values.dtype).max + 1
-        values = values.astype(np.float32) / np.float32(scale)
-        if values.ndim == 2:
-            values = as_mono(values.T if len(values) < values.shape[1] else values)
-    elif values.dtype != np.float64:
-        values = values.astype(np.float32)
-    return Utterance(Path(name), text, signal=Signal(np.array(values, order="C"), int(sample_rate)))
-
-
-@functools.lru_cache(maxsize=1)  # consecutive segments share a recording
-def _output_of(command: str, folder: Path) -> bytes:
-    done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, capture_output=True)
-    if done.returncode:
-        reason = done.stderr.decode(errors="replace").strip()
-        raise HybridError(
-            f"a command in {folder / 'wav.scp'} failed: {command}: {reason}; mend it or install "
-            "its program"
-        )
-    return done.stdout
-
-
-def peek(utterance: Utterance) -> "Header | None":
-    if utterance.signal is not None or utterance.command is not None or holds_features(utterance):
-        return None
-    try:
-        info = soundfile.info(utterance.path)
-    except Exception:
-        return None
-    return Header(info.samplerate, (utterance.end or info.duration) - utterance.start)
-
-
-class Header(NamedTuple):
-    rate: int
-    seconds: float
 
 
 def fingerprint(signal: Signal) -> str:
@@ -106,5 +64,83 @@ def fingerprint(signal: Signal) -> str:
 
 
 def seconds_of(signal: Signal) -> float:
-    step = 1 / signal.rate if signal.rate else signal.period or 1 / FEATURE_FRAMES_PER_SECOND
-    return len(signal.values) * step
+    return len(signal.values) * _step(signal)
+
+
+def as_utterance(
+    sound: Any, sample_rate: int | None = None, text: str = "", name: str = "array"
+) -> Utterance:
+    """From a path, from samples with any channels, or with rate 0 from features [T, D]."""
+    if isinstance(sound, Utterance):
+        return sound
+    if isinstance(sound, str | os.PathLike):
+        return Utterance(Path(sound), text)
+    if sample_rate is None:
+        raise HybridError(
+            "an array needs its sample_rate, as in recognize(samples, 16000); for features pass 0"
+        )
+    values = sound.numpy(force=True) if hasattr(sound, "numpy") else np.asarray(sound)
+    dimensions = (1, 2) if sample_rate else (2,)
+    if values.ndim not in dimensions or values.dtype.kind not in "fiu" or sample_rate < 0:
+        raise HybridError(
+            f"expected samples [N] or features [T, D]; got {values.dtype} {list(values.shape)}"
+        )
+    if sample_rate:
+        values = values.astype(np.float32) / np.float32(_full_scale(values))
+        if values.ndim == 2:
+            values = audio.as_mono(values.T if len(values) < values.shape[1] else values)
+    elif values.dtype != np.float64:
+        values = values.astype(np.float32)
+    return Utterance(Path(name), text, signal=Signal(np.array(values, order="C"), int(sample_rate)))
+
+
+def _full_scale(samples: np.ndarray) -> float:
+    """Wide integers, as a list gives, say nothing of their scale; so it is the least that fits."""
+    if samples.dtype.kind == "f":
+        return 1.0
+    if samples.dtype.itemsize <= 2:
+        return np.iinfo(samples.dtype).max + 1.0
+    peak = max(int(samples.max(initial=0)), -int(samples.min(initial=0)))
+    return next((2.0 ** (bits - 1) for bits in _SAMPLE_BITS if peak <= 2 ** (bits - 1)), 2.0**63)
+
+
+def _step(signal: Signal) -> float:
+    return 1 / signal.rate if signal.rate else signal.period or USUAL_PERIOD
+
+
+def _part_of(signal: Signal, utterance: Utterance) -> Signal:
+    values, step = signal.values, _step(signal)
+    if utterance.part is not None:
+        rows, columns = utterance.part
+        # Kaldi lets the rows run a little over, since segments' times are rounded.
+        if (rows.stop or 0) > len(values) + 3 or (columns.stop or 0) > values.shape[-1]:
+            raise HybridError(
+                f"{utterance.label}: the range in brackets lies outside the matrix, which is "
+                f"{list(values.shape)}; mend it"
+            )
+        values = values[rows, columns]
+    stop = None if utterance.end is None else round(utterance.end / step)
+    values = values[round(utterance.start / step) : stop]
+    return signal._replace(values=_finite(np.ascontiguousarray(values), utterance.label))
+
+
+def _checked(stream: Stream, label: str) -> Stream:
+    blocks: Iterator[np.ndarray] = (_finite(block, label) for block in stream.blocks)
+    return Stream(stream.rate, blocks)
+
+
+def _finite(values: np.ndarray, label: str) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise HybridError(f"{label} holds NaN or infinite values; write it again")
+    return values
+
+
+@functools.lru_cache(maxsize=1)  # consecutive segments share a recording
+def _output_of(command: str, listing: Path) -> bytes:
+    done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, capture_output=True)
+    if done.returncode:
+        reason = done.stderr.decode(errors="replace").strip()
+        raise HybridError(
+            f"a command in {listing} failed: {command}: {reason}; mend it or install its program"
+        )
+    return done.stdout

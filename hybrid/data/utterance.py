@@ -43,9 +43,8 @@ class Utterance:
     channel: int | None = None  # from 0; None mixes them
     recording: str = ""  # the corpus's own name for the whole file
     marks: tuple[Mark, ...] = ()  # in order; together they hold the text
-    rows: tuple[int, int] | None = (
-        None  # of a feature matrix: the first, and the one after the last
-    )
+    part: tuple[slice, slice] | None = None  # the rows and columns to take of a feature matrix
+    period: float | None = None  # seconds between its frames, where the corpus says
 
     @property
     def label(self) -> str:

@@ -15,7 +15,6 @@ from hybrid.emissions.base import LEAST_FRAMES, Emission, Statistics, floored, p
 from hybrid.emissions.clustering import kmeans, nearest
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
-from hybrid.tensors import linear
 
 LARGE_HOURS = 1.0  # from here on a corpus is trained in the ways that scale
 ALIGNER_MIXTURES = 4
@@ -96,7 +95,7 @@ class Gmm(Emission):
         if columns is None and form.shape[0] * form.shape[1] > MANY_GAUSSIANS:
             by_mixture = form.transpose(0, 1).flatten(0, 1)
             parts = [
-                _log_sum(linear(part, by_mixture).unflatten(2, (-1, self.count)))
+                _log_sum((part @ by_mixture.T).unflatten(2, (-1, self.count)))
                 for part in terms.split(max(CACHED_CELLS // len(terms) // len(by_mixture), 8), 1)
             ]
             return torch.cat(parts, 1)

@@ -61,7 +61,7 @@ class Tdnn(Neural):
 
     def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """An utterance's end frames are repeated outwards, so its batch does not change its scores."""
-        rows, margin = self.rows(frames.shape[1]), self.network.reach // STRIDE
+        rows, margin = self.rows(frames.shape[1]), self.network.reach
         scores = frames.new_empty(len(frames), rows, self.count)
         for first in range(0, rows, CHUNK_ROWS):
             count = min(CHUNK_ROWS, rows - first)

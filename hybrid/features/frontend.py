@@ -5,7 +5,7 @@ Augmentation works between the two, and a GMM's cepstra and a network's bands sh
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 import torchaudio
@@ -15,12 +15,14 @@ from torch.nn import functional
 from hybrid.errors import HybridError
 from hybrid.features import analysis
 from hybrid.features.endpoints import NATS_PER_DB, speech_span
+from hybrid.features.levels import quiet_speaker_gain
 from hybrid.settings import Features
 from hybrid.tensors import inside, take, windows
 
 # Long recordings are normalised by the frames this near, since speakers and levels change.
 REACH_FRAMES = 700
 SPEECH_DB = 30
+UNCOUNTED_DB = 40
 USUAL_LEVEL = -6.5  # a band's log power below the loudest frame's, in speech
 CHUNK_FRAMES = 1000
 SPLICED = range(-4, 5)  # the frames that a projection is made from
@@ -71,7 +73,8 @@ def _cosines(count: int, skip: int, bands: int, device: torch.device) -> Tensor:
 
 
 @functools.lru_cache(maxsize=8)
-def _resampler(source: int, target: int) -> nn.Module:
+@torch.inference_mode(False)
+def _resampler(source: int, target: int) -> torchaudio.transforms.Resample:
     # The filter bank grows with source x target / gcd², so an odd rate is rounded, by under 0.3%.
     if math.gcd(source, target) < 20:
         source, target = round(source / 40), round(target / 40)
@@ -122,6 +125,36 @@ class FrontEnd(nn.Module):
             return samples
         return _resampler(rate, self.rate).to(samples.device)(samples)
 
+    def resample_blocks(self, blocks: Iterable[Tensor], rate: int) -> Iterator[Tensor]:
+        """As `resample` of the blocks joined, a piece at a time."""
+        if rate == self.rate:
+            yield from blocks
+            return
+        resampler = _resampler(rate, self.rate)
+        # Pieces that begin at a multiple of the two rates' common period resample alike.
+        period, made = (one // resampler.gcd for one in (resampler.orig_freq, resampler.new_freq))
+        margin = -(-(resampler.width + period) // period)
+        waiting, skipped = torch.zeros(0), 0
+        for block in blocks:
+            waiting = torch.cat([waiting.to(block.device), block])
+            if (ready := len(waiting) // period - margin) > margin:
+                yield self.resample(waiting, rate)[skipped * made : ready * made]
+                waiting, skipped = waiting[(ready - margin) * period :], margin
+        yield self.resample(waiting, rate)[skipped * made :]
+
+    def analyze_blocks(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
+        """As `analyze` of the blocks joined, a piece at a time."""
+        waiting, owed = torch.zeros(0), 0
+        for block in blocks:
+            waiting = torch.cat([waiting.to(block.device), block[owed:]])
+            owed = max(owed - len(block), 0)
+            if len(waiting) >= self.window:
+                yield (raw := self.analyze(waiting))
+                waiting, owed = (
+                    waiting[len(raw) * self.hop :],
+                    max(len(raw) * self.hop - len(waiting), 0),
+                )
+
     def trim(self, samples: Tensor) -> tuple[Tensor, float]:
         """The samples [N] between the end points, and the seconds cut from the start."""
         frames = analysis.windowed(samples, self.window, self.hop, self.settings.preemphasis)
@@ -168,19 +201,20 @@ class FrontEnd(nn.Module):
             analysis.band_tops(self.raw_size, self.rate, raw.device) > hertz, MISSING
         )
 
-    def finish(self, raw: Tensor, lengths: Tensor) -> Tensor:
+    def finish(self, raw: Tensor, lengths: Tensor, counted: Tensor | None = None) -> Tensor:
         """Raw frames [B, T, R] to features [B, T, D]. What lies past `lengths` has no effect."""
-        return self.derive(self.normalize(raw, lengths), lengths)
+        return self.derive(self.normalize(raw, lengths, counted), lengths)
 
-    def normalize(self, raw: Tensor, lengths: Tensor) -> Tensor:
+    def normalize(self, raw: Tensor, lengths: Tensor, counted: Tensor | None = None) -> Tensor:
         """Subtract the mean of the speech, as far as there is enough speech to trust it.
 
         A long recording's mean is mostly its microphone; a single word's is mostly its vowel. So
-        the mean starts as `prior_frames` of the training set's.
+        the mean starts as `prior_frames` of the training set's. Frames that `counted` [B, T]
+        leaves out are known to be other sound, and have no say.
         """
         if self.settings.normalize != "mean":
             return raw
-        frames, weights = self._leveled(raw, lengths)
+        frames, weights = self._leveled(raw, lengths, counted)
         prior = self.settings.prior_frames + 1e-6
         sums = _nearby_sum(frames, weights) + prior * self.typical
         frames = frames - sums / (_nearby_sum(None, weights) + prior)
@@ -219,7 +253,9 @@ class FrontEnd(nn.Module):
         """[B, 1, R] one for the bands that are not missing."""
         return (raw[:, :1] > MISSING + 0.5).to(raw.dtype)
 
-    def _leveled(self, raw: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    def _leveled(
+        self, raw: Tensor, lengths: Tensor, counted: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Mel bands floored and at a standard level, and how far each frame [B, T, 1] is speech.
 
         A mean over all frames would change with the amount of silence around the words.
@@ -229,7 +265,12 @@ class FrontEnd(nn.Module):
         if not self.is_mel:
             return frames, weights
         power = frames.exp_()
+        if not __import__("os").environ.get("NOAGC"):
+            power.mul_(quiet_speaker_gain(power, lengths, self.rate, self.settings.hop_ms))
         energy = power.sum(2, keepdim=True).log()
+        if counted is not None:
+            energy = energy - UNCOUNTED_DB * NATS_PER_DB * ~counted[..., None]
+            weights = weights * counted[..., None]
         peak = _nearby_peak(energy)
         frames = power.mul_((-peak).exp()).add_(10 ** (-(self.settings.range_db or 0) / 10)).log_()
         weights = weights * torch.sigmoid(energy - peak + SPEECH_DB * NATS_PER_DB)

@@ -86,25 +86,18 @@ class Compiler:
         junctions: bool = True,
     ) -> Compiled:
         spoken = {word: self.pronunciations(word) for word in grammar.words}
-        builder = _Builder(self.units, grammar, spoken)
-        for source, target, word, log_probability in grammar.edges:
-            weight = language_weight * log_probability
-            if word is None:
-                builder.add_free_move(source, target, weight)
-                continue
-            for units in spoken[word]:
-                builder.add_word(Chain(word, units, source), target, weight - word_penalty)
-            builder.add_pause(target)
+        builder = Builder(self.units, grammar, spoken)
+        builder.add_edges(language_weight, word_penalty)
         return builder.finish(junctions)
 
 
-class _Builder:
+class Builder:
     """A word leaves the silent node ("leave", node, left unit, right unit) and arrives at another."""
 
     def __init__(
         self, units: Units, grammar: Grammar, spoken: dict[str, list[Pronunciation]]
     ) -> None:
-        self.units, self.links = units, Links()
+        self.units, self.grammar, self.spoken, self.links = units, grammar, spoken, Links()
         self.chains: list[Chain] = []
         self.placed: list[_Placed] = []
         self.inner_links: list[tuple[int, int]] = []
@@ -116,6 +109,21 @@ class _Builder:
         for left in self.lefts[grammar.final]:
             self.links.add(("leave", grammar.final, left, OUTSIDE), END, 0.0)
         self.add_pause(0)
+
+    def add_edges(self, language_weight: float, word_penalty: float) -> None:
+        for source, target, word, log_probability in self.grammar.edges:
+            weight = language_weight * log_probability
+            if word is None:
+                self.add_free_move(source, target, weight)
+                continue
+            for units in self.spoken[word]:
+                self.add_word(Chain(word, units, source), target, weight - word_penalty)
+            self.add_pause(target)
+
+    def add_filler(self, chain: Chain) -> int:
+        """Place a chain of one unit that has no context, and return its number for the links."""
+        self._add_chain(chain, {OUTSIDE}, {OUTSIDE})
+        return len(self.placed) - 1
 
     def add_free_move(self, source: int, target: int, weight: float) -> None:
         for pair in itertools.product(self.lefts[source], self.rights[target]):
@@ -141,8 +149,7 @@ class _Builder:
             weight = PAUSE_OR_NOT if has_silence else 0.0
             self.links.add(("arrive", node, *pair), ("leave", node, *pair), weight)
         if has_silence:
-            pause = len(self.placed)
-            self._add_chain(Chain(None, (SILENCE,), node), {OUTSIDE}, {OUTSIDE})
+            pause = self.add_filler(Chain(None, (SILENCE,), node))
             for left in self.lefts[node]:
                 self.links.add(("arrive", node, left, OUTSIDE), pause, PAUSE_OR_NOT)
             for right in self.rights[node]:

@@ -18,11 +18,16 @@ import numpy as np
 from hybrid.arrays import bounds_of, ranges, run_starts
 from hybrid.graph.compiler import PAUSE_OR_NOT
 from hybrid.graph.units import FIRST, LAST, OUTSIDE, SILENCE, Units
+from hybrid.language.ngrams import END, Ngrams
 
 ROOT = 0
 NO_WORD = -1
 # The root's first two branches are no words: a pause, and the end of the sentence, which has rank 0.
 PAUSE_BRANCH, END_BRANCH = 0, 1
+PAUSE_CHANCE = 0.15
+# In nats. A last unit has not paid for any next word yet, and would crowd out those that have.
+MOST_DOUBT, NEXT_WORD_DOUBT = 5.0, 1.2
+DOUBT_WITHIN_WORD = 0.75  # a share, since the history may favour what the unigrams do not
 
 
 class PrefixTree(NamedTuple):
@@ -73,12 +78,13 @@ def build_tree(
     log_transitions: np.ndarray,
     words: Sequence[int],
     pronunciations: Sequence[Sequence[str]],
-    end_word: int,
+    model: Ngrams,
+    nat: float,
 ) -> PrefixTree:
-    """`words` has the id of each pronunciation's word, and `end_word` that of a sentence's end."""
+    """`words` has each pronunciation's word in `model`, and `nat` is about its weight."""
     table, order = _ranked(units, pronunciations)
     branches = _branches(table)
-    ranked_words = np.append(end_word, np.asarray(words)[order])
+    ranked_words = np.append(END, np.asarray(words)[order])
     branch_words = np.where(branches.children == ROOT, ranked_words[branches.first_rank], NO_WORD)
     branch_words[PAUSE_BRANCH] = NO_WORD
     first_branch = bounds_of(branches.parents, branches.children.max() + 1)
@@ -98,6 +104,12 @@ def build_tree(
     arcs, exits = _moves(units, log_transitions, forks, ways, states, start_fork)
     sources, targets, arc_weights = arcs
     exit_states, exit_ways, exit_weights = exits
+    chances = np.exp(model.log_probabilities[1 + ranked_words])
+    omens = np.append(
+        nat * _omens(branches, forks, ways, states, chances), np.zeros(1 + len(forks.units))
+    )
+    arc_weights = arc_weights + omens[targets] - omens[sources]
+    exit_weights = exit_weights - omens[exit_states]
     by_source, by_state = sources.argsort(kind="stable"), exit_states.argsort(kind="stable")
     exit_ways = exit_ways[by_state]
     tree = PrefixTree(
@@ -203,6 +215,7 @@ class _States(NamedTuple):
     columns: np.ndarray  # [S]
     forks: np.ndarray  # [S]
     of_way: np.ndarray  # [ways, largest size] the states along each way
+    is_real: np.ndarray  # like `of_way`: false past the end of a smaller unit
 
 
 def _states(units: Units, forks: _Forks, ways: _Ways, start_fork: int) -> _States:
@@ -229,7 +242,32 @@ def _states(units: Units, forks: _Forks, ways: _Ways, start_fork: int) -> _State
     numbers = np.where(is_new, is_new.cumsum().reshape(is_new.shape) - 1, -1)
     of_way = np.empty_like(numbers)
     of_way[order] = np.maximum.accumulate(numbers)
-    return _States(columns[is_new], ways.forks[order][is_new.nonzero()[0]], of_way)
+    return _States(
+        columns[is_new],
+        ways.forks[order][is_new.nonzero()[0]],
+        of_way,
+        np.arange(sizes.max()) < sizes[:, None],
+    )
+
+
+def _omens(
+    branches: _Branches, forks: _Forks, ways: _Ways, states: _States, chances: np.ndarray
+) -> np.ndarray:
+    """[S] how far the unigrams doubt the ways through each state, in nats.
+
+    A path pays that on reaching the state and gets it back on leaving the unit. So no path's score
+    changes, but the beam drops a unit's copies for unlikely next units sooner.
+    """
+    sums = np.append(0, chances.cumsum(dtype=float))
+    shares = (
+        sums[branches.stop_rank[ways.stop_branch - 1]]
+        - sums[branches.first_rank[ways.first_branch]]
+    )
+    shares = np.where(ways.first_branch == PAUSE_BRANCH, PAUSE_CHANCE, shares.clip(0)) + 1e-30
+    shares /= np.bincount(ways.forks, shares)[ways.forks]
+    of_state = np.bincount(states.of_way[states.is_real], np.repeat(shares, states.is_real.sum(1)))
+    logs = np.log(of_state).clip(-MOST_DOUBT)
+    return np.where(forks.nodes[states.forks] == ROOT, logs - NEXT_WORD_DOUBT, DOUBT_WITHIN_WORD * logs)
 
 
 def _moves(

@@ -13,7 +13,7 @@ import numpy as np
 
 from hybrid import limits
 from hybrid.errors import HybridError
-from hybrid.files import decode_text, replacing, unreadable
+from hybrid.files import GZIP_MARK, decode_text, replacing, unreadable
 from hybrid.language.mixing import merge_words
 from hybrid.language.ngrams import END, MARKERS, Ngrams, blocks, model_with_rows
 from hybrid.language.text import words_of
@@ -22,7 +22,6 @@ from hybrid.progress import track
 NATS = math.log(10)
 NEVER = -99  # how ARPA writes log 0
 PIECE_BYTES = 2**22
-_GZIP_MARK = b"\x1f\x8b"
 _HEADING = re.compile(rb"^[ \t]*\\(data\\|end\\|(\d{1,2})-grams:)[ \t\r]*$", re.I | re.M)
 _PROMISE = re.compile(rb"ngram\s+(\d{1,2})\s*=\s*(\d{1,18})", re.I)
 _MARKER_NAMES = {"!enter": "<s>", "!exit": "</s>", "!!unk": "<unk>", "[unk]": "<unk>"}
@@ -93,7 +92,7 @@ def _pieces(path: Path, encoding: str | None) -> Iterator[bytes]:
     """The text in whole lines. A small file may have been edited, so it is decoded like any text."""
     try:
         with path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP_MARK) else file
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP_MARK) else file
             piece = stream.read(PIECE_BYTES)
             if len(piece) < PIECE_BYTES or b"\0" in piece:
                 yield decode_text(piece + stream.read(), path, encoding).encode()

@@ -1,6 +1,7 @@
 """Grammars as networks of words: what may be said, and how likely it is."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -42,6 +43,26 @@ def one_word(words: Sequence[str]) -> Grammar:
 
 def word_loop(words: Sequence[str]) -> Grammar:
     return Grammar([Edge(0, 0, word, -math.log(len(words))) for word in words], 0)
+
+
+def trimmed(grammar: Grammar) -> Grammar:
+    """Without the edges that no whole sentence uses."""
+    onward, back = defaultdict(list), defaultdict(list)
+    for edge in grammar.edges:
+        onward[edge.source].append(edge.target)
+        back[edge.target].append(edge.source)
+    reached, ending = _reachable(0, onward), _reachable(grammar.final, back)
+    edges = [edge for edge in grammar.edges if edge.source in reached and edge.target in ending]
+    return Grammar(edges, grammar.final)
+
+
+def _reachable(first: int, neighbours: dict[int, list[int]]) -> set[int]:
+    found, waiting = {first}, [first]
+    while waiting:
+        new = set(neighbours[waiting.pop()]) - found
+        found |= new
+        waiting += new
+    return found
 
 
 def is_spelt_out(model: Ngrams, words: Sequence[str]) -> bool:

@@ -1,5 +1,6 @@
 """JSGF grammars: rules, alternatives with weights, groups, options, repeats and tail recursion."""
 
+import codecs
 import math
 import re
 from pathlib import Path
@@ -7,14 +8,14 @@ from typing import NamedTuple, NoReturn
 
 from hybrid import limits
 from hybrid.errors import HybridError
-from hybrid.files import read_text
-from hybrid.language.grammar import Edge, Grammar
+from hybrid.files import read_bytes, read_text
+from hybrid.language.grammar import Edge, Grammar, trimmed
 from hybrid.language.text import words_of
 
 _TOKEN = re.compile(
     r"(?P<skip>\s+|//[^\n]*|/\*.*?\*/|\{(?:\\.|[^\\}])*\}|\#JSGF[^;\n]*;?)"
     r"|(?P<rule><[^<>\s]+>)|(?P<weight>/[^/\n]*/)|(?P<sign>[=;|*+()\[\]])"
-    r'|(?P<word>"[^"\n]*"|[^\s=;|*+()\[\]<>{}/"]+)|(?P<stray>.)',
+    r'|(?P<word>"(?:\\.|[^"\\\n])*"|[^\s=;|*+()\[\]<>{}/"]+)|(?P<stray>.)',
     re.DOTALL | re.IGNORECASE,
 )
 
@@ -35,7 +36,20 @@ class _Node(NamedTuple):
 
 
 def read_jsgf(path: Path, encoding: str | None = None) -> Grammar:
-    return parse_jsgf(read_text(path, encoding), str(path))
+    """Where the file is not Unicode, the encoding that its header names is used."""
+    declared = re.match(rb"\s*#JSGF[ \t]+\S+[ \t]+([\w.:-]+)", read_bytes(path), re.IGNORECASE)
+    named = _python_encoding(declared[1].decode()) if declared else None
+    return parse_jsgf(read_text(path, encoding or named), str(path))
+
+
+def _python_encoding(name: str) -> str | None:
+    """From Java's name for it. None if there is none, or if it cannot help with other bytes."""
+    known = {"jis": "iso2022_jp", "sjis": "shift_jis"}.get(name.lower(), name)
+    try:
+        found = codecs.lookup(re.sub(r"(?i)^(ms|x-windows-)(?=\d)", "cp", known)).name
+    except LookupError:
+        return None
+    return None if found.startswith(("utf", "ascii")) else found
 
 
 def parse_jsgf(text: str, name: str) -> Grammar:
@@ -46,10 +60,15 @@ def parse_jsgf(text: str, name: str) -> Grammar:
         parser.check_size(rule, _least_parts(parser, _Node("rule", rule), sizes, 0))
     for rule in parser.public:
         builder.build(_Node("rule", rule), 0, 1, {}, 0)
-    grammar = Grammar(builder.edges, 1)
-    if not grammar.words:
+    if not Grammar(builder.edges, 1).words:
         raise HybridError(
             f"{name} has no public rule with words; add one: public <answer> = yes | no;"
+        )
+    grammar = trimmed(Grammar(builder.edges, 1))
+    if not grammar.words:
+        raise HybridError(
+            f"{name} accepts nothing: every way through it meets <VOID>, a weight of 0 or a rule "
+            "that never ends; mend its public rules"
         )
     return grammar
 
@@ -68,6 +87,7 @@ class _Parser:
         self.tokens.reverse()
         self.rules: dict[str, _Node] = {}
         self.public: list[_Token] = []
+        self.prefixes: tuple[str, ...] = ()  # by which its rules may be named in full
         while self.tokens[-1].kind != "end":
             self._statement()
 
@@ -88,7 +108,8 @@ class _Parser:
         if keyword in ("grammar", "public"):
             self.tokens.pop()
         if keyword == "grammar":
-            self._expect("word", "the grammar's name")
+            full = self._expect("word", "the grammar's name").text
+            self.prefixes = f"<{full}.", f"<{full.rpartition('.')[2]}."
         else:
             rule = self._expect("rule", "a rule such as <name>")
             if rule.text in self.rules:
@@ -124,12 +145,16 @@ class _Parser:
 
     def _weight(self) -> float:
         token = self.tokens.pop()
-        if not re.fullmatch(r"/\s*(\d{1,30}\.?\d*|\.\d+)([eE]-?\d\d?)?\s*/", token.text):
+        if not re.fullmatch(
+            r"/\s*([0-9]{1,30}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?[fFdD]?\s*/", token.text
+        ):
             self.fail(token, f"{token.text} is not a weight; write a number, as in /0.5/")
-        return float(token.text.strip("/"))
+        return float(token.text.strip("/ \tfFdD"))
 
     def _item(self, depth: int) -> _Node:
-        token = self.tokens.pop()
+        token = self.tokens.pop() if len(self.tokens) > 1 else self.tokens[-1]
+        if token.kind == "rule" and token.text.startswith(self.prefixes):
+            token = token._replace(text=f"<{token.text.rpartition('.')[2]}")
         if token.kind in ("word", "rule"):
             node = _Node(token.kind, token)
         elif token.kind in ("(", "["):
@@ -174,7 +199,7 @@ class _Builder:
         self.visits += 1
         self.parser.check_size(node.token, self.visits)
         if node.kind == "word":
-            words: list[str | None] = [*words_of(node.token.text)]
+            words: list[str | None] = [*words_of(re.sub(r"\\(.)", r"\1", node.token.text))]
             words = words or [None]
             stops = [source, *(self._node() for _ in words[1:]), target]
             self.edges += map(Edge, stops, stops[1:], words)

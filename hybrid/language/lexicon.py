@@ -82,11 +82,11 @@ class Lexicon:
         return list(self.entries) if len(self.entries) - len(self.guessed) <= TASK_WORDS else []
 
     def with_guesses(self, words: Iterable[str], phones: Collection[str] | None) -> "Lexicon":
-        """A copy with a guess, made of `phones`, for each of the words that has no pronunciation.
+        """A copy with a guess, made of `phones`, for each of the words.
 
-        A word whose letters the lexicon does not use stays without one.
+        A word whose letters the lexicon does not use stays as it was.
         """
-        missing = sorted({word for word in words if not self.lookup(word)})
+        missing = sorted(set(words))
         if not missing or (guesser := self.learned_guesser()) is None:
             return self
         guesses = zip(missing, guesser.guess(missing, phones), strict=True)

@@ -18,6 +18,7 @@ from hybrid.graph.successors import Successors
 from hybrid.graph.units import Units
 from hybrid.language import grammar as grammars
 from hybrid.language.grammar import Grammar
+from hybrid.language.guessing import Pronunciation
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
 from hybrid.settings import Settings
@@ -89,12 +90,17 @@ class Model:
 
         return graph_of
 
+    def pronounced(self, words: list[str]) -> list[tuple[str, Pronunciation]]:
+        """Each usable entry of the words. A grammar's words all have entries, if they can be said."""
+        entries, is_usable = self.lexicon.entries, set(self.units.names).issuperset
+        return [
+            (word, units) for word in words for units in entries.get(word, ()) if is_usable(units)
+        ]
+
     def words(self) -> list[str]:
         """Those that the grammar can give."""
         if isinstance(self.grammar, Ngrams):
-            return [
-                word for word in self.grammar.spoken_words if self.compiler.pronunciations(word)
-            ]
+            return list(dict(self.pronounced(self.grammar.spoken_words)))
         return self.vocabulary if isinstance(self.grammar, str) else self.grammar.words
 
     def sentences(self) -> Grammar:
@@ -106,4 +112,10 @@ class Model:
         return self.grammar
 
     def spelling(self, word: str) -> str:
-        return self.lexicon.spelling(word)
+        """Words that came without a spelling are in capitals if all the training's were."""
+        return self.lexicon.spellings.get(word, word.upper() if self._in_capitals else word)
+
+    @functools.cached_property
+    def _in_capitals(self) -> bool:
+        written = "".join(map(self.lexicon.spelling, self.vocabulary))
+        return isinstance(self.grammar, Ngrams) and written.isupper()

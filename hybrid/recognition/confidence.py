@@ -96,12 +96,11 @@ def fit_calibration(all_cues: Sequence[np.ndarray], right: Sequence[np.ndarray])
     return weights
 
 
-def unit_log_posteriors(model: Model, paths: Sequence[Path | None], scores: Tensor) -> np.ndarray:
-    """[B, T] how far each row of the scores [B, T, E] favours the unit that its path is in."""
+def unit_log_posteriors(model: Model, taken: Sequence[np.ndarray], scores: Tensor) -> np.ndarray:
+    """[B, T] how far each row of the scores [B, T, E] favours the unit of the column `taken`."""
     columns = np.zeros(scores.shape[:2], np.int64)
-    for row, path in zip(columns, paths, strict=True):
-        if path:
-            row[: len(path.states)] = path.columns
+    for row, own in zip(columns, taken, strict=True):
+        row[: len(own)] = own
     groups = model.emission.vouching_groups(model.units)
     of_column, of_row = (
         torch.as_tensor(part, device=scores.device) for part in (groups, groups[columns])
@@ -114,3 +113,8 @@ def unit_log_posteriors(model: Model, paths: Sequence[Path | None], scores: Tens
         shares = (odds * (of_column == own[:, None])).sum(1) / odds.sum(1)
         parts.append(shares.log().clamp(LEAST_LOG_POSTERIOR, 0))
     return torch.cat(parts).view(columns.shape).numpy(force=True).astype(float)
+
+
+def evidence_along(model: Model, paths: Sequence[Path | None], scores: Tensor) -> np.ndarray:
+    taken = [path.columns if path else np.zeros(0, np.int64) for path in paths]
+    return unit_log_posteriors(model, taken, scores)

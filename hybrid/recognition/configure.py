@@ -45,17 +45,21 @@ def read_grammar(source: str | Path, encoding: str | None) -> Sentences:
 
 
 def with_guesses(
-    lexicon: Lexicon, words: Collection[str], phones: Collection[str] | None, settings: Settings
+    lexicon: Lexicon,
+    words: Collection[str],
+    phones: Collection[str] | None,
+    settings: Settings,
+    again: bool = False,
 ) -> Lexicon:
-    """The lexicon with guesses for the words that it lacks, if the settings allow; they are listed."""
+    """With guesses for the words that it lacks, or `again` for all, if the settings allow it.
+
+    The guesses are listed in a warning.
+    """
     if not settings.lexicon.guess or settings.units.kind == "words":
         return lexicon
-    extended = lexicon.with_guesses(words, phones)
-    if new := [
-        word
-        for word in dict.fromkeys(words)
-        if word in extended.entries and word not in lexicon.entries
-    ]:
+    wanted = [word for word in dict.fromkeys(words) if again or not lexicon.lookup(word)]
+    extended = lexicon.with_guesses(wanted, phones)
+    if new := [word for word in wanted if word in extended.guessed]:
         shown = [f"{word} ({' '.join(extended.entries[word][0])})" for word in new]
         log.warning(
             f"guessed {len(new)} pronunciation(s): {some_of(shown)}. `hybrid pronounce` lists "

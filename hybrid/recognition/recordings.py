@@ -15,6 +15,7 @@ from hybrid.features.frontend import FrontEnd
 
 # Samples that span less than this are digital silence: one step of 16-bit audio is 3e-5.
 SILENT_SPAN = 1e-6
+TELEPHONE_RATE = 8000
 
 
 class TooShort(HybridError):
@@ -43,10 +44,16 @@ def analyze(front_end: FrontEnd, recordings: Sequence[Recording]) -> list[Record
     ]
 
 
+def reach_of(front_end: FrontEnd, signal: Signal) -> float:
+    """How high its sound reaches, in hertz. Only a model of more than a telephone's band cares."""
+    is_wide = min(front_end.rate, signal.rate) > TELEPHONE_RATE
+    return bandwidth(signal.values, signal.rate) if is_wide else signal.rate / 2
+
+
 def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Recording:
     """Check that the model can take the signal, and bring it to the model's rate."""
     settings, start = front_end.settings, utterance.start
-    hop, values = settings.hop_ms / 1000, torch.from_numpy(signal.values)
+    hop, values = signal.period or settings.hop_ms / 1000, torch.from_numpy(signal.values)
     if (settings.kind == "given") != (signal.rate == 0):
         has, wants = ("audio", "features") if signal.rate else ("features", "audio")
         raise HybridError(
@@ -73,5 +80,5 @@ def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Record
     hop = front_end.hop / front_end.rate
     first_frame = start + cut + max(front_end.window / front_end.rate - hop, 0) / 2
     silent = bool(np.ptp(signal.values) < SILENT_SPAN)
-    hertz = bandwidth(signal.values, signal.rate) if settings.mask_missing else signal.rate / 2
+    hertz = reach_of(front_end, signal)
     return Recording(samples, first_frame, hop, start, start + seconds, silent, hertz)

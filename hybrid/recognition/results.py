@@ -1,4 +1,4 @@
-"""From a path of states to words with times and confidences."""
+"""What recognition and alignment return."""
 
 from dataclasses import dataclass
 
@@ -15,13 +15,37 @@ class Phone:
 
 @dataclass(frozen=True)
 class Word:
-    """Times are seconds in the original file; `confidence` lies between 0 and 1."""
+    """Times are seconds in the original file; `confidence` lies between 0 and 1.
+
+    A transcript's word that is not `found` in the audio has confidence 0, and starts where it ends.
+    """
 
     word: str
     start: float
     end: float
     confidence: float
     phones: tuple[Phone, ...] = ()
+    found: bool = True
+    speaker: str | None = None
+    channel: int | None = None
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Sound that has no text, in seconds."""
+
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Cue:
+    """A subtitle: its lines as written, and its times in seconds."""
+
+    text: str
+    start: float
+    end: float
+    speaker: str | None = None
 
 
 @dataclass(frozen=True)
@@ -32,11 +56,16 @@ class Alternative:
 
 @dataclass(frozen=True)
 class Recognition:
-    """`confidence` is the words' mean, or 0 with no words; `end` is the recording's, in seconds."""
+    """`confidence` is the words' mean, or 0 with no words; `end` is the recording's, in seconds.
+
+    Only an alignment has `gaps`; and `cues`, re-timed, if its transcript was subtitles.
+    """
 
     words: tuple[Word, ...]
     end: float
     alternatives: tuple[Alternative, ...] = ()
+    gaps: tuple[Gap, ...] = ()
+    cues: tuple[Cue, ...] = ()
 
     @property
     def text(self) -> str:

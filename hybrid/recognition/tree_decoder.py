@@ -14,7 +14,7 @@ from hybrid.errors import HybridError
 from hybrid.graph.prefix_tree import build_tree
 from hybrid.jit import map_on_threads
 from hybrid.language import grammar as grammars
-from hybrid.language.ngrams import END, MARKERS, Ngrams, unigrams
+from hybrid.language.ngrams import Ngrams, unigrams
 from hybrid.models.model import Model
 from hybrid.recognition.decoder import Decoder, Path
 from hybrid.recognition.exact_decoder import ExactDecoder
@@ -28,7 +28,7 @@ MOST_EXACT_STATES = 40_000
 COPIES_ACROSS_WORDS = 6  # how much larger a loop is where its contexts cross words
 USUAL_NGRAM_WEIGHT = 4.0  # in units of 1 / the emission's search scale
 # These are nats of the language model.
-BEAM, LATTICE_BEAM = 13.0, 7.0
+BEAM, LATTICE_BEAM = 12.0, 7.0
 NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whole too
 
 
@@ -62,16 +62,13 @@ class TreeDecoder(Decoder):
             self.ngrams = model.grammar
         else:
             self.ngrams = unigrams(model.vocabulary, -math.log(len(model.vocabulary)))
-        numbered = enumerate(self.ngrams.spoken_words, len(MARKERS))
-        spoken = [
-            (number, units)
-            for number, word in numbered
-            for units in model.compiler.pronunciations(word)
-        ]
+        index, spoken = self.ngrams.index, model.pronounced(self.ngrams.spoken_words)
         if not spoken:
             raise HybridError("the model can pronounce no word of its grammar; pass --lexicon")
-        words, pronunciations = zip(*spoken, strict=True)
-        tree = build_tree(model.units, model.log_transitions, words, pronunciations, END)
+        words, pronunciations = [index[word] for word, _ in spoken], [units for _, units in spoken]
+        tree = build_tree(
+            model.units, model.log_transitions, words, pronunciations, self.ngrams, self._nat
+        )
         self._search = TreeSearch(tree, self.ngrams)
 
     def weighted(self, language_weight: float, word_penalty: float) -> "TreeDecoder":

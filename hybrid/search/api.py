@@ -74,6 +74,7 @@ class _Total(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, backend: ModuleType, problem: Problem, *inputs: Tensor) -> Tensor:
+        problem = problem._replace(wants_counts=any(ctx.needs_input_grad[3:]))
         total, *expected = backend.forward_backward(problem)
         ctx.save_for_backward(total > -torch.inf, *expected)
         ctx.graph_of = problem.packed.graph_of

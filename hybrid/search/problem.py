@@ -63,6 +63,7 @@ class Problem(NamedTuple):
     packed: Packed
     most_states: int
     most_arcs: int
+    wants_counts: bool = True  # if not, a back end may leave the arcs' counts at zero
 
 
 def pose(scores: Any, graphs: Graph | Sequence[Graph], lengths: Any) -> Problem:

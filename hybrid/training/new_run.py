@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hybrid.data.corpora.labels import recordings_below
+from hybrid.data.corpora.recordings import recordings_below
 from hybrid.data.signals import read_signal
 from hybrid.data.utterance import Utterance
 from hybrid.emissions import Learning, OwnCode, emission_class, new_emission

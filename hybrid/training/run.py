@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid.data.store import Store
 from hybrid.graph.compiled import Compiled
 from hybrid.models.model import Model
 from hybrid.settings import Settings
 from hybrid.training import distributed
 from hybrid.training.alignment import Alignment
 from hybrid.training.corpus.dataset import Batch, Dataset
-from hybrid.training.corpus.store import Store
 
 SAMPLE_FRAMES = 100_000
 OptimizerFactory = Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer]

@@ -1,14 +1,13 @@
 """A factorised time-delay network that gives one row for every third frame.
 
-Each layer's weight matrix is the product of two thin ones, and each of those looks at two rows.
-Activations are images [B, channels, 1, rows] with the channels last in memory, which is the layout
-of torch's fastest convolutions on both CPUs and GPUs.
+Each layer's weight matrix is the product of two thin ones. The first looks one row back, and the
+second one row ahead.
 """
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
-from hybrid.emissions.networks.mlp import Linear
 from hybrid.settings import Tdnn
 
 STRIDE = 3
@@ -17,19 +16,27 @@ BYPASS = 0.7
 OUTPUT_BOTTLENECK = 192
 
 
+class RowNorm(nn.BatchNorm1d):
+    """Batch normalisation of rows [B, T, channels]."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return super().forward(rows.flatten(0, 1)).view_as(rows)
+
+
 class FactorisedLayer(nn.Module):
     def __init__(self, settings: Tdnn) -> None:
         super().__init__()
-        self.down = nn.Conv2d(
-            settings.width, settings.bottleneck, (1, 2), padding=(0, 1), bias=False
-        )
-        self.up = nn.Conv2d(settings.bottleneck, settings.width, (1, 2))
-        self.norm = nn.BatchNorm2d(settings.width)
-        # Whole channels, since a dropped value could be guessed from the row beside it.
-        self.dropout = nn.Dropout2d(settings.dropout)
+        self.down = nn.Linear(settings.width, 2 * settings.bottleneck, bias=False)
+        self.up = nn.Linear(2 * settings.bottleneck, settings.width)
+        self.norm, self.dropout = RowNorm(settings.width), settings.dropout
 
     def forward(self, rows: Tensor) -> Tensor:
-        change = self.dropout(self.norm(self.up(self.down(rows)).relu_()))
+        for_now, for_next = self.down(rows).chunk(2, 2)
+        thin = functional.pad(for_now, (0, 0, 0, 1)) + functional.pad(for_next, (0, 0, 1, 0))
+        change = self.norm(self.up(torch.cat([thin[:, :-1], thin[:, 1:]], 2)).relu())
+        if self.training and self.dropout:
+            # Whole channels, since a dropped value could be guessed from the row beside it.
+            change = change * functional.dropout(torch.ones_like(change[:, :1]), self.dropout)
         return change.add(rows, alpha=BYPASS)
 
 
@@ -45,20 +52,23 @@ class FactorisedTdnn(nn.Module):
             nn.Conv2d(*FILTERS, (3, 3), (1, 2), (1, 1)),
             nn.ReLU(inplace=True),
         )
-        self.input = Linear(FILTERS[1] * ((features + 3) // 4), settings.width)
-        self.input_norm = nn.BatchNorm2d(settings.width)
+        filtered = FILTERS[1] * ((features + 3) // 4)
+        self.input = nn.Sequential(
+            nn.Linear(filtered, settings.width), nn.ReLU(), RowNorm(settings.width)
+        )
         self.hidden = [FactorisedLayer(settings) for _ in range(settings.layers)]
         for number, layer in enumerate(self.hidden):
             self.add_module(f"hidden{number}", layer)
-        self.bottleneck = Linear(settings.width, min(settings.width, OUTPUT_BOTTLENECK), bias=False)
-        self.output = Linear(self.bottleneck.out_features, outputs)
-        self.reach = STRIDE * (settings.layers + 2)  # frames on each side that a row depends on
+        narrow = min(settings.width, OUTPUT_BOTTLENECK)
+        self.bottleneck = nn.Linear(settings.width, narrow, bias=False)
+        self.output = nn.Linear(narrow, outputs)
+        self.reach = settings.layers + 2  # rows on each side that a row depends on
 
     def forward(self, frames: Tensor) -> Tensor:
-        padded = nn.functional.pad(frames, (0, 0, 0, -frames.shape[1] % STRIDE))
-        image = padded[:, None].contiguous(memory_format=torch.channels_last)
-        filtered = self.filters(image).permute(0, 2, 3, 1).flatten(2)
-        rows = self.input_norm(self.input(filtered).relu()[:, None].permute(0, 3, 1, 2))
+        padded = functional.pad(frames, (0, 0, 0, -frames.shape[1] % STRIDE))
+        # With the channels last in memory, convolutions are fastest and the rows need no copy.
+        image = padded[..., None].permute(0, 3, 1, 2)
+        rows = self.input(self.filters(image).permute(0, 2, 3, 1).flatten(2))
         for layer in self.hidden:
             rows = layer(rows)
-        return self.output(self.bottleneck(rows.permute(0, 2, 3, 1)[:, 0]))
+        return self.output(self.bottleneck(rows))

@@ -9,8 +9,12 @@ import torch
 from torch import Tensor
 
 from hybrid.jit import run_on_threads
+from hybrid.search.cpu import lockstep
 from hybrid.search.cpu.beam import beam_kernel
+from hybrid.search.cpu.layout import CELLS_PER_ARC
 from hybrid.search.cpu.posteriors import posteriors_kernel
+from hybrid.search.cpu.scaled import LARGEST_LOG_WEIGHT
+from hybrid.search.cpu.simd import LANES
 from hybrid.search.cpu.viterbi import viterbi_kernel
 from hybrid.search.problem import BestPath, Posteriors, Problem, block_frames, refuse_unusable
 
@@ -18,6 +22,7 @@ from hybrid.search.problem import BestPath, Posteriors, Problem, block_frames, r
 ARCS_PER_THREAD = 100_000
 BEAM_WIDENINGS = (1, 4, 16)
 CACHED_CELLS = 2**19
+LOCKSTEP_CELLS = 2**21
 
 
 def viterbi(problem: Problem) -> BestPath:
@@ -66,24 +71,59 @@ def best_paths(search: Callable[..., None], problem: Problem, *arguments: Any) -
 
 def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
     batch, _, columns = problem.scores.shape
-    dtype = _precision(problem)
-    totals = np.empty(batch)
-    occupancy = np.empty((batch, occupancy_frames, columns), dtype)
-    arcs = np.empty((batch, problem.most_arcs), dtype)
-    ends = np.empty((batch, 2, problem.most_states), dtype)
-    _launch(
-        posteriors_kernel,
-        problem,
-        problem.most_states,
-        _block(problem),
-        totals,
-        occupancy,
-        arcs,
-        ends,
-    )
+    dtype, in_lockstep = _precision(problem), _suits_lockstep(problem)
+    make = np.zeros if in_lockstep else np.empty
+    totals, occupancy = np.empty(batch), make((batch, occupancy_frames, columns), dtype)
+    arcs = make((batch, problem.most_arcs), dtype)
+    ends = make((batch, 2, problem.most_states), dtype)
+    if in_lockstep:
+        counted = arcs if problem.wants_counts and occupancy_frames else arcs[:, :0].copy()
+        _lockstep(problem, totals, occupancy, counted, ends)
+        if len(again := np.flatnonzero(totals == lockstep.UNTRUSTED)):
+            packed = problem.packed._replace(graph_of=problem.packed.graph_of[again])
+            rest = problem._replace(
+                scores=problem.scores[again], lengths=problem.lengths[again], packed=packed
+            )
+            parts = [part[again] for part in (totals, occupancy, arcs, ends)]
+            _launch(posteriors_kernel, rest, rest.most_states, _block(rest), *parts)
+            totals[again], occupancy[again], arcs[again], ends[again] = parts
+    else:
+        _launch(
+            posteriors_kernel,
+            problem,
+            problem.most_states,
+            _block(problem),
+            totals,
+            occupancy,
+            arcs,
+            ends,
+        )
     refuse_unusable(np.isnan(totals))
-    parts = totals, occupancy, arcs, ends[:, 0], ends[:, 1]
-    return Posteriors(*(_like_scores(part, problem) for part in parts))
+    found = totals, occupancy, arcs, ends[:, 0], ends[:, 1]
+    return Posteriors(*(_like_scores(part, problem) for part in found))
+
+
+def _suits_lockstep(problem: Problem) -> bool:
+    """For one graph that rescaling suits, unless it is dense, where whole rows are faster."""
+    (batch, frames, _), states, arcs = problem.scores.shape, problem.most_states, problem.most_arcs
+    if len(problem.graphs) != 1 or not 0 < frames * states <= LOCKSTEP_CELLS:
+        return False
+    is_small, is_irregular = states <= 2 * LANES, 4 * states < arcs < states**2 / CELLS_PER_ARC
+    has_mild_weights = problem.packed.log_weights.max(initial=0) <= LARGEST_LOG_WEIGHT
+    return bool(
+        has_mild_weights and ((is_small and batch >= 4 * LANES) or (is_irregular and batch > 1))
+    )
+
+
+def _lockstep(problem: Problem, *results: np.ndarray) -> None:
+    scores, tickets = np.ascontiguousarray(problem.scores.numpy(force=True)), np.zeros(1, np.int64)
+    graph, order = lockstep.shared_of(problem.packed), problem.lengths.argsort(kind="stable")
+    run_on_threads(
+        lambda: lockstep.lockstep_kernel(scores, problem.lengths, graph, order, tickets, *results),
+        min(
+            -(-len(order) // LANES), 1 + scores[..., 0].size * problem.most_arcs // ARCS_PER_THREAD
+        ),
+    )
 
 
 def _launch(search: Callable[..., None], problem: Problem, *arguments: Any) -> None:

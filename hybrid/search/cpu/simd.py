@@ -123,6 +123,21 @@ def gather(typing: Any, array: Any, base: Any, indices: Any, at: Any) -> Any:
 
 
 @intrinsic
+def scatter(typing: Any, array: Any, base: Any, indices: Any, vector: Any) -> Any:
+    """array.flat[base + indices[:8]] = vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row, lanes = _address(context, builder, array, *values[:2]), _lanes_of(context, array)
+        first = _address(context, builder, indices, values[2], _LANE(0))
+        stored = values[3] if lanes == _DOUBLES else builder.fptrunc(values[3], lanes)
+        places = [builder.load(builder.gep(first, [_LANE(lane)])) for lane in range(LANES)]
+        for lane, place in enumerate(places):
+            builder.store(builder.extract_element(stored, _LANE(lane)), builder.gep(row, [place]))
+
+    return types.void(array, types.int64, indices, _vector), emit
+
+
+@intrinsic
 def splat(typing: Any, number: Any) -> Any:
     """The number in every lane."""
 
@@ -199,6 +214,30 @@ def exp(x: Vector) -> Vector:
     for coefficient in _TAYLOR[1:]:
         series = series * r + splat(coefficient)
     return series * _into_exponent(rounded)
+
+
+@intrinsic
+def _single_series(typing: Any, vector: Any) -> Any:
+    """e^r for |r| <= ln(2) / 2, summed in float32, which takes half the instructions."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        singles = ir.VectorType(ir.FloatType(), LANES)
+        r, series = builder.fptrunc(values[0], singles), ir.Constant(singles, [_TAYLOR[-8]] * LANES)
+        for coefficient in _TAYLOR[-7:]:
+            product = builder.fmul(series, r, flags=["contract"])
+            series = _add(builder, product, ir.Constant(singles, [coefficient] * LANES))
+        return builder.fpext(series, _DOUBLES)
+
+    return _vector(_vector), emit
+
+
+@inlined
+def exp_for(scores: np.ndarray, x: Vector) -> Vector:
+    """As `exp`, but for float32 scores only as exact as they are."""
+    if scores.itemsize == 8:
+        return exp(x)
+    rounded = x * splat(1 / _LN2) + splat(_ROUNDER)
+    return _single_series(x + (rounded - splat(_ROUNDER)) * splat(-_LN2)) * _into_exponent(rounded)
 
 
 _ATANH = tuple(2 / power for power in range(25, 0, -2))

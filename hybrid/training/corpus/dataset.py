@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hybrid.data.store import Store
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
 from hybrid.features.frontend import FrontEnd
 from hybrid.progress import log, track
 from hybrid.tensors import batches_by_length, send
 from hybrid.training import distributed
-from hybrid.training.corpus.store import Store
 
 BATCH_FRAMES = {"cpu": 6000, "gpu": 60_000}
 LEAST_SPEAKERS = 8
@@ -33,6 +33,7 @@ class Item(NamedTuple):
     fingerprint: str
     first_frame: float = 0.0  # seconds into the file
     hop: float = 0.01
+    hertz: float = 0.0  # how high its sound reaches
 
 
 class Batch(NamedTuple):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hybrid.data.store import Store
 from hybrid.emissions.neural import Neural
 from hybrid.features.augment import PAUSE, Retimed, augmented, retime
 from hybrid.features.frontend import REACH_FRAMES, FrontEnd
@@ -20,7 +21,6 @@ from hybrid.settings import Augment
 from hybrid.tensors import inside, send, take
 from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.pieces import Group
-from hybrid.training.corpus.store import Store
 
 # Neighbouring rows teach nearly the same. So where rows stand alone, DRAWS updates share the cost
 # of augmenting one group, and take half of its rows between them.

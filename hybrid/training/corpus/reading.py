@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from hybrid.data.signals import fingerprint, peek, read_signal, seconds_of
+from hybrid.data.store import Store
 from hybrid.data.utterance import Signal, Utterance
-from hybrid.errors import HybridError, refuse
+from hybrid.errors import MOST_LISTED, HybridError, refuse
 from hybrid.features.endpoints import speech_span
 from hybrid.features.frontend import FrontEnd
 from hybrid.files import replacing
@@ -20,11 +21,9 @@ from hybrid.progress import log, track
 from hybrid.recognition.recordings import Recording, TooShort, analyze, convert
 from hybrid.training import distributed
 from hybrid.training.corpus.dataset import Dataset, Item
-from hybrid.training.corpus.store import Store
 
 # Unless told otherwise, training goes on without this share of a corpus of sentences.
 SKIPPED_SHARE = 0.05
-MOST_LISTED = 200
 
 
 class Outline(NamedTuple):
@@ -158,6 +157,7 @@ def _item(utterance: Utterance, recording: Recording, front_end: FrontEnd, key: 
         key,
         recording.first_frame,
         recording.hop,
+        recording.hertz,
     )
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hybrid.data.store import Store
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError
 from hybrid.progress import log, track
@@ -19,7 +20,6 @@ from hybrid.training import distributed, schedules
 from hybrid.training.corpus import examples
 from hybrid.training.corpus.examples import Examples, Planned, Source
 from hybrid.training.corpus.pieces import Group, Pieces
-from hybrid.training.corpus.store import Store
 from hybrid.training.run import Figures, Run, Step
 from hybrid.training.stages import losses, online, realignment, summaries, tuning
 from hybrid.training.stages.baum_welch import update_transitions

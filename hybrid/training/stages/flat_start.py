@@ -10,10 +10,11 @@ from hybrid.arrays import run_starts
 from hybrid.emissions import Learning, clustering
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.units import Units
+from hybrid.graph.windows import Spans, chains_as_marked
 from hybrid.jit import kernel
 from hybrid.training.alignment import Alignment
 from hybrid.training.corpus.dataset import Item
-from hybrid.training.marks import Spans, chains_as_marked, marked_spans
+from hybrid.training.marks import marked_spans
 from hybrid.training.run import Run
 from hybrid.training.stages.baum_welch import update_transitions
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from hybrid.errors import HybridError
-from hybrid.tensors import linear
 from hybrid.training.run import OptimizerFactory
 
 BETAS = (0.9, 0.99)
@@ -59,7 +58,7 @@ class Optimizer:
         roots = torch._foreach_sqrt(squares)
         torch._foreach_add_(roots, 1e-8)
         changes = [
-            _like(_rotated(change, own, back=True), one)
+            _rotated(change, own, back=True).view(one.shape)
             for change, own, one in zip(
                 torch._foreach_div(means, roots), bases, weights, strict=True
             )
@@ -144,27 +143,14 @@ def clip(parameters: list[nn.Parameter]) -> None:
     torch._foreach_div_(gradients, norm.div_(LARGEST_GRADIENT).clamp_(min=1))
 
 
-def _narrows(weights: Tensor) -> bool:
-    """A convolution's taps join its narrower side, which keeps both sides cheap to rotate."""
-    return weights.ndim > 2 and weights.shape[1] > weights.shape[0]
-
-
 def _as_matrix(values: Tensor | None) -> Tensor:
     assert values is not None
-    if _narrows(values):
-        return values.movedim(1, -1).reshape(-1, values.shape[1])
     return values.reshape(len(values) if values.ndim > 1 else 1, -1)
-
-
-def _like(matrix: Tensor, weights: Tensor) -> Tensor:
-    if _narrows(weights):
-        return matrix.reshape(weights.movedim(1, -1).shape).movedim(-1, 1).contiguous()
-    return matrix.reshape(weights.shape)
 
 
 def _rotated(matrix: Tensor, bases: dict[int, Tensor], back: bool) -> Tensor:
     if ROWS in bases:
-        matrix = linear(bases[ROWS] if back else bases[ROWS].T, matrix.T)
+        matrix = (bases[ROWS] if back else bases[ROWS].T) @ matrix
     if COLUMNS in bases:
-        matrix = linear(matrix, bases[COLUMNS] if back else bases[COLUMNS].T)
+        matrix = matrix @ (bases[COLUMNS].T if back else bases[COLUMNS])
     return matrix

@@ -12,12 +12,13 @@ from hybrid.arrays import ranges
 from hybrid.emissions import Emission
 from hybrid.graph.compiled import Compiled, OwnColumns
 from hybrid.graph.graph import JUNCTION, Graph, altered
+from hybrid.graph.windows import Spans, state_windows
 from hybrid.search import viterbi
 from hybrid.tensors import send, stack
 from hybrid.training import distributed
 from hybrid.training.alignment import Alignment
 from hybrid.training.corpus.dataset import Batch
-from hybrid.training.marks import Spans, marked_spans, state_windows
+from hybrid.training.marks import marked_spans
 from hybrid.training.run import Run
 
 # A pruned pass lets a word move this far from where it was, and scores rows in blocks.

@@ -150,7 +150,7 @@ def _calibration(run: Run, decoder: TreeDecoder) -> np.ndarray:
     model, own = decoder.model, []
     for heard in _held_out(run):
         paths = decoder.search(heard.scores, heard.rows)
-        evidence = confidence.unit_log_posteriors(model, paths, heard.scores)
+        evidence = confidence.evidence_along(model, paths, heard.scores)
         for number, path, row in zip(heard.numbers, paths, evidence, strict=True):
             if path and path.margins is not None and path.words:
                 words = confidence.timed_words(model, path, row, confidence.Clock(0, 1, np.inf))

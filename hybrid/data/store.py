@@ -46,6 +46,18 @@ class Store:
                 "to a larger disk"
             ) from None
 
+    def extend(self, number: int, rows: Tensor) -> None:
+        """Add rows to the array that was stored last, or begin a new one."""
+        earlier = self._places.get(number)
+        self[number] = rows
+        if earlier:
+            self._places[number] = earlier._replace(
+                shape=(earlier.shape[0] + len(rows), *rows.shape[1:])
+            )
+
+    def rows(self, number: int) -> int:
+        return self._places[number].shape[0]
+
     def __getitem__(self, number: int) -> Tensor:
         return self.stack([number])[0][0]
 

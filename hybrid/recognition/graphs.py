@@ -1,0 +1,48 @@
+"""The two graphs of a sequence loss: all that a model can recognise, and one transcript."""
+
+import functools
+import math
+
+import torch
+
+from hybrid.graph.graph import Graph, altered
+from hybrid.language import grammar as grammars
+from hybrid.models.model import Model
+from hybrid.recognition.exact_decoder import ExactDecoder
+from hybrid.recognition.tree_decoder import needs_tree
+
+
+class SequenceGraphs:
+    """A transcript's paths weigh the same in both, so the difference of their totals is a posterior."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.of_phones = "successors" in model.tables and needs_tree(model)
+
+    @functools.cached_property
+    def everything(self) -> Graph:
+        if self.of_phones:
+            return self.model.successors.graph(self.model.log_transitions)
+        return ExactDecoder(self.model).graph
+
+    def transcript(self, knowing: Model, words: tuple[str, ...]) -> Graph:
+        """`knowing` is the model with a lexicon that has all the words."""
+        model, decoding = self.model, self.model.settings.decoding
+        compiled = knowing.compiler.compile(
+            grammars.transcript(words), junctions=not self.of_phones
+        )
+        graph = compiled.weighted(model.log_transitions)
+        if self.of_phones:  # which has its own weights for pauses
+            transitions = torch.from_numpy(model.log_transitions[compiled.arc_moves].sum(0))
+            graph = altered(graph, log_weights=transitions)
+            return model.successors.weighted(graph, compiled.arc_moves[1] > 0)
+        likelihood = grammars.best_score(self._sentences, words)
+        if likelihood == -math.inf:  # it is none of the grammar's sentences
+            return graph
+        weight = 1.0 if decoding.language_weight is None else decoding.language_weight
+        added = weight * likelihood - len(words) * (decoding.word_penalty or 0.0)
+        return altered(graph, log_start=graph.log_start + added)
+
+    @functools.cached_property
+    def _sentences(self) -> grammars.Grammar:
+        return self.model.sentences()

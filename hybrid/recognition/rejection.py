@@ -1,0 +1,90 @@
+"""Giving no words for sound that is not speech, and for speech that the grammar does not allow."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid.emissions import Learning
+from hybrid.language.grammar import Grammar
+from hybrid.models.model import Model
+from hybrid.recognition.decoder import Path
+from hybrid.recognition.results import Word
+
+# In nats of evidence: how far a row of real words may lie under the best column, on average.
+WORD_LOSS = 2.5
+# In units of 1 / the emission's search scale.
+SILENCE_MARGIN, MISMATCH_MARGIN = 10.0, 60.0
+LEAST_LOG_ODDS = -8.0  # of speech against other sound, for one frame
+
+
+def is_closed(model: Model) -> bool:
+    """Whether a result must be one of the grammar's sentences, so that no word can go alone."""
+    return model.grammar == "word" or isinstance(model.grammar, Grammar)
+
+
+def kept_words(
+    model: Model, words: list[Word], path: Path, scores: Tensor, frames: Tensor | None
+) -> list[Word]:
+    """Those that the settings do not reject. `scores` is [T', E], and `frames` the features."""
+    decoding = model.settings.decoding
+    keep = np.array([word.confidence >= decoding.reject_below for word in words], bool)
+    if not words:
+        return words
+    if decoding.reject_noise:
+        keep &= _are_speech(model, path, scores, frames)
+        if isinstance(model.grammar, Grammar) and _is_outside(model, path, scores):
+            return []
+    if is_closed(model):
+        return words if keep.all() else []
+    return [word for word, kept in zip(words, keep, strict=True) if kept]
+
+
+def speech_log_odds(table: Tensor, frames: Tensor) -> Tensor:
+    """[T] for features [T, D], from two mixtures [2, M, 1 + 2 D] as linear forms in (1, x, x²)."""
+    terms = torch.cat([torch.ones_like(frames[:, :1]), frames, frames**2], 1).double()
+    speech, other = (terms @ table.to(terms).mT).logsumexp(2)
+    return (speech - other).clamp(LEAST_LOG_ODDS, -LEAST_LOG_ODDS)
+
+
+def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None) -> np.ndarray:
+    """For each word; or under a closed grammar, one answer for all."""
+    compiled, emission, evidence = path.compiled, model.emission, None
+    if "speech" in model.tables and frames is not None:
+        evidence = speech_log_odds(model.tables["speech"], frames[: len(path.states)]).numpy(
+            force=True
+        )
+        margin = 0.0
+    elif _knows_other_sounds(model) and is_closed(model):  # in a loop, the search itself decides
+        silence = scores[:, : model.units.sizes[0]].amax(1)
+        evidence = (_along(path, scores) - silence).numpy(force=True)
+        margin = SILENCE_MARGIN / emission.search_scale
+    if evidence is None:
+        return np.array(True)
+    starts = compiled.word_starts(path.states)
+    sums = np.add.reduceat(evidence, starts)[
+        ~compiled.is_pause[compiled.chain[path.states[starts]]]
+    ]
+    return np.array(sums.sum() > margin) if is_closed(model) else sums > margin
+
+
+def _knows_other_sounds(model: Model) -> bool:
+    augment, has_silence = model.settings.augment, model.units.silence_column is not None
+    was_taught = augment.enabled and augment.non_speech > 0 and model.front_end.is_mel
+    return was_taught and has_silence and model.emission.learning is Learning.BACKPROP
+
+
+def _is_outside(model: Model, path: Path, scores: Tensor) -> bool:
+    """Whether free sound would explain the recording's speech far better than the path does."""
+    emission, (best, columns) = model.emission, scores.max(1)
+    if emission.learning is Learning.TEMPLATES:
+        return False
+    silent_columns = model.units.sizes[0] if model.units.silence_column is not None else 0
+    in_word = torch.as_tensor(path.columns >= silent_columns, device=scores.device)
+    allowed = WORD_LOSS * model.settings.alignment.tolerance / emission.evidence_scale
+    excess = (best - _along(path, scores) - allowed)[in_word | (columns >= silent_columns)]
+    return float(excess.sum()) > MISMATCH_MARGIN / emission.search_scale
+
+
+def _along(path: Path, scores: Tensor) -> Tensor:
+    columns = torch.as_tensor(path.columns, device=scores.device)
+    return scores.gather(1, columns[:, None])[:, 0]
