@@ -4,37 +4,56 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from hybrid.data.corpora.detection import read_corpus
+    from hybrid.data.public import find_corpus
+    from hybrid.data.utterance import Utterance
+    from hybrid.emissions.base import Emission
+    from hybrid.emissions.networks.encoder import Encoder
     from hybrid.errors import HybridError
     from hybrid.graph.graph import Graph
     from hybrid.hmm import HMM
+    from hybrid.language.text import words_of
     from hybrid.recognition.recognizer import Recognizer
     from hybrid.search import forward, forward_backward, viterbi
-    from hybrid.workflows import compare, cross_validate, evaluate, finetune, train
+    from hybrid.workflows import compare, cross_validate, evaluate, finetune, language_model, train
 
 __version__ = "0.1.0"
 __all__ = [
     "HMM",
+    "Emission",
+    "Encoder",
     "Graph",
     "HybridError",
     "Recognizer",
+    "Utterance",
     "compare",
     "cross_validate",
     "evaluate",
+    "find_corpus",
     "finetune",
     "forward",
     "forward_backward",
+    "language_model",
+    "read_corpus",
     "train",
     "viterbi",
+    "words_of",
 ]
 
 # Names load on first use, so that `hybrid --help` needs no torch and search needs no torchaudio.
 _HOMES = {
+    "data.corpora.detection": ["read_corpus"],
+    "data.public": ["find_corpus"],
+    "data.utterance": ["Utterance"],
+    "emissions.base": ["Emission"],
+    "emissions.networks.encoder": ["Encoder"],
     "errors": ["HybridError"],
     "graph.graph": ["Graph"],
     "hmm": ["HMM"],
+    "language.text": ["words_of"],
     "recognition.recognizer": ["Recognizer"],
     "search": ["forward", "forward_backward", "viterbi"],
-    "workflows": ["compare", "cross_validate", "evaluate", "finetune", "train"],
+    "workflows": ["compare", "cross_validate", "evaluate", "finetune", "language_model", "train"],
 }
 
 

@@ -1,14 +1,23 @@
 """How kernels are compiled, cached and spread over threads."""
 
+import functools
+import hashlib
 import os
 import queue
+import re
+import sys
 import threading
 import types
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
+
+from hybrid.progress import log
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,10 +41,11 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile an entry point that releases the GIL; its first argument is a float array.
+    """Compile an entry point that releases the GIL; its first argument is an array.
 
     Each precision is cached under its own name: processes that add different signatures to one
-    numba index at the same moment can overwrite each other's code.
+    numba index at the same moment can overwrite each other's code. The name also holds a hash of
+    all the code that the kernel can reach, since numba looks only at the kernel's own file.
     """
     compiled: dict[str, Callable[..., Any]] = {}
 
@@ -43,15 +53,53 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         precision = first.dtype.char
         if precision not in compiled:
             named = types.FunctionType(function.__code__, function.__globals__)
-            named.__qualname__ = f"{function.__name__}_{first.dtype.name}"
+            version = source_digest(function.__module__)
+            named.__qualname__ = f"{function.__name__}_{first.dtype.name}_{version}"
             try:
                 dispatcher = numba.njit(nogil=True, error_model="numpy", cache=True)(named)
             except RuntimeError:  # no folder can be written to
                 dispatcher = numba.njit(nogil=True, error_model="numpy")(named)
-            compiled.setdefault(precision, dispatcher)
+            with _saying_if_slow():
+                result = compiled.setdefault(precision, dispatcher)(first, *rest)
+            return result
         return compiled[precision](first, *rest)
 
     return call
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """A hash of a module's source, and of all that it imports from its package, at any depth."""
+    package, sources, waiting = module.partition(".")[0], dict[str, bytes](), [module]
+    imports = re.compile(rf"^from ({package}[\w.]*) import (\([^)]*\)|.*)".encode(), re.MULTILINE)
+    while waiting:
+        name = waiting.pop()
+        file = getattr(sys.modules.get(name), "__file__", None)
+        if name in sources or not file or not os.path.isfile(file):
+            continue
+        sources[name] = Path(file).read_bytes()
+        for home, names in imports.findall(sources[name]):
+            inner = [f"{home.decode()}.{one}" for one in re.findall(r"\w+", names.decode())]
+            waiting += [one for one in inner if one in sys.modules] or [home.decode()]
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()[:12]
+
+
+class _Announcer(event.Listener):
+    """numba takes its compiler's lock to load from the cache too, so only this event tells."""
+
+    has_spoken = False
+
+    def on_start(self, happened: event.Event) -> None:
+        if not _Announcer.has_spoken:
+            _Announcer.has_spoken = True
+            log.info("compiling kernels for this machine; later runs find them in a cache")
+
+    def on_end(self, happened: event.Event) -> None:
+        pass
+
+
+def _saying_if_slow() -> AbstractContextManager[Any]:
+    return event.install_listener("numba:compile", _Announcer())
 
 
 class _Workers:

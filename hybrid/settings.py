@@ -41,6 +41,7 @@ class Features(Section):
     whiten: bool = False
     projected: CountOrZero = 0
     mask_missing: bool = False
+    raise_quiet: bool = True
 
 
 class Lexicon(Section):
@@ -69,7 +70,7 @@ class Gmm(Section):
 
 
 class Discrete(Section):
-    codewords: Count = 256
+    codewords: Annotated[int, Field(ge=1, le=10**8)] = 256
     codebook: Literal["lbg", "kmeans", "symbols"] = "lbg"
     floor: Annotated[float, Field(gt=0, lt=1)] = 1e-4
     standardize: bool = True

@@ -9,39 +9,52 @@ from typing import Any
 
 import torch
 
+from hybrid import limits
 from hybrid.data.corpora.detection import Data, read_corpus
-from hybrid.emissions.kinds import for_training
+from hybrid.data.texts import Texts, read_texts
+from hybrid.emissions import Emission
+from hybrid.emissions.kinds import for_training, name_of
 from hybrid.emissions.own_network import NetworkFactory
 from hybrid.errors import HybridError
 from hybrid.evaluation import comparison
 from hybrid.evaluation.comparison import Comparison, System
 from hybrid.evaluation.scoring import Evaluation, pooled, score
 from hybrid.files import check_writable
+from hybrid.language import kneser_ney
+from hybrid.language.arpa import write_arpa
+from hybrid.language.ngrams import END
+from hybrid.language.perplexity import perplexity
 from hybrid.language.text import words_of
 from hybrid.progress import log
 from hybrid.recognition.configure import Lexicons, lexicon_from
 from hybrid.recognition.recognizer import Recognizer
-from hybrid.settings import Settings, flatten
+from hybrid.settings import flatten
 from hybrid.tensors import choose_device
 from hybrid.training import distributed
 from hybrid.training.finetuning_run import finetuning_run
 from hybrid.training.loop import Files, execute
 from hybrid.training.new_run import Extras, new_run
+from hybrid.training.run import Loss, OptimizerFactory
 
 Changes = Mapping[str, Any] | None
 Place = str | Path | None
+Kind = str | type[Emission]
 
 
+@torch.inference_mode(False)
 def train(
     data: Data,
     out: Place = None,
     *,
-    emission: str | None = None,
+    emission: Kind | None = None,
     settings: Changes = None,
     seed: int | None = None,
     lexicon: Lexicons = None,
     grammar: Place = None,
     network: NetworkFactory | None = None,
+    optimizer: OptimizerFactory | None = None,
+    loss: Loss | None = None,
+    noise: Place = None,
     device: str | torch.device = "auto",
     resume: bool = False,
     cache: Place = None,
@@ -54,23 +67,25 @@ def train(
     Args:
         data: a corpus's path, or rows of (path, text) or ((samples, rate), text), each perhaps
             with a speaker.
+        emission: a name such as "gmm", or a subclass of `Emission`.
         settings: changes to the defaults, such as {"gmm.mixtures": 4}.
         network: called with the numbers of features and states; returns the module that replaces
             the MLP, from [B, T, features] to logits [B, T / stride, states].
+        optimizer: called with the network's parameters; returns a torch optimiser.
+        loss: called with logits [N, states] and labels [N]; returns a scalar.
+        noise: a folder of recordings with no speech, for a network's augmentation.
         cache, metrics, tensorboard: a folder for features, a JSON Lines file and a log folder.
     """
     changes, code = for_training(_merged(settings, emission=emission, seed=seed), network)
-    files = _files(out, resume, cache, metrics, tensorboard)
-    where, given = distributed.join(choose_device(device)), lexicon_from(lexicon, encoding)
-    run, steps = new_run(
-        read_corpus(data, encoding),
-        changes,
-        where,
-        Extras(given, grammar, code, cache=cache and Path(cache)),
-    )
-    return Recognizer(execute(run, steps, files))
+    files = _files(out, resume, metrics, tensorboard)
+    given = lexicon_from(lexicon, encoding)
+    extras = Extras(given, grammar, code, optimizer, loss, _path(noise), _path(cache), encoding)
+    with distributed.joining(choose_device(device)) as where:
+        run, steps = new_run(read_corpus(data, encoding), changes, where, extras)
+        return Recognizer(execute(run, steps, files))
 
 
+@torch.inference_mode(False)
 def finetune(
     model: Recognizer | str | Path,
     data: Data,
@@ -79,18 +94,29 @@ def finetune(
     settings: Changes = None,
     seed: int | None = None,
     lexicon: Lexicons = None,
+    grammar: Place = None,
+    optimizer: OptimizerFactory | None = None,
+    loss: Loss | None = None,
+    noise: Place = None,
+    cache: Place = None,
     resume: bool = False,
     metrics: Place = None,
     encoding: str | None = None,
 ) -> Recognizer:
-    """Adapt a copy of a model to a few recordings, on the model's device. New words are added."""
-    files, original = _files(out, resume, None, metrics, None), _loaded(model)._model
-    original.to(distributed.join(original.device))
-    given = lexicon_from(lexicon, encoding)
-    run, steps = finetuning_run(
-        original, read_corpus(data, encoding), _merged(settings, seed=seed), Extras(given)
-    )
-    return Recognizer(execute(run, steps, files))
+    """Adapt a copy of a model to other recordings, on the model's device. New words are added.
+
+    With a lexicon of other phones, a network keeps its lower layers and learns a new output layer.
+    """
+    files = _files(out, resume, metrics, None)
+    original = _loaded(model)._model
+    given, code = lexicon_from(lexicon, encoding), original.code
+    extras = Extras(given, grammar, code, optimizer, loss, _path(noise), _path(cache), encoding)
+    changes = _merged(settings, seed=seed)
+    with distributed.joining(original.device) as where:
+        run, steps = finetuning_run(
+            original.to(where), read_corpus(data, encoding), changes, extras
+        )
+        return Recognizer(execute(run, steps, files))
 
 
 def evaluate(model: Recognizer | str | Path, data: Data) -> Evaluation:
@@ -103,7 +129,7 @@ def compare(
     test_data: Data,
     out: Place = None,
     *,
-    systems: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("mlp", "gmm"),
+    systems: Sequence[Kind] | Mapping[str, Mapping[str, Any]] = ("mlp", "gmm"),
     settings: Changes = None,
     note: str = "",
     **options: Any,
@@ -112,16 +138,21 @@ def compare(
 
     Args:
         out: a folder for report.html, results.json and the models.
-        systems: emissions' names, or a name for each set of changes to `settings`.
+        systems: emissions, or a name for each set of changes to `settings`.
         note: a line for the top of the report.
         options: as for `train`.
     """
     named = (
-        systems if isinstance(systems, Mapping) else {name: {"emission": name} for name in systems}
+        systems
+        if isinstance(systems, Mapping)
+        else {
+            name_of(kind).rpartition(":")[2].rpartition(".")[2]: {"emission": kind}
+            for kind in systems
+        }
     )
     each = {name: _merged(settings) | flatten(changes) for name, changes in named.items()}
     for changes in each.values():
-        Settings().updated(changes)
+        for_training(changes, _own_network(changes, options))
     if out is not None:
         check_writable(Path(out, "report.html"))
     training, test = (
@@ -131,7 +162,8 @@ def compare(
     for name, changes in each.items():
         log.info(f"training {name}")
         started = time.perf_counter()
-        recognizer = train(training, settings=changes, **options)
+        own: dict[str, Any] = options | {"network": _own_network(changes, options)}
+        recognizer = train(training, settings=changes, **own)
         result.systems.append(
             System(name, recognizer, time.perf_counter() - started, score(recognizer, test))
         )
@@ -177,17 +209,58 @@ def cross_validate(
     return pooled(parts)
 
 
+def language_model(
+    text: Texts,
+    out: str | Path,
+    *,
+    order: int = 3,
+    words: int = 100_000,
+    ngrams: int = 10_000_000,
+    test: Texts | None = None,
+    encoding: str | None = None,
+) -> dict[str, Any]:
+    """Estimate an n-gram model, write it as an ARPA file, and describe it.
+
+    Args:
+        text, test: plain text files, folders of them, or corpora.
+        words, ngrams: the most words, and the most n-grams of two words or more, to keep.
+    """
+    bounds = {
+        "order": (order, limits.NGRAM_ORDER),
+        "words": (words, limits.VOCABULARY),
+        "ngrams": (ngrams, limits.NGRAMS),
+    }
+    for name, (value, most) in bounds.items():
+        if not 1 <= value <= most:
+            raise HybridError(f"--{name} must be from 1 to {most:,}; got {value:,}")
+    check_writable(Path(out))
+    tested = read_texts(test, None, encoding) if test else None
+    vocabulary, tokens = read_texts(text, words, encoding)
+    running_words = len(tokens) - 2 * int((tokens == END).sum())
+    log.info(f"counting the n-grams of {running_words:,} words")
+    model = kneser_ney.estimate(vocabulary, tokens, order, ngrams)
+    write_arpa(model, Path(out))
+    facts = {"running_words": running_words, "ngrams": [len(level) for level in model.levels]}
+    return facts | (perplexity(model, tested)._asdict() if tested else {})
+
+
+def _own_network(changes: Mapping[str, Any], options: Mapping[str, Any]) -> NetworkFactory | None:
+    """In a comparison, a network of one's own is for the hybrids alone."""
+    return options.get("network") if changes.get("emission", "mlp") == "mlp" else None
+
+
+def _path(place: Place) -> Path | None:
+    return None if place is None else Path(place)
+
+
 def _merged(settings: Changes, **named: Any) -> dict[str, Any]:
     return flatten(settings or {}) | {
         key: value for key, value in named.items() if value is not None
     }
 
 
-def _files(out: Place, resume: bool, *others: Place) -> Files:
-    model, cache, metrics, tensorboard = (
-        None if place is None else Path(place) for place in (out, *others)
-    )
-    files = Files(model, resume, metrics, tensorboard)
+def _files(out: Place, resume: bool, metrics: Place, tensorboard: Place) -> Files:
+    files = Files(_path(out), resume, _path(metrics), _path(tensorboard))
     files.check()
     return files
 

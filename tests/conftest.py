@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
+from support import QUICK, ROOT, SENTENCES, WORDS
 
 import hybrid
 from hybrid import cli
@@ -12,28 +13,6 @@ from hybrid.data import synthetic
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
-
-ROOT = Path(__file__).parents[1]
-WORDS = ["one", "two", "six", "nine"]
-SENTENCES = [
-    "one two",
-    "six six nine",
-    "two nine one",
-    "five four",
-    "nine zero six",
-    "four one two",
-    "zero five",
-]
-QUICK = {
-    "training.iterations": 6,
-    "gmm.mixtures": 2,
-    "training.epochs": 14,
-    "training.rounds": 3,
-    "training.batch_frames": 256,
-    "network.hidden": [64],
-    "discrete.codewords": 32,
-}
-QUICK_FLAGS = [part for key, value in QUICK.items() for part in ("--set", f"{key}={value}")]
 
 
 def pytest_runtest_setup(item):
@@ -109,17 +88,18 @@ def phones(phone_file):
     return hybrid.Recognizer.load(phone_file, "cpu")
 
 
-def say(text, voice=20, take=0, pause=0.12):
-    return synthetic.speak([synthetic.DIGITS[word] for word in text.split()], voice, take, pause)
-
-
-def rows_of(texts, voices, takes=1, **options):
-    return [
-        ((say(text, voice, take, **options).samples, synthetic.RATE), text, f"voice{voice}")
-        for text in texts
-        for voice in voices
-        for take in range(takes)
-    ]
+@pytest.fixture(scope="session")
+def tdnn_file(sentences):
+    path = sentences.train.with_name("tdnn.safetensors")
+    settings = QUICK | {
+        "tdnn": {"layers": 2, "width": 48, "bottleneck": 16},
+        "training.batch_frames": 600,
+        "training.learning_rate": 0.01,
+    }
+    hybrid.train(
+        sentences.train, path, emission="tdnn", lexicon=sentences.lexicon, settings=settings
+    )
+    return path
 
 
 class Result(NamedTuple):

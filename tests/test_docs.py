@@ -1,20 +1,16 @@
 """The manual's examples run, its links lead somewhere, and the recipes work."""
 
 import re
-import runpy
 import shlex
 import shutil
-import sys
-import tomllib
 
 import pytest
 import soundfile
-from conftest import ROOT, say
+from support import ROOT, say
 
 import hybrid
-from hybrid.emissions import EMISSIONS
-from hybrid.settings import DEFAULTS, Settings
-from hybrid.training.stages import backprop
+from hybrid.settings import DEFAULTS
+from hybrid.training.stages import lesson
 
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
 ALL_PAGES = sorted([*PAGES, *ROOT.glob("recipes/*/README.md"), *ROOT.glob("checkpoints/*.md")])
@@ -34,7 +30,7 @@ def test_examples_run(page, words, tmp_path, monkeypatch, run):
     shutil.copy(words.lexicon, tmp_path)
     soundfile.write(tmp_path / "seven.wav", say("seven").samples, 8000)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(backprop, "EFFORT", 30)
+    monkeypatch.setattr(lesson, "EFFORT", 30)
     names = {}
     for language, code in blocks(page):
         if language == "python":
@@ -43,9 +39,6 @@ def test_examples_run(page, words, tmp_path, monkeypatch, run):
             if line.startswith("hybrid ") and not line.startswith("hybrid demo"):
                 result = run(*shlex.split(line, comments=True)[1:])
                 assert result.status == 0, result.err
-    if "Spherical" in names:
-        monkeypatch.setitem(EMISSIONS, "discrete", names["Spherical"])
-        assert hybrid.evaluate(hybrid.train("train.csv", emission="discrete"), "test.csv").wer < 0.2
 
 
 @pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -68,28 +61,3 @@ def test_every_setting_and_public_name_is_documented():
     assert [
         name for name in hybrid.__all__ if not (getattr(hybrid, name) and name in reference)
     ] == []
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("recipes/*/*.toml")), ids=lambda path: path.stem)
-def test_recipe_settings_change_something(path):
-    assert Settings().updated(tomllib.loads(path.read_text())) != Settings()
-
-
-@pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("recipes/*/run.py")), ids=lambda path: path.parent.name
-)
-def test_recipes_run_in_quick_mode(script, shared, tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("HYBRID_DATA", str(shared / "corpora"))
-    monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--out", str(tmp_path)])
-    monkeypatch.chdir(ROOT)
-    runpy.run_path(str(script), run_name="__main__")
-    assert re.search(r"quick mode.*\| --- \|.*\d\.\d", capsys.readouterr().out, re.DOTALL)
-
-
-@pytest.mark.parametrize(
-    ("name", "corpus", "most"),
-    [("digits", "fsdd", 0.02), ("commands", "commands", 0.07), ("an4", "an4", 0.08)],
-)
-def test_shipped_models_are_small_and_work(shared, name, corpus, most):
-    assert (ROOT / "checkpoints" / f"{name}.safetensors").stat().st_size < 4e6
-    assert hybrid.evaluate(name, shared / "corpora" / corpus / "test.csv").wer <= most

@@ -6,23 +6,39 @@ Commands import what they need when they run, so that help does not wait for tor
 import os
 import sys
 
-from hybrid.cli import learning, using
+from hybrid.cli import (
+    align,
+    check,
+    compare,
+    crossval,
+    demo,
+    evaluate,
+    finetune,
+    info,
+    lm,
+    pronounce,
+    recognize,
+    settings,
+    train,
+)
 from hybrid.cli.options import app
 from hybrid.cli.printing import complain, start_logging
 from hybrid.errors import HybridError
 
 for command in (
-    learning.demo,
-    learning.train,
-    using.recognize,
-    using.evaluate,
-    learning.compare,
-    using.align,
-    learning.finetune,
-    learning.crossval,
-    using.check,
-    using.info,
-    using.settings,
+    recognize.recognize,
+    align.align,
+    demo.demo,
+    train.train,
+    evaluate.evaluate,
+    compare.compare,
+    finetune.finetune,
+    crossval.crossval,
+    lm.lm,
+    pronounce.pronounce,
+    check.check,
+    info.info,
+    settings.settings,
 ):
     app.command()(command)
 

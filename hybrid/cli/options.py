@@ -29,18 +29,19 @@ def _program(
         bool, Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Hybrid HMM/MLP speech recognition. Start with `hybrid demo`."""
+    """Hybrid HMM/MLP speech recognition. Start with `hybrid recognize english FILE`."""
 
 
 DATA_HELP = "A CSV of path, text and speaker; a folder for each word; or another corpus form."
 Data = Annotated[Path, Argument(metavar="DATA", help=DATA_HELP)]
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A model file, or digits, commands or an4.")
+    str, Argument(metavar="MODEL", help="A model file, or english, digits, commands or an4.")
 ]
 ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model file to write.")]
 FolderOut = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
 Emission = Annotated[
-    str | None, Option(metavar="NAME", help="mlp (the default), gmm, discrete, predictor or dtw.")
+    str | None,
+    Option(metavar="NAME", help="mlp (the default), tdnn, gmm, discrete, predictor or dtw."),
 ]
 Emissions = Annotated[
     list[str] | None,
@@ -77,17 +78,37 @@ Encoding = Annotated[
 AllowCommands = Annotated[
     bool, Option("--allow-commands", help="Run the commands in a Kaldi wav.scp.")
 ]
+Reject = Annotated[
+    float | None, Option(metavar="P", help="Drop words with a confidence below this.")
+]
+OwnText = Annotated[
+    list[Path] | None,
+    Option(
+        "--text",
+        metavar="TEXT",
+        help="Mix this text's words into the language model. May be repeated.",
+    ),
+]
+Noise = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Recordings of noise, to mix in and to learn to ignore."),
+]
+Cache = Annotated[Path | None, Option(metavar="DIR", help="Keep features here between runs.")]
 TrustNetwork = Annotated[
     bool, Option("--trust-network", help="Import the network code that the model names.")
 ]
 
 
 def changes_from(
-    config: Path | None, assignments: list[str] | None, encoding: str | None
+    config: Path | None,
+    assignments: list[str] | None,
+    encoding: str | None,
+    reject: float | None = None,
 ) -> dict[str, Any]:
     from hybrid.settings import read_changes
 
-    return read_changes(config, assignments or (), encoding)
+    changes = read_changes(config, assignments or (), encoding)
+    return changes if reject is None else changes | {"decoding.reject_below": reject}
 
 
 def corpus(data: Path, encoding: str | None, allow_commands: bool) -> list[Any]:

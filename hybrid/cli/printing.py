@@ -37,8 +37,8 @@ def complain(message: str) -> None:
     print(f"error: {plain(message)}", file=sys.stderr)
 
 
-def show(text: object) -> None:
-    print(plain(text), flush=True)
+def show(text: object, end: str = "\n") -> None:
+    print(plain(text), end=end, flush=True)
 
 
 def show_json(value: Any) -> None:

@@ -1,4 +1,4 @@
-"""Reading audio a block at a time: with soundfile, and with ffmpeg for whatever that cannot open."""
+"""Reading audio a block at a time: with soundfile, and with ffmpeg for what that cannot open."""
 
 import io
 import itertools

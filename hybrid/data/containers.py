@@ -49,7 +49,8 @@ def mended(path: Path, warn: bool = True) -> BinaryIO:
             return path.open("rb")
         with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
             if head.startswith(b"OggS"):
-                better = _check_ogg(whole)
+                _check_ogg(whole)
+                better = None
             elif head.startswith(b"RIFF"):
                 better = _mended_wav(whole, path, warn)
             else:
@@ -171,7 +172,8 @@ def _mended_mp3(mp3: mmap.mmap) -> bytes | None:
     first = _next_frame(mp3, start)
     if first is None or first > start + HEAD_BYTES or mp3[start : start + 4] == b"fLaC":
         return None
-    frames, at, rates = 0, first, set()
+    at: int | None = first
+    frames, rates = 0, set()
     while at is not None and at < len(mp3):
         if frame := _frame(mp3[at : at + 4]):
             frames, at = frames + 1, at + frame.size

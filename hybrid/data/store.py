@@ -1,5 +1,6 @@
 """Matrices on disk, so that a corpus need not fit in memory."""
 
+import copy
 import math
 import tempfile
 import threading
@@ -29,6 +30,7 @@ class Store:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
         self._places: dict[int, _Place] = {}
         self._lock = threading.Lock()
+        self._whole: Store | None = None
         weakref.finalize(self, self._file.close)
 
     def __contains__(self, number: int) -> bool:
@@ -64,6 +66,17 @@ class Store:
     def renumber(self, new_numbers: dict[int, int]) -> None:
         """Those that are not named are forgotten."""
         self._places = {new: self._places[old] for old, new in new_numbers.items() if old in self}
+
+    def of_spans(self, spans: Sequence[tuple[int, int, int]]) -> "Store":
+        """A view whose array n is the rows that spans[n] gives as number, start and stop."""
+        view = copy.copy(self)
+        view._whole, view._places = self, {}  # the file closes with the store that made it
+        for new, (number, start, stop) in enumerate(spans):
+            if place := self._places.get(number):
+                row_shape = place.shape[1:]
+                offset = place.offset + start * math.prod(row_shape) * place.dtype.itemsize
+                view._places[new] = _Place(offset, (stop - start, *row_shape), place.dtype)
+        return view
 
     def stack(
         self, numbers: Sequence[int], spans: Sequence[Sequence[int]] | None = None

@@ -16,7 +16,7 @@ Texts = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 def read_texts(sources: Texts, most_words: int | None = None, encoding: str | None = None) -> Text:
-    """A file in a folder that is not text is skipped with a warning; one that is named is refused."""
+    """A file in a folder that is not text is skipped with a warning; a named one is refused."""
     paths = [
         Path(one) for one in ([sources] if isinstance(sources, str | os.PathLike) else sources)
     ]

@@ -140,7 +140,7 @@ class Emission(nn.Module):
                 new.copy_(old)
 
     def inherit(self, old: Self, sources: Tensor) -> None:
-        """Take over an older emission. Column e continues its column sources[e], or is new at -1."""
+        """Take over an old emission. Column e continues its column sources[e], or is new at -1."""
         kept = (sources >= 0).nonzero()[:, 0].to(next(iter(self.state_dict().values())).device)
         sources = sources.to(kept.device)
         for name, new in self.state_dict().items():

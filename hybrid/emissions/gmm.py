@@ -136,7 +136,7 @@ class Gmm(Emission):
         return name not in ("floor", "centre")
 
     def start_columns(self, fresh: Tensor, inputs: Tensor, labels: Tensor) -> None:
-        """A few takes give a usable mean but not a variance, so that is the other words' average."""
+        """A few takes give a usable mean but no variance, so that is the other words' average."""
         super().start_columns(fresh, inputs, labels)
         if not fresh.all():
             weights = self.weights[~fresh] / int((~fresh).sum())

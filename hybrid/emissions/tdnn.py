@@ -60,7 +60,7 @@ class Tdnn(Neural):
         return network(inputs).flatten(0, 1).index_select(0, chosen)
 
     def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """An utterance's end frames are repeated outwards, so its batch does not change its scores."""
+        """An utterance's end frames are repeated outwards, so its batch changes no score."""
         rows, margin = self.rows(frames.shape[1]), self.network.reach
         scores = frames.new_empty(len(frames), rows, self.count)
         for first in range(0, rows, CHUNK_ROWS):

@@ -12,13 +12,17 @@ from matplotlib.figure import Figure
 
 from hybrid.data.signals import as_utterance
 from hybrid.evaluation.scoring import Evaluation
-from hybrid.recognition.decoder import word_starts
+from hybrid.models.model import Model
+from hybrid.recognition.decoder import Path
 from hybrid.recognition.recognizer import Recognizer
+from hybrid.recognition.recordings import Recording
+from hybrid.recognition.transcribing import features_of
 
 __all__ = ["confusions", "error_rates", "speaker_errors", "training_curves", "utterance"]
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
-MOST_ROWS = 24
+MOST_ROWS, MOST_LABELS, IMAGE_ROWS = 24, 60, 128
+SPECTROGRAM_NATS = 14
 WIDTH = 5.6
 
 
@@ -134,63 +138,54 @@ def utterance(
     figure, grid = _figure(1.7 + 1.35 * len(recognizers), 1 + len(recognizers), share=True)
     for place, (name, recognizer) in enumerate(recognizers.items()):
         model, recording = recognizer._model, recognizer._read(as_utterance(audio, sample_rate))
-        times = recording.first_frame + recording.hop * np.arange(len(recording.values) + 1)
         if place == 0:
-            raw, floor = recording.values.T.numpy(), float(recording.values.max()) - 14
-            grid[0].imshow(
-                raw,
-                origin="lower",
-                aspect="auto",
-                cmap="magma",
-                vmin=max(floor, raw.min()),
-                extent=(times[0], times[-1], 0, len(raw)),
-            )
-            grid[0].set_ylabel("mel band" if model.front_end.is_mel else "feature")
-        scores, states = recognizer._decoder.decode(*recognizer._features([recording]))
-        axes, path, compiled = (
-            grid[place + 1],
-            states[0].numpy(force=True),
-            recognizer._decoder.compiled,
-        )
-        posteriors = (scores[0] * model.emission.evidence_scale).softmax(1).T[None]
-        # Pooled, so that a strong state still shows where there are more states than pixels.
-        image = torch.nn.functional.adaptive_max_pool2d(
-            posteriors, (min(posteriors.shape[1], 128), len(path))
-        )[0]
-        extent = times[0], times[-1], -0.5, model.emission.count - 0.5
-        axes.imshow(
-            image.numpy(force=True),
-            origin="lower",
-            aspect="auto",
-            cmap="Greys",
-            vmin=0,
-            vmax=1,
-            extent=extent,
-            interpolation="nearest",
-        )
+            _draw_features(grid[0], model, recording)
+        scores, (path,) = recognizer._decoder.decode(*features_of(model, [recording]))
+        step = recording.hop * model.emission.stride
+        times = recording.first_frame + step * np.arange(scores.shape[1] + 1)
+        axes = grid[place + 1]
+        _draw_posteriors(axes, (scores[0] * model.emission.evidence_scale).softmax(1), times)
         axes.set_ylabel(f"{_literal([name])[0]} state")
-        if path[0] < 0:
-            continue
-        axes.stairs(
-            compiled.graph.emission_ids[path].numpy(),
-            times,
-            baseline=None,
-            color=_colour(place),
-            linewidth=1.2,
-        )
-        for start in word_starts(compiled, path, model.units.topology == "ergodic")[:60]:
-            if word := compiled.chains[compiled.chain[path[start]]][0]:
-                label = _literal([model.spelling(word)])[0]
-                axes.text(
-                    float(times[start]),
-                    1.03,
-                    label,
-                    transform=axes.get_xaxis_transform(),
-                    color=_colour(place),
-                    fontsize=9,
-                )
+        if path is not None:
+            _draw_path(axes, model, path, times, _colour(place))
     grid[-1].set(xlabel="seconds", xlim=grid[0].images[0].get_extent()[:2])
     return figure
+
+
+def _draw_features(axes: Axes, model: Model, recording: Recording) -> None:
+    raw = recording.values.T.numpy()
+    end = recording.first_frame + recording.hop * raw.shape[1]
+    floor = max(raw.max() - SPECTROGRAM_NATS, raw.min())
+    extent = recording.first_frame, end, 0, len(raw)
+    axes.imshow(raw, "magma", aspect="auto", vmin=floor, origin="lower", extent=extent)
+    axes.set_ylabel("mel band" if model.front_end.is_mel else "feature")
+
+
+def _draw_posteriors(axes: Axes, posteriors: torch.Tensor, times: np.ndarray) -> None:
+    rows, states = posteriors.shape
+    # Pooled, so that a strong state still shows where there are more states than pixels.
+    size = min(states, IMAGE_ROWS), rows
+    image = torch.nn.functional.adaptive_max_pool2d(posteriors.T[None], size)[0].numpy(force=True)
+    extent = times[0], times[-1], -0.5, states - 0.5
+    axes.imshow(
+        image,
+        "Greys",
+        aspect="auto",
+        vmin=0,
+        vmax=1,
+        origin="lower",
+        extent=extent,
+        interpolation="nearest",
+    )
+
+
+def _draw_path(axes: Axes, model: Model, path: Path, times: np.ndarray, colour: str) -> None:
+    axes.stairs(path.columns, times, baseline=None, color=colour, linewidth=1.2)
+    compiled, above = path.compiled, axes.get_xaxis_transform()
+    for start in compiled.word_starts(path.states)[:MOST_LABELS]:
+        if word := compiled.chains[compiled.chain[path.states[start]]].word:
+            (label,) = _literal([model.spelling(word)])
+            axes.text(float(times[start]), 1.03, label, transform=above, color=colour, fontsize=9)
 
 
 def _figure(

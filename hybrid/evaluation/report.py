@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from hybrid.data.signals import read_signal
 from hybrid.errors import HybridError
 from hybrid.evaluation import plots
-from hybrid.settings import DEFAULTS
+from hybrid.settings import unusual
 
 if TYPE_CHECKING:
     from hybrid.evaluation.comparison import Comparison
@@ -34,9 +34,7 @@ def render(comparison: "Comparison") -> str:
                 "log_likelihood" in entry or "round" in entry for entry in recognizer.history
             )
             and _picture(plots.training_curves(recognizer)),
-            "settings": {
-                key: value for key, value in recognizer.settings.items() if value != DEFAULTS[key]
-            },
+            "settings": unusual(recognizer.settings),
         }
         for name, recognizer, _, evaluation in comparison.systems
     ]
@@ -70,7 +68,8 @@ def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
     for number in chosen:
         utterance = outcomes[number].utterance
         with contextlib.suppress(HybridError):  # too short for one system's frames
-            sound = _sound(*read_signal(utterance))
+            signal = read_signal(utterance)
+            sound = _sound(signal.values, signal.rate)
             room -= len(sound)
             examples.append(
                 {

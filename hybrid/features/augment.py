@@ -46,7 +46,7 @@ def retime(settings: Augment, lengths: Tensor, may_pad: Tensor, has_silence: boo
         pause = _uniform(lengths, 0, PAD_FRAMES) * (draw < settings.edges) * has_silence
         cut = _uniform(lengths, 0, CROP_SHARE) * lengths.clamp(max=60) * (draw > 1 - settings.edges)
         margins.append((pause - cut) * allowed)
-    # A piece from inside a recording comes with frames to spare, and gives up what its tempo leaves.
+    # A piece from inside a recording has frames to spare, and gives up what its tempo leaves.
     spare = torch.where(may_pad.any(0), speed, math.exp(settings.tempo))
     new_lengths = ((lengths + margins[0] + margins[1]) / spare).long().clamp(min=1)
     steps = torch.arange(int(new_lengths.max()))

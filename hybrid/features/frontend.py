@@ -33,7 +33,7 @@ def resolve_features(
     features: Features, usual_kind: str, rates: Sequence[int], whole_words: bool = True
 ) -> Features:
     """Fill in the automatic settings. No `rates` means that the corpus holds features."""
-    kind = features.kind if rates else "given"
+    kind: str = features.kind if rates else "given"
     if kind == "auto":
         kind = usual_kind
     rate = features.sample_rate or max(8000, min([16000, *rates]))
@@ -265,7 +265,7 @@ class FrontEnd(nn.Module):
         if not self.is_mel:
             return frames, weights
         power = frames.exp_()
-        if not __import__("os").environ.get("NOAGC"):
+        if self.settings.raise_quiet:
             power.mul_(quiet_speaker_gain(power, lengths, self.rate, self.settings.hop_ms))
         energy = power.sum(2, keepdim=True).log()
         if counted is not None:

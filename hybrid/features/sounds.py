@@ -64,7 +64,7 @@ def _hum(draw: Draw, times: np.ndarray) -> np.ndarray:
 
 def _music(draw: Draw, times: np.ndarray) -> np.ndarray:
     beat, fading = _spread(draw, 0.1, 0.8), draw.choice([0, _spread(draw, 1, 12)])
-    overtones, notes = draw.integers(1, 10), (times / beat).astype(int)
+    overtones, notes = int(draw.integers(1, 10)), (times / beat).astype(int)
     sound = np.zeros(len(times))
     for _ in range(draw.integers(1, 5)):
         pitches = _spread(draw, 110, 700) * 2 ** (draw.integers(0, 13, notes[-1] + 1) / 12)
@@ -83,7 +83,7 @@ def _knocks(draw: Draw, times: np.ndarray) -> np.ndarray:
 def _beeps(draw: Draw, times: np.ndarray) -> np.ndarray:
     cycle = times / _spread(draw, 0.1, 1.5) % 1
     hertz = _spread(draw, 350, 2500) * (1 + draw.choice([0, draw.uniform(-0.5, 0.5)]) * cycle)
-    return _tone(draw, times, hertz, draw.integers(1, 8)) * (cycle < draw.uniform(0.2, 1.2))
+    return _tone(draw, times, hertz, int(draw.integers(1, 8))) * (cycle < draw.uniform(0.2, 1.2))
 
 
 def _rattle(draw: Draw, times: np.ndarray) -> np.ndarray:

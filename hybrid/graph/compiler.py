@@ -92,7 +92,7 @@ class Compiler:
 
 
 class Builder:
-    """A word leaves the silent node ("leave", node, left unit, right unit) and arrives at another."""
+    """A word leaves the silent node ("leave", node, left unit, right unit) and enters another."""
 
     def __init__(
         self, units: Units, grammar: Grammar, spoken: dict[str, list[Pronunciation]]

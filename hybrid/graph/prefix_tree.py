@@ -22,7 +22,7 @@ from hybrid.language.ngrams import END, Ngrams
 
 ROOT = 0
 NO_WORD = -1
-# The root's first two branches are no words: a pause, and the end of the sentence, which has rank 0.
+# The root's first two branches are no words: a pause, and the sentence's end, which has rank 0.
 PAUSE_BRANCH, END_BRANCH = 0, 1
 PAUSE_CHANCE = 0.15
 # In nats. A last unit has not paid for any next word yet, and would crowd out those that have.
@@ -267,7 +267,9 @@ def _omens(
     shares /= np.bincount(ways.forks, shares)[ways.forks]
     of_state = np.bincount(states.of_way[states.is_real], np.repeat(shares, states.is_real.sum(1)))
     logs = np.log(of_state).clip(-MOST_DOUBT)
-    return np.where(forks.nodes[states.forks] == ROOT, logs - NEXT_WORD_DOUBT, DOUBT_WITHIN_WORD * logs)
+    return np.where(
+        forks.nodes[states.forks] == ROOT, logs - NEXT_WORD_DOUBT, DOUBT_WITHIN_WORD * logs
+    )
 
 
 def _moves(

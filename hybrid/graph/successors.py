@@ -17,7 +17,7 @@ PSEUDO_COUNT = 0.1
 
 
 class Successors:
-    """`counts` has a row for each pair: the two columns, 1 if a unit ends between them, how often."""
+    """`counts` has a row for each pair: two columns, 1 if a unit ends between them, a count."""
 
     def __init__(self, units: Units, counts: np.ndarray) -> None:
         self.units, size = units, len(units.state_of_column)

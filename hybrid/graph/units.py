@@ -181,7 +181,7 @@ class Units:
         return [f"{self.names[unit]}/{place}" for unit, place in zip(units, places, strict=True)]
 
     def context_names(self) -> list[str]:
-        """For each column, the contexts that share it, such as "left=B,P right=#"; "#" is an edge."""
+        """For each column, the contexts that share it, as "left=B,P right=#"; "#" is an edge."""
         names = dict(enumerate(self.names)) | {OUTSIDE: "#"}
         names.pop(self.index.get(SILENCE, len(names)), None)
         places = {0: "inside", FIRST: "first", LAST: "last", FIRST + LAST: "only"}

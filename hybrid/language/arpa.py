@@ -89,7 +89,7 @@ def _texts(model: Ngrams) -> Iterator[str]:
 
 
 def _pieces(path: Path, encoding: str | None) -> Iterator[bytes]:
-    """The text in whole lines. A small file may have been edited, so it is decoded like any text."""
+    """The text in whole lines. A small file may have been edited, so it is decoded as any text."""
     try:
         with path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP_MARK) else file
@@ -145,12 +145,12 @@ def _read_sections(path: Path, encoding: str | None, ids: dict[bytes, int]) -> l
         raise mistake
     for order in sorted({*promised, *found}):
         count = sum(len(part.rows) for part in found.get(order, []))
-        if count != promised.get(order, 0):
+        if count != promised.get(order, count):
             raise HybridError(
                 f"{path} holds {count:,} {order}-grams, but its header counts "
-                f"{promised.get(order, 0):,}; copy it again, or mend the line `ngram {order}=`"
+                f"{promised[order]:,}; copy it again, or mend the line `ngram {order}=`"
             )
-    if not promised.get(1):
+    if not any(len(part.rows) for part in found.get(1, [])):
         raise HybridError(f"{path} holds no unigrams; write it again with `hybrid lm`")
     return [
         _Entries(*map(np.concatenate, zip(*found.pop(order), strict=True)))

@@ -66,7 +66,7 @@ def _reachable(first: int, neighbours: dict[int, list[int]]) -> set[int]:
 
 
 def is_spelt_out(model: Ngrams, words: Sequence[str]) -> bool:
-    return np.count_nonzero(model.shorter >= 0) * len(words) <= SPELT_OUT_EDGES
+    return int(np.count_nonzero(model.shorter >= 0)) * len(words) <= SPELT_OUT_EDGES
 
 
 def from_ngrams(model: Ngrams, words: Sequence[str]) -> Grammar:

@@ -5,6 +5,7 @@ pairs, called graphones, and an n-gram model of those sentences pronounces new w
 """
 
 import functools
+import itertools
 import math
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
@@ -43,7 +44,7 @@ class Guesser:
         chosen = _best_graphones(penalties, model.trie, model.start, spans.reshape(-1, 2), bounds)
         return [
             sum((self._sounds[graphone] for graphone in chosen[first:stop][::-1]), ())
-            for first, stop in zip(bounds, bounds[1:], strict=False)
+            for first, stop in itertools.pairwise(bounds)
         ]
 
     @functools.cached_property
@@ -142,7 +143,7 @@ def _align(
     runs: np.ndarray,
     phone_bounds: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One E step: expected counts like chances [letters, runs], and each letter's best run or -1."""
+    """An E step: expected counts like chances [letters, runs], and each letter's best run or -1."""
     counts, chosen = np.zeros(chances.shape), np.full(len(letters), -1)
     for word in range(len(letter_bounds) - 1):
         first, length = letter_bounds[word], letter_bounds[word + 1] - letter_bounds[word]
@@ -214,7 +215,7 @@ def _best_graphones(
                     score, place = logs[graphone] + penalties[graphone], found
                     if score == -np.inf or (found == BEAM_WIDTH and score <= scores[row, -1]):
                         continue
-                    # It replaces the one in the same state, or else takes a free or the worst place.
+                    # It replaces the one in the same state, or takes a free or the worst place.
                     for other in range(found):
                         if states[row, other] == following[graphone]:
                             place = other

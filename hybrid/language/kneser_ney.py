@@ -3,7 +3,7 @@
     p(w | h) = (c(hw) - D(c(hw))) / c(h) + gamma(h) p(w | h without its first word)
 
 At the highest order c counts occurrences. Below it, c counts the different words seen before the
-n-gram, since a shorter n-gram is asked only when no longer one fits. A pruned n-gram hands its whole
+n-gram, since a shorter n-gram is asked only if no longer one fits. A pruned n-gram hands its whole
 count to the shorter one that now stands in for it, so a pruned model is estimated as what it is.
 """
 

@@ -147,7 +147,8 @@ def _cmudict_guesser() -> Guesser | None:
 
 
 def _parse(lines: Iterable[tuple[int, str]], name: str, encoding: str | None) -> Lexicon:
-    own, near, problems = [], [], []
+    own: list[tuple[str, list[str]]] = []
+    near, problems = own.copy(), []
     for number, line in lines:
         if line.startswith((";;", "#", "//")):
             continue

@@ -1,6 +1,7 @@
 """A backed-off n-gram model of any order, as a trie in a few flat arrays."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -59,7 +60,7 @@ class Ngrams:
         bounds = [1]
         while bounds[-1] < len(self.words):
             bounds.append(int(self.first_child[bounds[-1]]))
-        return [range(first, stop) for first, stop in zip(bounds, bounds[1:], strict=False)]
+        return [range(first, stop) for first, stop in itertools.pairwise(bounds)]
 
     @property
     def order(self) -> int:
@@ -182,7 +183,7 @@ def empty_model(vocabulary: list[str], levels: Sequence[Level]) -> Ngrams:
 def model_with_rows(
     vocabulary: list[str], tables: Sequence[np.ndarray]
 ) -> tuple[Ngrams, list[np.ndarray]]:
-    """An `empty_model` that holds each table's rows [n, k] and their beginnings; and their nodes."""
+    """An `empty_model` with each table's rows [n, k] and their beginnings; and their nodes."""
     size = len(vocabulary)
     levels = [Level(np.zeros(size, np.int64), np.arange(size))]
     places = [table[:, 0].astype(np.int64) for table in tables]

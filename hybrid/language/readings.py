@@ -33,7 +33,8 @@ _RARER_READINGS = {
     "no": "number", "fig": "figure", "mar": "march", "jun": "june", "jul": "july", "ok": "okay",
     "e.g": "for example", "i.e": "that is", "km": "kilometers|kilometer", "kg": "kilograms|kilos",
     "cm": "centimeters", "mm": "millimeters", "m": "meters|million", "ft": "feet|foot|fort",
-    "lb": "pounds|pound", "lbs": "pounds", "oz": "ounces|ounce", "mph": "miles per hour|miles an hour",
+    "lb": "pounds|pound", "lbs": "pounds", "oz": "ounces|ounce",
+    "mph": "miles per hour|miles an hour",
     "k": "thousand", "bn": "billion", "min": "minutes", "hr": "hour", "hrs": "hours",
 }  # fmt: skip
 _SIGNS = {
@@ -49,8 +50,9 @@ _CURRENCIES = {
     "¥": ("yen", "yen", "sen", "sen"),
 }
 _MONTHS = (
-    "january february march april may june july august september october november december"
-).split()
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
 _FRACTIONS = {2: ("half", "halves"), 4: ("quarter", "quarters")}
 _AMOUNT = r"(\d{1,3}(?:,\d{3})+|\d*)(?:\.(\d+))?"
 _EDGES = "\"'“”‘’«»„()[]{}<>*_,;:!?…—–"
@@ -288,7 +290,7 @@ def _part(part: str) -> Readings:
 def _foreign(text: str, language: str) -> Readings:
     def number(digits: str) -> Readings:
         each = " ".join(_spelt(int(digit), language)[0] for digit in digits)
-        found = []
+        found: list[str] = []
         for purpose in ("CARDINAL", "YEAR", "ORDINAL") if len(digits) <= LONGEST_NUMBER else ():
             with contextlib.suppress(Exception):  # the language has no rules for this purpose
                 found += _spelt(int(digits), language, purpose)[:4]

@@ -86,7 +86,7 @@ def ways_to_say(written: str, is_word: IsWord, language: str, has_case: bool) ->
 
 
 def as_spoken(text: str, is_word: IsWord, language: str) -> str:
-    """For training: without tags and labels, and with one reading for what is no word as written."""
+    """For training: without tags or labels, with one reading for what is no word as written."""
     if all(map(is_word, words_of(text))) and not re.search(r"[(\[{<*:]", text):
         return text
     spoken = []

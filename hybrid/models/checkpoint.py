@@ -137,8 +137,8 @@ def describe(name: str | Path) -> dict[str, Any]:
 
 def _settings(contents: Contents) -> Settings:
     settings = Settings.model_validate(contents.description["settings"])
-    if contents.description["format"] == 1:  # its training had no sounds but speech
-        settings = settings.updated({"augment.non_speech": 0})
+    if contents.description["format"] == 1:  # as it was trained
+        settings = settings.updated({"augment.non_speech": 0, "features.raise_quiet": False})
     return settings
 
 

@@ -31,7 +31,8 @@ Sentences = Grammar | Ngrams | str  # or "word" or "loop", over the vocabulary
 class Model:
     """Use `changed` to give it other units or another lexicon: what follows from them is cached.
 
-    `tables` may hold "timing" and "prototypes", by state; "successors"; and "calibration".
+    `tables` may hold "timing" and "prototypes", by state; "successors"; "calibration";
+    "speech", a detector; and "hertz", how high the training's sound reached.
     """
 
     settings: Settings  # with nothing left automatic that the model depends on
@@ -78,7 +79,7 @@ class Model:
 
     @functools.cached_property
     def cached_transcript_graph(self) -> Callable[[tuple[str, ...]], Compiled]:
-        """For passes over a corpus. A full cache keeps what it has, so every pass finds that much."""
+        """For passes over a corpus. A full cache keeps what it has, so every pass finds that."""
         compiler, kept, states = self.compiler, dict[tuple[str, ...], Compiled](), 0
 
         def graph_of(words: tuple[str, ...]) -> Compiled:
@@ -91,7 +92,7 @@ class Model:
         return graph_of
 
     def pronounced(self, words: list[str]) -> list[tuple[str, Pronunciation]]:
-        """Each usable entry of the words. A grammar's words all have entries, if they can be said."""
+        """The words' usable entries. A grammar's words all have entries, if they can be said."""
         entries, is_usable = self.lexicon.entries, set(self.units.names).issuperset
         return [
             (word, units) for word in words for units in entries.get(word, ()) if is_usable(units)

@@ -26,7 +26,7 @@ def pack_json(value: Any) -> Tensor:
 
 
 def unpack_json(packed: Tensor) -> Any:
-    return json.loads(zlib.decompress(packed.numpy()))
+    return json.loads(zlib.decompress(packed.numpy().data))
 
 
 def pack_lexicon(lexicon: Lexicon, compact: bool) -> Tensors:
@@ -88,7 +88,7 @@ def unpack_ngrams(tensors: Tensors) -> Ngrams:
 
 
 def quantised(tensors: Tensors) -> Tensors:
-    """A network's large matrices as int8 with a scale for each row; other large tensors as halves."""
+    """A network's large matrices as int8 with a scale a row; other large tensors as halves."""
     packed = {}
     for name, values in tensors.items():
         if not values.is_floating_point() or values.numel() < LEAST_TO_QUANTISE:
@@ -133,7 +133,7 @@ def _pack_bytes(values: np.ndarray) -> Tensor:
 
 def _unpack_bytes(packed: Tensor, dtype: type[np.integer]) -> np.ndarray:
     size = np.dtype(dtype).itemsize
-    planes = np.frombuffer(zlib.decompress(packed.numpy()), np.uint8).reshape(size, -1)
+    planes = np.frombuffer(zlib.decompress(packed.numpy().data), np.uint8).reshape(size, -1)
     rows = np.empty(planes.shape[::-1], np.uint8)
     for place, plane in enumerate(planes):
         rows[:, place] = plane

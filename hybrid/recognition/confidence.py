@@ -82,7 +82,7 @@ def which_are_right(heard: Sequence[str], said: Sequence[str]) -> np.ndarray:
 
 
 def fit_calibration(all_cues: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> np.ndarray:
-    """Logistic regression, drawn towards the usual weights so that a few words cannot mislead it."""
+    """Logistic regression, drawn towards the usual weights so a few words cannot mislead it."""
     weights = USUAL_CALIBRATION.copy()
     if not all_cues:
         return weights

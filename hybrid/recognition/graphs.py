@@ -13,7 +13,7 @@ from hybrid.recognition.tree_decoder import needs_tree
 
 
 class SequenceGraphs:
-    """A transcript's paths weigh the same in both, so the difference of their totals is a posterior."""
+    """A transcript's paths weigh the same in both, so their totals differ by its posterior."""
 
     def __init__(self, model: Model) -> None:
         self.model = model

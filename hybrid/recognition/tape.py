@@ -43,7 +43,7 @@ def short_or_stream(utterance: Utterance) -> Signal | Stream:
 
 
 class Tape:
-    """Frames are counted from the recording's start; `recording` has its times but not its values."""
+    """Frames count from the recording's start; `recording` has its times but not its values."""
 
     def __init__(
         self, front_ends: list[FrontEnd], utterance: Utterance, source: Signal | Stream

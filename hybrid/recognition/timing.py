@@ -32,7 +32,7 @@ class Segments(NamedTuple):
 
 
 def summarize(segments: Segments, states: int, trim: float) -> np.ndarray:
-    """[states, 6] the timing table. `trim` of the segments may stick out of each end of a window."""
+    """[states, 6] the timing table. `trim` of the segments may stick out of a window's ends."""
     table = np.tile([3.0, 6.0, 1.0, TABLE_FRAMES, 0.0, 1.0], (states, 1))
     order = np.lexsort(segments[::-1])
     seen, firsts = np.unique(segments.states[order], return_index=True)

@@ -81,7 +81,7 @@ class TreeDecoder(Decoder):
         tables = unstack(scores.cpu(), rows)
         lattices = self._lattices(tables, LATTICE_BEAM)
         return [
-            lattice and self._path(table, lattice)
+            None if lattice is None else self._path(table, lattice)
             for table, lattice in zip(tables, lattices, strict=True)
         ]
 

@@ -1,25 +1,38 @@
 """The public search functions, the choice of back end, and the gradient."""
 
 import functools
-import importlib.util
-import warnings
-from collections.abc import Sequence
-from types import ModuleType
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from hybrid.errors import HybridError
 from hybrid.graph.graph import Graph
-from hybrid.search import torch_backend
+from hybrid.search.backends import choose_backend, search
 from hybrid.search.cpu import backend as cpu_backend
 from hybrid.search.problem import BestPath, Posteriors, Problem, pose
 
 Graphs = Graph | Sequence[Graph]
+Search = TypeVar("Search", bound=Callable[..., Any])
 
 
+def _outside_compiled_code(function: Search) -> Search:
+    """torch.compile cannot trace the kernels. Saying so at import would load the compiler."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        chosen = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return chosen(*arguments, **options)
+
+    return cast(Search, call)
+
+
+class SecondDerivative(HybridError, RuntimeError):
+    """A RuntimeError too, as torch's own refusals are."""
+
+
+@_outside_compiled_code
 def viterbi(
     scores: Tensor,
     graphs: Graphs,
@@ -41,54 +54,73 @@ def viterbi(
     if beam is not None and not beam > 0:
         raise HybridError(f"beam must be a positive number of nats, or None; got {beam}")
     problem = pose(scores, graphs, lengths)
-    chosen = choose_backend(backend, problem)
-    if beam is not None and chosen is cpu_backend:
+    if beam is not None and choose_backend(backend, problem) is cpu_backend:
         return cpu_backend.beam_viterbi(problem, beam)
-    return chosen.viterbi(problem)
+    return search("viterbi", backend, problem)
 
 
+@_outside_compiled_code
 def forward(scores: Tensor, graphs: Graphs, lengths: Any = None, backend: str = "auto") -> Tensor:
     """The log sum over all paths, [B]: alpha_t(j) = logsum_i [alpha_t-1(i) + w_ij] + scores_t(j).
 
     Differentiable once in the scores and in the graphs' arc, start and final weights.
     """
-    problem = pose(scores, graphs, lengths)
-    chosen = choose_backend(backend, problem)
+    return _total(pose(scores, graphs, lengths), scores, backend)
+
+
+def forward_of_finite(scores: Tensor, graphs: Graphs, lengths: Any) -> Tensor:
+    """`forward` without its check for NaN, for which the host would have to wait on a GPU."""
+    return _total(pose(scores, graphs, lengths)._replace(is_checked=True), scores, "auto")
+
+
+def _total(problem: Problem, scores: Tensor, backend: str) -> Tensor:
     weights = [w for g in problem.graphs for w in (g.log_weights, g.log_start, g.log_final)]
     needs_gradient = any(getattr(part, "requires_grad", False) for part in (scores, *weights))
     if needs_gradient and torch.is_grad_enabled():
-        return _Total.apply(chosen, problem, scores, *weights)
-    return chosen.forward(problem)
+        return _Total.apply(backend, problem, scores, *weights)
+    return search("forward", backend, problem)
 
 
+@_outside_compiled_code
 def forward_backward(
     scores: Tensor, graphs: Graphs, lengths: Any = None, backend: str = "auto"
 ) -> Posteriors:
     """The total of `forward`, with the occupancy of each column and the expected arc counts."""
     problem = pose(scores, graphs, lengths)
-    return choose_backend(backend, problem).forward_backward(problem)
+    return search("forward_backward", backend, problem)
 
 
 class _Total(torch.autograd.Function):
     """The gradient of the total is the posterior, which stays finite where cells are -inf."""
 
     @staticmethod
-    def forward(ctx: Any, backend: ModuleType, problem: Problem, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, backend: str, problem: Problem, *inputs: Tensor) -> Tensor:
         problem = problem._replace(wants_counts=any(ctx.needs_input_grad[3:]))
-        total, *expected = backend.forward_backward(problem)
+        total, *expected = search("forward_backward", backend, problem)
         ctx.save_for_backward(total > -torch.inf, *expected)
+        ctx.inputs = [part for part in inputs if part.requires_grad]
         ctx.graph_of = problem.packed.graph_of
         ctx.weights = [(len(part), part.device) for part in inputs[1:]]
         return total
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.no_grad():
+            gradients = _Total.gradients(ctx, upstream)
+        if torch.is_grad_enabled():  # the caller is building a graph of the gradient
+            inputs = ctx.inputs
+            gradients = [
+                one if one is None else _Final.apply(one, upstream, *inputs) for one in gradients
+            ]
+        return None, None, *gradients
+
+    @staticmethod
+    def gradients(ctx: Any, upstream: Tensor) -> list[Tensor | None]:
         has_path, occupancy, *counts = ctx.saved_tensors
         upstream = torch.where(has_path, upstream, 0.0)
         gradients = [occupancy * upstream[:, None, None] if ctx.needs_input_grad[2] else None]
         if not any(ctx.needs_input_grad[3:]):
-            return None, None, *gradients, *[None] * len(ctx.weights)
+            return gradients + [None] * len(ctx.weights)
         graph_of = torch.as_tensor(ctx.graph_of, device=upstream.device)
         by_graph = [
             part.new_zeros(len(ctx.weights) // 3, part.shape[1]).index_add(
@@ -98,29 +130,18 @@ class _Total(torch.autograd.Function):
         ]
         for place, (size, device) in enumerate(ctx.weights):
             gradients.append(by_graph[place % 3][place // 3, :size].to(device))
-        return None, None, *gradients
+        return gradients
 
 
-def choose_backend(name: str, problem: Problem) -> ModuleType:
-    """The module whose `viterbi`, `forward` and `forward_backward` will take the problem."""
-    device = problem.scores.device.type
-    if name not in ("auto", "torch", "numba", "triton"):
-        raise HybridError(f"unknown backend {name!r}; use auto, torch, numba or triton")
-    if name == "numba" or (name == "auto" and device == "cpu"):
-        return cpu_backend
-    if name == "torch" or (name == "auto" and device != "cuda"):
-        return torch_backend
-    if importlib.util.find_spec("triton") is None:
-        _say_once("Triton is not installed")
-        return torch_backend
-    from hybrid.search.gpu import backend as gpu_backend
+class _Final(torch.autograd.Function):
+    """A gradient that refuses to be differentiated, where autograd would take it for a constant."""
 
-    if not gpu_backend.fits(problem):
-        _say_once("the graph or the input is too large for the Triton kernels")
-        return torch_backend
-    return gpu_backend
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *inputs: Tensor) -> Tensor:
+        return gradient.clone()
 
-
-@functools.cache
-def _say_once(reason: str) -> None:
-    warnings.warn(f"{reason}; searching with the slower torch back end", stacklevel=4)
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> None:
+        raise SecondDerivative(
+            "forward cannot be differentiated twice; take finite differences of its gradient"
+        )

@@ -1,4 +1,4 @@
-"""Packed graphs as padded tensors on the scores' device, for the torch and Triton back ends."""
+"""Packed graphs as padded tensors on the scores' device, for the torch back end."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid.search.problem import Problem, refuse_unusable
+from hybrid.search.problem import Problem, check_scores
 
 
 class Padded(NamedTuple):
@@ -32,8 +32,7 @@ def pad(problem: Problem, states: int) -> Padded:
         return torch.as_tensor(table, device=scores.device)
 
     lengths = torch.as_tensor(problem.lengths, device=scores.device)
-    inside = torch.arange(scores.shape[1], device=scores.device) < lengths[:, None]
-    refuse_unusable((inside & ~(scores < torch.inf).all(2)).any(1).numpy(force=True))
+    check_scores(problem)
     return Padded(
         torch.as_tensor(packed.graph_of, device=scores.device),
         lengths,

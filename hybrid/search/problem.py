@@ -64,6 +64,7 @@ class Problem(NamedTuple):
     most_states: int
     most_arcs: int
     wants_counts: bool = True  # if not, a back end may leave the arcs' counts at zero
+    is_checked: bool = False  # whether the scores are known to hold no NaN or +inf
 
 
 def pose(scores: Any, graphs: Graph | Sequence[Graph], lengths: Any) -> Problem:
@@ -101,6 +102,13 @@ def block_frames(frames: int, cells_per_frame: int) -> int:
     """How many frames' rows to hold at once: all if they fit, else the square root."""
     frames = max(frames, 1)
     return frames if frames * cells_per_frame <= KEPT_CELLS else math.isqrt(frames - 1) + 1
+
+
+def check_scores(problem: Problem) -> None:
+    if not problem.is_checked:
+        scores = problem.scores
+        inside = np.arange(scores.shape[1]) < problem.lengths[:, None]
+        refuse_unusable((inside & ~(scores < torch.inf).all(2).numpy(force=True)).any(1))
 
 
 def refuse_unusable(unusable: np.ndarray) -> None:

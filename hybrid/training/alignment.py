@@ -1,4 +1,4 @@
-"""Which state each frame of an utterance is in. It outlives the graph and the tying that found it."""
+"""Which state each frame of an utterance is in. It outlives the graph and the tying."""
 
 from typing import NamedTuple, Self
 

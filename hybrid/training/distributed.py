@@ -1,25 +1,45 @@
 """Many processes. With one, every function here does nothing."""
 
+import contextlib
+import itertools
 import os
+from collections.abc import Iterator
 from typing import TypeVar
 
 import torch
 from torch import Tensor, distributed
 
+from hybrid.tensors import choose_device
+
 Item = TypeVar("Item")
+_stores: list["distributed.Store"] = []
+_trainings = itertools.count()
 
 
-def join(device: torch.device) -> torch.device:
-    """Join the group that torchrun describes, if any, and return this process's device."""
-    if int(os.environ.get("WORLD_SIZE", "1")) > 1:
-        if device.type == "cuda":
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-            torch.cuda.set_device(device)
-        if not _joined():
-            distributed.init_process_group(
-                "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-            )
-    return device
+@contextlib.contextmanager
+def joining(device: torch.device) -> Iterator[torch.device]:
+    """Train in the group that torchrun describes, if any. Yields this process's device."""
+    if int(os.environ.get("WORLD_SIZE", "1")) <= 1:
+        yield device
+        return
+    from hybrid.training.watchdog import watching
+
+    if device.type == "cuda":
+        device = choose_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}")
+        torch.cuda.set_device(device)
+    if not _joined():
+        store, own, count = next(distributed.rendezvous("env://"))
+        # torchrun keeps its store when it restarts the processes.
+        store = distributed.PrefixStore(os.environ.get("TORCHELASTIC_RESTART_COUNT", "0"), store)
+        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        distributed.init_process_group(backend, store=store, rank=own, world_size=count)
+        _stores[:] = [store]
+    with contextlib.ExitStack() as stack:
+        for store in _stores:  # none, if the caller made the group
+            own_keys = distributed.PrefixStore(f"training{next(_trainings)}", store)
+            stack.enter_context(watching(own_keys, rank(), size()))
+        yield device
+        gathered([None])  # nobody leaves before the model is saved
 
 
 def leave() -> None:

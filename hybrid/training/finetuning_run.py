@@ -23,7 +23,8 @@ from hybrid.recognition import configure
 from hybrid.recognition.decoder import check_decoding
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import Finetune, Settings, chosen, flatten
-from hybrid.training.corpus import inventory
+from hybrid.training import long_recordings
+from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.reading import Reading
 from hybrid.training.new_run import Extras, new_run, sounds_for
 from hybrid.training.plan import plan_adaptation
@@ -72,6 +73,9 @@ def finetuning_run(
     if settings.finetune.unsupervised:
         utterances = _self_labelled(model, utterances)
     model = configure.with_lexicon(model, extras.lexicon) if extras.lexicon else model
+    utterances = inventory.as_said(
+        utterances, None if settings.units.kind == "words" else model.lexicon
+    )
     model, fresh = _with_words(model, utterances, extras)
 
     reading = Reading(utterances, _transcript_faults(model, utterances))
@@ -80,6 +84,8 @@ def finetuning_run(
     own = {key: value for key, value in suited.items() if key.startswith("finetune.")}
     model.settings = settings = settings.updated(own | chosen(changes))
     data = reading.dataset([model.front_end], settings.training.skip_unreadable, extras.cache)
+    if settings.features.kind != "given" and model.grammar != "word":
+        data = long_recordings.cut_with(model, cutting.cut_at_marks(data))
     data.drop_short(
         lambda words: (
             emission.stride * (inventory.least_rows(words, model.lexicon, model.units) - 1) + 1
@@ -210,7 +216,7 @@ def _with_words(
     model.vocabulary = [word for word in vocabulary if model.compiler.pronunciations(word)]
     if fresh.any():
         model.emission, model.aligner = _widened(model, fresh), None
-        model.tables = {
+        model.tables |= {
             name: torch.cat([table, table[-1:].expand(len(fresh) - len(table), *table.shape[1:])])
             for name, table in model.tables.items()
             if name in ("timing", "prototypes")
@@ -219,7 +225,7 @@ def _with_words(
 
 
 def _with_grammar(model: Model, utterances: Sequence[Utterance], extras: Extras) -> Model:
-    """The caller's grammar; or else, if the model has an n-gram, that with the transcripts mixed in."""
+    """The caller's grammar; or else the model's n-gram, if any, with the transcripts mixed in."""
     if extras.grammar is not None:
         return configure.reconfigured(model, extras.grammar, None, None, None, extras.encoding)
     check_decoding(model.settings, model.grammar, model.code)

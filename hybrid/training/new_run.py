@@ -12,7 +12,7 @@ from hybrid.data.corpora.recordings import recordings_below
 from hybrid.data.signals import read_signal
 from hybrid.data.utterance import Utterance
 from hybrid.emissions import Learning, OwnCode, emission_class, new_emission
-from hybrid.emissions.gmm import LARGE_HOURS
+from hybrid.emissions.gmm import LARGE_HOURS, as_aligner
 from hybrid.emissions.kinds import check_shapes
 from hybrid.errors import HybridError
 from hybrid.features.frontend import FrontEnd, raw_size_of, resolve_features
@@ -25,7 +25,8 @@ from hybrid.progress import log, some_of, track
 from hybrid.recognition.configure import lexicon_for, read_grammar, with_guesses
 from hybrid.recognition.decoder import check_decoding
 from hybrid.settings import Settings, chosen
-from hybrid.training.corpus import inventory
+from hybrid.training import long_recordings
+from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.reading import Outline, Reading
 from hybrid.training.plan import Course, before_projection, plan_training
@@ -43,6 +44,13 @@ LARGE_CORPUS = {
     "units.context": "cross-word",
     "units.silence_states": 3,
     "gmm.variance_floor": 0.02,
+}
+ROUGH_MODEL = {
+    "training.method": "baum-welch",
+    "training.start": "uniform",
+    "units.context": "none",
+    "units.silence_states": 1,
+    "gmm.covariance": "diagonal",
 }
 
 
@@ -68,6 +76,7 @@ def new_run(
 ) -> tuple[Run, list[Step]]:
     """A network with a `parent` keeps that one's front end and lower layers."""
     settings, code = Settings().updated(changes), extras.code
+    utterances = inventory.as_said(utterances, extras.lexicon)
     kind = emission_class(settings, code)
     has_templates = kind.learning is Learning.TEMPLATES
     unit_kind = inventory.unit_kind(settings, utterances, extras.lexicon, has_templates)
@@ -102,6 +111,8 @@ def new_run(
         front_end.typical.copy_(
             parent.front_end.typical if parent and is_inherited else data.mean_speech(front_end)
         )
+    if not isolated and front_ends[0].settings.kind != "given":
+        data = _in_pieces(cutting.cut_at_marks(data), first, front_ends[0], lexicon)
     settings, first = (
         one.updated({"units.states": inventory.states_per_unit(one, data, trial.stride)})
         for one in (settings, first)
@@ -117,7 +128,7 @@ def new_run(
         training = settings.training
         updates = updates_in_round(training, data.frames_in(data.items), trial.stride)
         sounds = sounds_for(front_ends[1], settings, extras.noise)
-        rate, frozen = training.learning_rate, ()
+        rate, frozen = training.learning_rate, tuple[str, ...]()
         if parent:
             rate, frozen = (
                 NEW_UNITS_RATE * settings.finetune.learning_rate,
@@ -136,7 +147,7 @@ def new_run(
         trial.stride,
         lesson,
         starters,
-        parent and parent.emission,
+        parent.emission if parent else None,
     )
     return Run(settings, data, model), plan_training(course)
 
@@ -176,7 +187,7 @@ def _hours(settings: Settings, outline: Outline) -> float:
 def _settled(
     settings: Settings, wanted: dict[str, Any], code: OwnCode, outline: Outline, single: bool
 ) -> tuple[Settings, Settings]:
-    """The settings with nothing left automatic, and those of the model that training starts with."""
+    """The settings with nothing left automatic, and those of the model that starts training."""
     kind, hours = emission_class(settings, code), _hours(settings, outline)
     is_large, has_words = hours >= LARGE_HOURS, settings.units.kind == "words"
     starts_flat = kind.learning is Learning.BACKPROP and kind.aligner_settings(settings) is None
@@ -224,6 +235,18 @@ def _settled(
             }
         )
     return settings, first
+
+
+def _in_pieces(data: Dataset, first: Settings, front_end: FrontEnd, lexicon: Lexicon) -> Dataset:
+    """With its long recordings cut, by a rough model that is made for that."""
+    if not cutting.long_items(data):
+        return data
+    settings = before_projection(as_aligner(first, mixtures=1)).updated(ROUGH_MODEL)
+    settings = settings.updated({"units.states": inventory.states_per_unit(settings, data, 1)})
+    own = FrontEnd(settings.features, front_end.raw_size).to(front_end.centre.device)
+    own.typical.copy_(front_end.typical)
+    blank = _first_model(data, settings, own, lexicon, None, "loop", Extras()).to(own.centre.device)
+    return long_recordings.cut_with(long_recordings.rough_model(data, blank), data)
 
 
 def _drop_short(data: Dataset, lexicon: Lexicon, settings: Settings, stride: int) -> None:

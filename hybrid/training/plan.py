@@ -14,6 +14,7 @@ from hybrid.training.stages import (
     adaptation,
     backprop,
     baum_welch,
+    detector,
     flat_start,
     handover,
     projection,
@@ -69,7 +70,7 @@ def plan_training(course: Course) -> list[Step]:
         *steps,
         *_stage("tuning", tuning.tune_decoding, tuning.rejoin),
         *last,
-        *_stage("finishing", align, summaries.summarize_states),
+        *_stage("finishing", align, summaries.summarize_states, detector.learn_detector),
     ]
 
 

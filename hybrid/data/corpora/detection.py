@@ -162,7 +162,7 @@ def _read_folder(folder: Path, encoding: str | None, allow_commands: bool) -> Co
         lists = [one for one in lists if "recordings" not in one.name] or lists  # Lhotse's pair
         if len(lists) > 1:
             raise HybridError(
-                f"{folder} holds several lists of recordings; name one: {', '.join(map(str, lists))}"
+                f"{folder} holds several lists; name one: {', '.join(map(str, lists))}"
             )
         return _read_path(lists[0], encoding, allow_commands)
     else:

@@ -87,14 +87,15 @@ def likely_transcripts(files: Sequence[Path], recordings: Sequence[Path]) -> lis
             continue
         is_labels = suffix != ".txt" and suffix in (*transcripts.SUFFIXES, *_FOREIGN_SUFFIXES)
         is_named = re.search("trans|prompt|^text$|label", path.stem.lower())
-        shares_name = path.name.partition(".")[0] in stems or path.parent.name.lower() in (
-            "txt",
-            "text",
-        )
-        if is_labels or (suffix == ".txt" and (shares_name or is_named)):
-            found.append(path)
-        elif suffix in _LIST_SUFFIXES and (
-            _names_recordings(path, stems) or (is_named and path.parent in folders)
+        is_in_text_folder = path.parent.name.lower() in ("txt", "text")
+        shares_name = path.name.partition(".")[0] in stems
+        is_text = suffix == ".txt" and (shares_name or is_in_text_folder or is_named)
+        is_listing = suffix in _LIST_SUFFIXES and is_named and path.parent in folders
+        if (
+            is_labels
+            or is_text
+            or is_listing
+            or (suffix in _LIST_SUFFIXES and _names_recordings(path, stems))
         ):
             found.append(path)
     return found

@@ -1,4 +1,4 @@
-"""LibriSpeech's folders: speaker/chapter/, each with recordings and one list of their transcripts."""
+"""LibriSpeech's folders: speaker/chapter/, each with recordings and a list of transcripts."""
 
 from collections.abc import Sequence
 from pathlib import Path

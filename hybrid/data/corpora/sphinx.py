@@ -9,7 +9,7 @@ from hybrid.errors import HybridError, each_or_refuse
 from hybrid.files import numbered_lines
 
 FRAMES_PER_SECOND = 100
-# A recording; then perhaps its first and last frames, where -1 is its end, and a name for that part.
+# A recording; then perhaps its first and last frames, where -1 is its end, and the part's name.
 _CONTROL = re.compile(r"(.+?)(?:\s+([0-9]{1,9})\s+(-1|[0-9]{1,9})(?:\s+(\S+))?)?")
 
 

@@ -92,10 +92,10 @@ def _word_tiers(tiers: list[_Tier], path: Path) -> dict[str, _Tier]:
         )
     if len(candidates) == 1:
         return {"": candidates[0]}
-    names = [tier.name for tier in candidates]
+    taken = [tier.name for tier in candidates]
     return {
-        name if names.count(name) == 1 else f"{name} {number}": tier
-        for number, (name, tier) in enumerate(zip(names, candidates, strict=True), 1)
+        name if taken.count(name) == 1 else f"{name} {number}": tier
+        for number, (name, tier) in enumerate(zip(taken, candidates, strict=True), 1)
     }
 
 

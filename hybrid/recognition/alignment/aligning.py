@@ -1,5 +1,6 @@
 """One transcript and its recording to words, gaps and re-timed cues."""
 
+import copy
 import itertools
 from collections.abc import Sequence
 
@@ -10,10 +11,10 @@ from hybrid.arrays import run_starts
 from hybrid.data.utterance import Mark, Utterance
 from hybrid.errors import HybridError
 from hybrid.models.model import Model
-from hybrid.progress import log
+from hybrid.progress import log, some_of
 from hybrid.recognition.alignment import edges, search
 from hybrid.recognition.alignment.script import Entry, Script, script_of
-from hybrid.recognition.alignment.search import Found, Said
+from hybrid.recognition.alignment.search import Found, Said, Scorer
 from hybrid.recognition.recordings import TooShort
 from hybrid.recognition.results import Cue, Gap, Phone, Recognition, Word
 from hybrid.recognition.tape import Tape, short_or_stream
@@ -24,11 +25,13 @@ ABOVE_FLOOR_DB, UNDER_WORDS_DB = 12.0, 22.0
 LEAST_GAP_FRAMES, JOINED_GAP_FRAMES, WORD_TAIL_FRAMES = 15, 80, 6
 LEAST_IGNORED_FRAMES = 100  # of other sound, before it is worth normalising without it
 LEAST_FOUND_SHARE, LEAST_MEAN_CONFIDENCE = 0.5, 0.1
+LEAST_WORD_FRAMES, MOST_WORD_FRAMES, MOST_MISHEARD = 10, 110, 2
 HINT_FRAMES = 200  # how far a cue may lie from where its times and its neighbours put it
 
 
 @torch.no_grad()
 def align(model: Model, utterance: Utterance, text: str) -> Recognition:
+    model = _raising_quiet_speakers(model)
     marks = utterance.marks if text == utterance.text else ()
     script = script_of(model, [mark.text for mark in marks] or [text], utterance.label)
     if not script.entries:
@@ -41,11 +44,20 @@ def align(model: Model, utterance: Utterance, text: str) -> Recognition:
     job = _Job(model, tape, script)
     said = job.within_marks(marks) if marks and not marks[0].rough else job.freely(marks)
     words = _words(model, tape, script.entries, said, marks, utterance)
-    _check_match(model, utterance.label, [word for _, word in words], tape)
     times = tape.clock(1).times(job.other_sound(said, range(tape.frames)).ravel())
     gaps = tuple(map(Gap, times[::2], times[1::2]))
+    _check_match(model, utterance.label, [word for _, word in words], gaps, tape)
     cues = _cues(marks, words) if marks and marks[0].rough else ()
     return Recognition(tuple(word for _, word in words), tape.recording.end, gaps=gaps, cues=cues)
+
+
+def _raising_quiet_speakers(model: Model) -> Model:
+    """Whatever it was trained with: words that pass for silence would move all the others."""
+    if model.front_end.settings.raise_quiet:
+        return model
+    front_end = copy.copy(model.front_end)
+    front_end.settings = front_end.settings.model_copy(update={"raise_quiet": True})
+    return model.changed(front_end=front_end)
 
 
 class _Job:
@@ -58,7 +70,8 @@ class _Job:
             tape.decibels(model.front_end, one, min(one + starts.step, tape.frames))
             for one in starts
         ]
-        self.decibels = np.concatenate(levels) if model.front_end.is_mel else None
+        known = [level for level in levels if level is not None]
+        self.decibels = np.concatenate(known) if known else None
         self.floor = (
             0.0 if self.decibels is None else float(np.quantile(_smoothed(self.decibels), 0.02))
         )
@@ -125,7 +138,38 @@ class _Job:
             self.in_gap[rows.start * self.stride : rows.stop * self.stride] = (
                 found.other_sound.repeat(self.stride)
             )
-        return found.said
+        return self._with_misheard(found.said, entries, rows, score) if keep else found.said
+
+    def _with_misheard(
+        self, said: list[Said], entries: range, rows: range, score: Scorer
+    ) -> list[Said]:
+        """A word or two that are missing where a like stretch of sound has no text were said there.
+
+        They are misspelt, misheard or badly guessed, which their low confidence shows.
+        """
+        every, completed = self.script.entries, list[Said]()
+        for before, after in itertools.pairwise([None, *said, None]) if said else ():
+            between = range(
+                before.entry + 1 if before else entries.start,
+                after.entry if after else entries.stop,
+            )
+            start = before.bounds[-1] if before else rows.start * self.stride
+            stop = after.bounds[0] if after else rows.stop * self.stride
+            missing = [every[place] for place in between[: MOST_MISHEARD + 1]]
+            sound = np.flatnonzero(self.in_gap[start:stop])
+            is_sayable = all(
+                one.readings and not (one.doubt or one.after_tag or one.before_tag)
+                for one in missing
+            )
+            count = len(missing)
+            is_like = LEAST_WORD_FRAMES * count <= len(sound) <= MOST_WORD_FRAMES * count
+            if 0 < count <= min(MOST_MISHEARD, len(said)) and is_sayable and is_like:
+                own = range(start // self.stride, stop // self.stride)
+                placed = search.forced(self.model, self.script, between, own, score)
+                self.in_gap[start:stop] &= not placed
+                completed += placed
+            completed += [after] if after else []
+        return completed
 
     def _ignored(self, found: Found, row: int) -> np.ndarray:
         in_gap = found.other_sound.repeat(self.stride)
@@ -225,12 +269,12 @@ def _words(
     by_entry = {entry: list(own) for entry, own in itertools.groupby(said, lambda word: word.entry)}
     spoken_doubts = {(entries[place].part, entries[place].doubt) for place in by_entry}
     clock, is_whole = tape.clock(1), model.settings.units.kind == "words"
-    words, last = [], utterance.start
+    words, last = list[tuple[int, Word]](), utterance.start
     for place, entry in enumerate(entries):
         mark = marks[entry.part] if marks else None
         if entry.doubt and (entry.part, entry.doubt) not in spoken_doubts:
             continue
-        phones = []
+        phones: list[Phone] = []
         for word in by_entry.get(place, []):
             times, sure = clock.times(word.bounds), np.exp(word.log_confidences).tolist()
             names = [model.spelling(word.chain.word or "")] if is_whole else word.chain.units
@@ -258,21 +302,26 @@ def _words(
     return words
 
 
-def _check_match(model: Model, label: str, words: list[Word], tape: Tape) -> None:
+def _check_match(
+    model: Model, label: str, words: list[Word], gaps: Sequence[Gap], tape: Tape
+) -> None:
     found = [word for word in words if word.found]
-    if model.settings.alignment.exact and len(found) < len(words):
+    is_scrap = not found and tape.frames < LEAST_WORD_FRAMES * min(len(words), 3)
+    if is_scrap or (model.settings.alignment.exact and len(found) < len(words)):
         raise TooShort(
             f"{label} is too short for the {len(words)} word(s) of its transcript; check that they "
             "belong together"
         )
     mean = sum(word.confidence for word in found) / max(len(found), 1)
-    if len(found) < LEAST_FOUND_SHARE * len(words) or (
-        mean < LEAST_MEAN_CONFIDENCE and len(words) > 2
-    ):
+    explained, unexplained = (sum(one.end - one.start for one in own) for own in (found, gaps))
+    is_mostly_lost = len(found) < LEAST_FOUND_SHARE * len(words) and unexplained >= explained / 2
+    if is_mostly_lost or (mean < LEAST_MEAN_CONFIDENCE and len(words) > 2):
         log.warning(
             f"{label}: the text and the audio do not match: {len(found)} of {len(words)} words "
             f"were found, with a mean confidence of {mean:.2f}; check that they belong together"
         )
+    elif missing := [word.word for word in words if not word.found]:
+        log.warning(f"{label}: {len(missing)} word(s) were not found: {some_of(missing)}")
 
 
 def _cues(marks: Sequence[Mark], words: list[tuple[int, Word]]) -> tuple[Cue, ...]:

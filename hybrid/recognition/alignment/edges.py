@@ -27,7 +27,7 @@ def sharpened(
     """`model` must score every frame; the words stay within the frames `limits`."""
     done: list[Said] = []
     first, stop, features = 0, 0, torch.zeros(0)
-    for phrase, following in itertools.pairwise([*_phrases(said), None]):
+    for phrase, following in itertools.pairwise([*_phrases(said), []]):
         earliest = done[-1].bounds[-1] if done else limits.start
         latest = following[0].bounds[0] if following else limits.stop
         start = max(phrase[0].bounds[0] - MARGIN_FRAMES, earliest)

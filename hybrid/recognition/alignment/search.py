@@ -110,6 +110,13 @@ def find(
     return Found(said, np.concatenate([np.zeros(0, bool), *sounds]))
 
 
+def forced(model: Model, script: Script, entries: range, rows: range, score: Scorer) -> list[Said]:
+    """All the entries within the rows, however badly they fit; none if the rows are too few."""
+    scores = score(rows.start, rows.stop, None)
+    said = _search(model, script, entries, scores, rows.start, False, COSTS, is_exact=True).said
+    return said if len({word.entry for word in said}) == len(entries) else []
+
+
 def _around(found: Found, near: range, last: int) -> range:
     """The entries to try again: those that were found, and some more on each side."""
     return range(max(found.said[0].entry - USUAL_REACH // 10, near.start), last)
@@ -129,10 +136,11 @@ def _search(
     row: int,
     may_stop: bool,
     costs: GapCosts,
+    is_exact: bool = False,
 ) -> Found:
     emission, own = model.emission, numbered(script.entries[entries.start : entries.stop])
     table, is_silent = _with_gap_column(model, scores)
-    is_exact = model.settings.alignment.exact
+    is_exact = is_exact or model.settings.alignment.exact
     unit = 1 / emission.search_scale
     costs = GapCosts(*(unit * (NEVER if is_exact and not may_stop else cost) for cost in costs))
     openings = dict.fromkeys(own.tagged, unit * TAG_OPENING)
@@ -187,7 +195,7 @@ def _with_gap_column(model: Model, scores: Tensor) -> tuple[Tensor, np.ndarray]:
         means = functional.avg_pool1d(whole.mean(1).T, STEADY_BLOCKS, 1)
         reach = STEADY_BLOCKS // 2
         steady = (
-            nearby_max(functional.pad(means, (reach, reach), value=-torch.inf), reach - 1).T > -loss
+            -loss < nearby_max(functional.pad(means, (reach, reach), value=-torch.inf), reach - 1).T
         )
         whole.clamp_(max=torch.where(steady, -1.2 * loss, 0.0)[:, None])
     return table, (silence > -loss).numpy(force=True)
@@ -241,7 +249,7 @@ def _is_lost(found: Found, span: range, stride: int, entries: range) -> bool:
     last = found.said[ends[-1]] if ends else None
     tail = found.other_sound[last.bounds[-1] // stride - span.start if last else 0 :]
     unseen = entries.stop - (last.entry if last else entries.start) > BEAM / COSTS.skipped_word / 2
-    return unseen and np.count_nonzero(tail) > min(len(span) / 4, UNSETTLED_FRAMES / stride)
+    return unseen and int(np.count_nonzero(tail)) > min(len(span) / 4, UNSETTLED_FRAMES / stride)
 
 
 def _settled_until(found: Found, span: range, stride: int) -> int:

@@ -1,7 +1,9 @@
-"""The Triton back end: graphs as tables, and at most two launches a search."""
+"""The Triton back end: tensors in and out of the kernels, with no wait for the card."""
 
 import contextlib
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -10,165 +12,142 @@ from torch import Tensor
 
 from hybrid.errors import HybridError
 from hybrid.search.gpu import kernels
-from hybrid.search.padded import Padded, pad
-from hybrid.search.problem import BestPath, Packed, Posteriors, Problem
+from hybrid.search.gpu.resident import Resident, as_pairs, on_card
+from hybrid.search.problem import BestPath, Posteriors, Problem, check_scores
+from hybrid.tensors import send
 
-# A row must fit in one block's registers, and `tl.gather` passes it through shared memory.
-MOST_STATES = 4096
-MOST_TABLE_CELLS = 2**26
-MOST_TRELLIS_CELLS = 2**28
+# Frames x states: of one utterance at most, and of the utterances that are searched together.
+MOST_CELLS, BATCH_CELLS = 2**29, 2**27
+Found = TypeVar("Found", BestPath, Posteriors, Tensor)
 
 
-class _Table(NamedTuple):
-    """Each state's arcs [G, K, STATES], and each packed arc's place in its graph's table."""
-
-    ends: Tensor
-    weights: Tensor
-    places: np.ndarray
-    sizes: tuple[int, int, int]  # K, and the slots in use along steps and into junctions
+class _Trellis(NamedTuple):
+    graphs: Resident
+    lengths: Tensor
+    graph_of: Tensor
+    rows: Tensor
+    pointers: Tensor
+    ending: Tensor  # [B, S] the last rows plus the final weights, in float64
 
 
 def fits(problem: Problem) -> bool:
-    states, packed = _block_states(problem), problem.packed
-    batch, frames, _ = problem.scores.shape
-    degree = max(
-        np.bincount(ends + _first_states(packed)).max(initial=1)
-        for ends in (packed.sources, packed.targets)
-    )
-    return bool(
-        states <= MOST_STATES
-        and batch * degree * states <= MOST_TABLE_CELLS
-        and batch * frames * states <= MOST_TRELLIS_CELLS
-    )
+    return problem.scores.shape[1] * problem.most_states <= MOST_CELLS
 
 
+def _in_parts(search: Callable[[Problem], Found]) -> Callable[[Problem], Found]:
+    """Halve a batch whose trellis is too large, or for which the card has no room."""
+
+    @functools.wraps(search)
+    def call(problem: Problem) -> Found:
+        check_scores(problem)
+        problem = problem._replace(scores=problem.scores.contiguous(), is_checked=True)
+        batch, frames, _ = problem.scores.shape
+        if batch == 1 or batch * frames * problem.most_states <= BATCH_CELLS:
+            with contextlib.suppress(*[torch.OutOfMemoryError] * (batch > 1)):
+                return search(problem)
+        first, second = (
+            call(_part(problem, own)) for own in (slice(batch // 2), slice(batch // 2, None))
+        )
+        if isinstance(first, Tensor):
+            return torch.cat([first, second])
+        return type(first)(*map(torch.cat, zip(first, second, strict=True)))
+
+    return call
+
+
+@_in_parts
 def viterbi(problem: Problem) -> BestPath:
-    padded = pad(problem, _block_states(problem))
-    pointers, ending = _run_forward(problem, padded, best=True, keep=True)
-    score, last_states = ending.max(1)
+    trellis = _run(problem, best=True, both_ways=False)
+    score, last_states = trellis.ending.max(1)
     paths = last_states.new_full(problem.scores.shape[:2], -1)
-    lengths = (padded.lengths * (score > -torch.inf)).int()
-    tensors = pointers, lengths, padded.graph_of, padded.emission_ids, last_states.int(), paths
-    _launch(kernels.backtrace_kernel, problem, *tensors, paths.shape[1])
+    tensors = trellis.pointers, trellis.lengths, score, last_states, paths
+    _launch(kernels.backtrace_kernel, (len(paths),), *tensors, *trellis.pointers.shape[1:])
     return BestPath(score.to(problem.scores.dtype), paths)
 
 
+@_in_parts
 def forward(problem: Problem) -> Tensor:
-    _, ending = _run_forward(problem, pad(problem, _block_states(problem)), best=False, keep=False)
-    return ending.logsumexp(1).to(problem.scores.dtype)
+    return _run(problem, best=False, both_ways=False).ending.logsumexp(1).to(problem.scores.dtype)
 
 
+@_in_parts
 def forward_backward(problem: Problem) -> Posteriors:
-    scores, padded = problem.scores, pad(problem, _block_states(problem))
-    alphas, ending = _run_forward(problem, padded, best=False, keep=True)
-    total, table = ending.logsumexp(1), _table(problem, leaving=True)
-    occupancy, start_counts = scores.new_zeros(scores.shape), torch.zeros_like(ending)
-    counts = ending.new_zeros(len(scores), table.sizes[0] * ending.shape[1])
+    scores, trellis = problem.scores, _run(problem, best=False, both_ways=True)
+    (batch, frames, columns), shape = scores.shape, trellis.graphs.shape
+    width, block = shape.layout.width, shape.layout.block
+    total = trellis.ending.logsumexp(1)
+    # With no path, an infinite total makes every posterior zero.
+    totals = as_pairs(total.nan_to_num(neginf=torch.inf), scores.dtype)
+    occupancy, ends = torch.zeros_like(scores), scores.new_zeros(batch, 2, problem.most_states)
     _launch(
-        kernels.backward_kernel,
-        problem,
-        scores.contiguous(),
-        (padded.lengths * (total > -torch.inf)).int(),
-        padded.graph_of,
-        padded.emission_ids,
-        padded.log_final,
-        table.ends,
-        table.weights,
-        alphas,
-        total,
-        occupancy,
-        counts,
-        start_counts,
-        *scores.shape[1:],
-        *table.sizes,
+        kernels.occupancy_kernel,
+        (batch * frames, triton.cdiv(problem.most_states, block)),
+        *(scores, trellis.lengths, trellis.graph_of, shape.state_bounds, shape.emission_ids),
+        *(trellis.rows, totals, occupancy, ends),
+        *(batch, frames, columns, width, problem.most_states),
+        BLOCK=block,
     )
-    places = np.full((len(problem.graphs), problem.most_arcs), counts.shape[1] - 1)
-    places[np.arange(problem.most_arcs) < np.diff(problem.packed.arc_bounds)[:, None]] = (
-        table.places
-    )
-    arc_counts = counts.gather(1, torch.as_tensor(places, device=scores.device)[padded.graph_of])
-    final_counts = (ending - total.nan_to_num(neginf=0.0)[:, None]).exp()
-    ends = (part[:, : problem.most_states] for part in (start_counts, final_counts))
-    return Posteriors(*(part.to(scores.dtype) for part in (total, occupancy, arc_counts, *ends)))
+    # Over a long utterance rounding drifts alike in all states, which this cancels.
+    occupancy /= occupancy.sum(2, keepdim=True).clamp_(min=0.5)
+    counts = scores.new_zeros(batch, problem.most_arcs)
+    if problem.wants_counts and problem.most_arcs:
+        _launch(
+            kernels.arc_counts_kernel,
+            (batch, triton.cdiv(problem.most_arcs, block)),
+            *(trellis.lengths, trellis.graph_of, shape.arc_bounds, shape.sources, shape.targets),
+            *(trellis.graphs.weights.arcs, trellis.rows, totals, counts),
+            *(batch, frames, width, problem.most_arcs),
+            BLOCK=block,
+        )
+    return Posteriors(total.to(scores.dtype), occupancy, counts, ends[:, 0], ends[:, 1])
 
 
-def _run_forward(problem: Problem, padded: Padded, best: bool, keep: bool) -> tuple[Tensor, Tensor]:
-    """What the kernel kept of each frame, and the last rows plus the final weights."""
-    batch, frames, columns = problem.scores.shape
-    table, states = _table(problem, leaving=False), _block_states(problem)
-    last_rows = padded.log_start.new_empty(batch, states)
-    kept = last_rows.new_empty(
-        batch, frames if keep else 1, states, dtype=torch.int32 if best else None
-    )
+def _run(problem: Problem, best: bool, both_ways: bool) -> _Trellis:
+    scores, graphs = problem.scores, on_card(problem, both_ways)
+    (batch, frames, columns), shape = scores.shape, graphs.shape
+    width, kept_rows = shape.layout.width, frames if both_ways else 2
+    graph_of = problem.packed.graph_of
+    programs = np.append(graph_of, graph_of + len(problem.graphs)) if both_ways else graph_of
+    lengths, programs_on_card = send(problem.lengths, scores.device), send(programs, scores.device)
+    rows = scores.new_empty(len(programs), kept_rows, width, 2)
+    origins = scores.new_empty(batch, 2 if best else 1, width, dtype=torch.int32)
+    pointers = origins.new_empty(batch, frames, width) if best else origins
     _launch(
-        kernels.forward_kernel,
-        problem,
-        problem.scores.contiguous(),
-        padded.lengths.int(),
-        padded.graph_of,
-        padded.emission_ids,
-        padded.log_start,
-        table.ends,
-        table.weights,
-        kept,
-        last_rows,
-        frames,
-        columns,
-        *table.sizes,
+        kernels.trellis_kernel,
+        (len(programs),),
+        *(scores, lengths, programs_on_card, shape.tile_bounds, shape.tiles, shape.nodes),
+        *(shape.lane_columns, graphs.weights.lane_starts, shape.slot_sources, graphs.weights.slots),
+        *(rows, origins, pointers),
+        *(batch, frames, columns, width, kept_rows),
         BEST=best,
-        KEEP=keep,
+        BLOCK=shape.layout.block,
     )
-    return kept, last_rows + padded.log_final[padded.graph_of]
+    last_rows = send(
+        np.arange(batch) * kept_rows + (problem.lengths - 1) % kept_rows, scores.device
+    )
+    last = rows.flatten(0, 1)[last_rows, : problem.most_states].sum(2, dtype=torch.float64)
+    final = graphs.weights.log_final[programs_on_card[:batch]]
+    # What no kernel wrote may hold anything.
+    ending = torch.where((final > -torch.inf) & (lengths[:, None] > 0), last + final, -torch.inf)
+    return _Trellis(graphs, lengths, programs_on_card, rows, pointers, ending)
 
 
-def _launch(kernel: Any, problem: Problem, *arguments: Any, **constants: bool) -> None:
-    device, states = problem.scores.device, _block_states(problem)
+def _part(problem: Problem, own: slice) -> Problem:
+    packed = problem.packed._replace(graph_of=problem.packed.graph_of[own])
+    return problem._replace(scores=problem.scores[own], lengths=problem.lengths[own], packed=packed)
+
+
+def _launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: int) -> None:
+    device = arguments[0].device
     if device.type != "cuda" and isinstance(kernel, triton.JITFunction):
         raise HybridError(
             "backend='triton' needs CUDA tensors; move the scores to the GPU, or set "
             "TRITON_INTERPRET=1 before starting Python"
         )
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        kernel[(len(problem.scores),)](
-            *arguments, **constants, STATES=states, num_warps=warps_for(states)
-        )
+        kernel[grid](*arguments, **constants, **launch_options(constants.get("BLOCK", 32)))
 
 
-def warps_for(states: int) -> int:
-    return min(max(states // 64, 1), 16)
-
-
-def _block_states(problem: Problem) -> int:
-    return max(32, triton.next_power_of_2(problem.most_states))
-
-
-def _first_states(packed: Packed) -> np.ndarray:
-    """For each arc, where its graph's states begin."""
-    return np.repeat(packed.state_bounds[:-1], np.diff(packed.arc_bounds))
-
-
-def _table(problem: Problem, leaving: bool) -> _Table:
-    packed, states = problem.packed, _block_states(problem)
-    owners, others = (
-        (packed.sources, packed.targets) if leaving else (packed.targets, packed.sources)
-    )
-    first_states = _first_states(packed)
-    joins = packed.emission_ids[first_states + packed.targets] < 0
-    # A state's arcs into junctions come first, so that their pass stops early.
-    order = np.lexsort((~joins, first_states + owners))
-    sorted_owners = (first_states + owners)[order]
-    slots = np.empty_like(order)
-    slots[order] = np.arange(len(order)) - np.searchsorted(sorted_owners, sorted_owners)
-    # One spare slot stays empty, for the padding of the arc counts to read.
-    shape = len(problem.graphs), int(slots.max(initial=-1)) + 2, states
-    ends, weights = np.zeros(shape, np.int32), np.full(shape, -np.inf)
-    graphs = np.repeat(np.arange(shape[0]), np.diff(packed.arc_bounds))
-    ends[graphs, slots, owners], weights[graphs, slots, owners] = others, packed.log_weights
-    step_degree, join_degree = (int(slots[kind].max(initial=-1)) + 1 for kind in (~joins, joins))
-    device = problem.scores.device
-    return _Table(
-        torch.as_tensor(ends, device=device),
-        torch.as_tensor(weights, device=device),
-        slots * states + owners,
-        (shape[1], step_degree, join_degree),
-    )
+def launch_options(block: int) -> dict[str, int]:
+    """One stage, since a load that was fetched ahead would miss what the last tile stored."""
+    return {"num_warps": min(block // 32, 16), "num_stages": 1}

@@ -23,7 +23,7 @@ _SHELL_GAPS = (19930, 8858, 3937, 1750, 701, 301, 132, 57, 23, 10, 4, 1)
 
 
 class Cache(NamedTuple):
-    """A *block* has a row for each branch of one node under one history. The unigrams' come first."""
+    """A *block* has a row for each branch of a node under a history. The unigrams' come first."""
 
     gains: np.ndarray  # [rows] what a token's score becomes, once its old look-ahead is taken out
     aheads: np.ndarray  # [rows] the part of the gain that is only look-ahead
@@ -163,9 +163,9 @@ def block_of(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int
     while history != ROOT:
         slot = _slot(cache, history, node)
         if cache.keys[slot] != _EMPTY:
-            block = np.int64(cache.places[slot])
+            block = int(cache.places[slot])
             break
-        cache.chain[depth], history = history, np.int64(trie.shorter[history])
+        cache.chain[depth], history = history, int(trie.shorter[history])
         depth += 1
     for step in range(depth - 1, -1, -1):
         block = _build(cache, tree, trie, cache.chain[step], node, block)

@@ -53,6 +53,11 @@ class Dataset:
     def raw(self, front_end: FrontEnd) -> Store:
         return self._raw[front_end.analysis_name]
 
+    def of_spans(self, items: list[Item], spans: list[tuple[int, int, int]]) -> "Dataset":
+        """Other items, each made of the frames that its span gives as number, start and stop."""
+        stores = {name: store.of_spans(spans) for name, store in self._raw.items()}
+        return Dataset(dict(enumerate(items)), stores)
+
     def holds(self, number: int) -> bool:
         return any(number in store for store in self._raw.values())
 
@@ -149,7 +154,7 @@ class Dataset:
         return found
 
     def _derive(self, front_end: FrontEnd, method: str) -> Store:
-        """The raw frames after one of the front end's methods, kept until another front end asks."""
+        """The raw frames after a method of the front end, kept until another front end asks."""
         if front_end.only_normalizes:
             method = "normalize"
         if method not in self._derived or self._derived[method][0] is not front_end:

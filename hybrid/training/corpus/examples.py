@@ -64,7 +64,7 @@ class Source(NamedTuple):
 
 
 def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | None) -> Planned:
-    """With `keep` [E], the chance that a row with each label may be drawn, the rows are scattered."""
+    """With `keep` [E], the chance that a row with each label is drawn, the rows are scattered."""
     model, spans = source.model, group.spans.tolist()
     stride, silence = model.emission.stride, model.units.silence_column
     frames, lengths = source.data.normalized(model.front_end).stack(group.numbers, spans)

@@ -10,7 +10,9 @@ from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
 from hybrid.graph.units import SILENCE, Units
 from hybrid.language.lexicon import Lexicon, letters_of
+from hybrid.language.readings import language_of
 from hybrid.language.text import is_unspaced, key_of, spellings, words_of
+from hybrid.language.transcript import as_spoken
 from hybrid.settings import Settings
 from hybrid.training.corpus.dataset import Dataset
 
@@ -37,6 +39,31 @@ def unit_kind(
     counts = word_counts(utterances)
     rare = len(counts) > MANY_WORDS and np.median(list(counts.values())) < FEW_TAKES
     return "letters" if rare and not whole_only else "words"
+
+
+def as_said(utterances: Sequence[Utterance], lexicon: Lexicon | None) -> list[Utterance]:
+    """Without tags and speaker labels, and with numbers in words.
+
+    With no lexicon nothing says how "7" is read, so it stays a word of its own.
+    """
+
+    def is_word(word: str) -> bool:
+        return lexicon is None or bool(lexicon.lookup(word))
+
+    language = language_of(is_word) if lexicon else "en"
+
+    def said(text: str) -> str:
+        is_one_label = lexicon is None and len(text.split()) == 1
+        return text if is_one_label else as_spoken(text, is_word, language)
+
+    return [
+        dataclasses.replace(
+            one,
+            text=said(one.text),
+            marks=tuple(mark._replace(text=said(mark.text)) for mark in one.marks),
+        )
+        for one in utterances
+    ]
 
 
 def word_counts(utterances: Iterable[Utterance]) -> collections.Counter[str]:

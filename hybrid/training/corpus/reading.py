@@ -1,4 +1,4 @@
-"""From files to stored features. Each recording is decoded once, and nothing later goes back to it."""
+"""From files to stored features. Each recording is decoded once, and no stage goes back to it."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -43,7 +43,7 @@ class _Glance(NamedTuple):
 
 
 class Reading:
-    """This process's share of a corpus. `faults` says, by place, what is wrong with any transcript."""
+    """This process's share of a corpus. `faults` says, by place, what ails a transcript."""
 
     def __init__(self, utterances: Sequence[Utterance], faults: Mapping[int, str]) -> None:
         self.utterances, self._faults = utterances, dict(faults)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor, nn
@@ -45,7 +45,7 @@ def round_steps(lesson: Lesson, number: int, is_online: bool) -> list[Step]:
     updates = range(number * lesson.updates, (number + 1) * lesson.updates)
     size = len(updates) if is_online else SLICE_UPDATES
     slices = [updates[first : first + size] for first in range(0, len(updates), size)]
-    acts = [
+    acts: list[Callable[[Run], Figures]] = [
         functools.partial(_begin_round, lesson=lesson),
         *(functools.partial(_train, lesson=lesson, updates=part) for part in slices),
         functools.partial(_end_round, lesson=lesson, number=number),
@@ -119,7 +119,7 @@ def _train(run: Run, lesson: Lesson, updates: range) -> None:
     if run.targets is None:
         run.targets = _targets(run, soft=training.criterion == "soft" and number > 0)
     criterion = _sequence_criterion(run, (number + 1) / lesson.rounds)
-    mmi, factors = criterion and criterion(run), _factors(run, lesson, updates)
+    mmi, factors = criterion(run) if criterion else None, _factors(run, lesson, updates)
     if training.optimizer == "online":
         with _batches(
             run, lesson, ONLINE_ROWS, updates.start // ONLINE_ROWS, None, False

@@ -32,10 +32,14 @@ class Expectations(NamedTuple):
 
 
 def reestimate(
-    run: Run, among: Collection[int] | None = None, realigns: bool = True, pruned: bool = False
+    run: Run,
+    among: Collection[int] | None = None,
+    realigns: bool = True,
+    pruned: bool = False,
+    scale: float = 1.0,
 ) -> Figures:
     """One EM iteration. The likelihood that it logs is the one before the update."""
-    found = expectations(run, among, realigns, pruned)
+    found = expectations(run, among, realigns, pruned, scale)
     if not all(sums.isfinite().all() for sums in found.statistics.values()):
         raise HybridError("the statistics are not finite; check the features for huge values")
     run.model.emission.update(found.statistics)
@@ -48,8 +52,13 @@ def grow(run: Run) -> None:
 
 
 def expectations(
-    run: Run, among: Collection[int] | None = None, realigns: bool = True, pruned: bool = False
+    run: Run,
+    among: Collection[int] | None = None,
+    realigns: bool = True,
+    pruned: bool = False,
+    scale: float = 1.0,
 ) -> Expectations:
+    """A `scale` under 1 weakens the scores, which keeps more paths alive."""
     sums = _Sums(run.model)
     if run.settings.training.method == "viterbi":
         best = realignment.realign(run, among, pruned).log_likelihood if realigns else None
@@ -59,7 +68,8 @@ def expectations(
     numbers = [number for number in run.data.own() if among is None or number in among]
     moves, total = np.zeros(len(run.model.log_transitions)), 0.0
     for scored in realignment.scored_batches(run, numbers, "re-estimating", pruned):
-        posteriors = forward_backward(scored.scores, scored.graphs, scored.rows)
+        scores = scored.scores if scale == 1 else scale * scored.scores
+        posteriors = forward_backward(scores, scored.graphs, scored.rows)
         _count_expected(moves, scored.compiled, posteriors)
         total += float(posteriors.total.double().nan_to_num(neginf=0.0).sum())
         sums.add(scored.inputs, scored.columns, posteriors.occupancy)

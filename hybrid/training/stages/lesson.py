@@ -1,4 +1,4 @@
-"""What a network is to be taught and for how long. Training afresh and fine-tuning differ only here."""
+"""What a network is taught, and how long. Training afresh and fine-tuning differ only here."""
 
 import fnmatch
 import math

@@ -20,7 +20,7 @@ from hybrid.training.corpus.examples import Examples
 def train(
     emission: Neural, training: Training, batches: Iterator[Examples], rates: Tensor
 ) -> Tensor:
-    """An update for each of the rates. Returns the summed loss, the frames right, and their number."""
+    """An update for each rate. Returns the summed loss, the frames right, and their number."""
     network = emission.network
     assert isinstance(network, SigmoidNetworks)
     if distributed.size() > 1:

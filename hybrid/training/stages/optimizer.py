@@ -38,7 +38,7 @@ class Optimizer:
     def step(self, steps: int, rate: float) -> None:
         """The elementwise work runs on all parameters at once, which a GPU needs to stay busy."""
         places = [n for n, weights in enumerate(self.parameters) if weights.grad is not None]
-        weights = [self.parameters[place] for place in places]
+        weights: list[Tensor] = [self.parameters[place] for place in places]
         clip(weights)
         gradients = [_as_matrix(one.grad) for one in weights]
         means, squares = (
@@ -71,7 +71,7 @@ class Optimizer:
         """The state is always up to date."""
 
     def _bases(self, place: int, gradient: Tensor, mean: Tensor, steps: int) -> dict[int, Tensor]:
-        """Each side's eigenvectors of the gradients' covariance. When they change, `mean` follows."""
+        """Each side's eigenvectors of the gradients' covariance. `mean` turns with them."""
         bases = {}
         for side in (ROWS, COLUMNS) if self.rotate and min(gradient.shape) > 1 else ():
             if gradient.shape[side] > WIDEST:

@@ -1,4 +1,4 @@
-"""Linear maps of the features that are learned from the alignments: whitening, and LDA with MLLT."""
+"""Linear maps of the features, learned from the alignments: whitening, and LDA with MLLT."""
 
 import torch
 from torch import Tensor
@@ -80,7 +80,8 @@ def _means(frames: Tensor, labels: Tensor) -> Tensor:
 
 
 def _whitening(frames: Tensor, deviations: Tensor) -> Tensor:
-    scatter = sum(part.double().T @ part.double() for part in deviations.split(50_000))
+    parts = (part.double() for part in deviations.split(50_000))
+    scatter = torch.stack([part.T @ part for part in parts]).sum(0)
     floor = variance_floor(frames[:: len(frames) // 100_000 + 1], 1e-6)
     values, vectors = torch.linalg.eigh(floored(scatter / len(frames), floor))
     return vectors * values.rsqrt()

@@ -95,7 +95,7 @@ def realign(run: Run, among: Collection[int] | None = None, pruned: bool = False
             old, run.alignments[number] = run.alignments.get(number, new), new
             if number not in run.data.held_out:
                 moved = np.repeat(old.states, old.frames) != np.repeat(new.states, new.frames)
-                sums += score, np.count_nonzero(moved), frames
+                sums += np.array([score, np.count_nonzero(moved), frames])
     score, moved, frames = distributed.summed(torch.from_numpy(sums)).tolist()
     return Realigned(score / max(frames, 1), moved / max(frames, 1))
 
@@ -141,11 +141,11 @@ def _scores_in_windows(
     """[B, T, C], with -inf for the columns that no state reads within a block of rows."""
     batch, rows = inputs.shape[:2]
     count = -(-rows // BLOCK_ROWS)
-    needed = np.zeros((batch, count, columns.shape[1]), bool)
+    needed: np.ndarray = np.zeros((batch, count, columns.shape[1]), bool)
     for wanted, (_, ids), window in zip(needed, own, windows, strict=True):
         first, stop = window[:, 0] // BLOCK_ROWS, -(-window[:, 1] // BLOCK_ROWS)
-        states, blocks = ranges(first, (stop - first).clip(0))
-        wanted[blocks, ids.numpy()[states]] = True
+        states, spanned = ranges(first, (stop - first).clip(0))
+        wanted[spanned, ids.numpy()[states]] = True
     needed = needed.reshape(batch * count, -1)
     sizes, picks = needed.sum(1), np.argsort(~needed, axis=1, kind="stable")
     padding = [0, 0] * (inputs.ndim - 2) + [0, count * BLOCK_ROWS - rows]

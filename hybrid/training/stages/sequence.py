@@ -10,7 +10,7 @@ from hybrid.graph.graph import Graph, altered
 from hybrid.graph.units import OUTSIDE
 from hybrid.models.model import Model
 from hybrid.recognition.exact_decoder import ExactDecoder
-from hybrid.search import forward
+from hybrid.search.api import forward_of_finite
 from hybrid.training.alignment import Phones
 from hybrid.training.corpus.examples import Planned
 from hybrid.training.run import Run
@@ -41,7 +41,8 @@ class GrammarMmi:
     def loss(self, scores: Tensor, rows: Tensor, transcripts: list[Graph]) -> Tensor:
         """Minus the log posterior of the transcripts, for each row of scores [B, T, E]."""
         scaled = self.scale * scores
-        right, anything = forward(scaled, transcripts, rows), forward(scaled, self.rivals, rows)
+        right = forward_of_finite(scaled, transcripts, rows)
+        anything = forward_of_finite(scaled, self.rivals, rows)
         possible = right.isfinite() & anything.isfinite()  # a faster tempo can leave too few rows
         return torch.where(possible, anything - right, 0.0).sum() / (self.scale * int(rows.sum()))
 

@@ -11,6 +11,7 @@ from hybrid.training import distributed
 from hybrid.training.run import Run
 
 UTTERANCES_AT_ONCE = 500
+NARROWEST_SHARE = 0.1  # of the recordings: with so many in a narrow band, a model knows that band
 MOST_TIMED_FRAMES = 2_000_000  # durations are known well enough by then
 
 
@@ -25,6 +26,9 @@ def summarize_states(run: Run) -> None:
             "these states got no frames and keep their earlier parameters: "
             f"{some_of([names[column] for column in idle])}"
         )
+    if run.model.front_end.is_mel:
+        reaches = [item.hertz for item in run.data.items.values()]
+        run.model.tables["hertz"] = torch.tensor([np.quantile(reaches, NARROWEST_SHARE)])
     if run.settings.units.kind != "words":
         run.model.tables["successors"] = torch.from_numpy(successor_counts(run))
 

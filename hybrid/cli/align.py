@@ -1,0 +1,75 @@
+"""`hybrid align`."""
+
+import enum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Context, Exit, Option
+
+import hybrid
+from hybrid.cli import options
+from hybrid.cli.printing import complain
+from hybrid.errors import HybridError
+from hybrid.progress import log, track
+
+
+class Format(enum.StrEnum):
+    textgrid = "textgrid"
+    ctm = "ctm"
+    json = "json"
+    srt = "srt"
+    vtt = "vtt"
+    html = "html"
+
+
+def align(
+    context: Context,
+    model: options.ModelName,
+    data: options.Data,
+    out: options.FolderOut,
+    form: Annotated[
+        Format,
+        Option("--format", case_sensitive=False, help="html is a page to check it by ear."),
+    ] = Format.textgrid,
+    lexicon: options.Lexicon = None,
+    assignments: options.Assignments = None,
+    device: options.Device = "auto",
+    trust_network: options.TrustNetwork = False,
+    encoding: options.Encoding = None,
+    allow_commands: options.AllowCommands = False,
+) -> None:
+    """Find when each word and phone of the transcripts is said."""
+    from hybrid.data.exports import SUFFIXES, write_alignment
+    from hybrid.data.paths import safe_names
+    from hybrid.files import check_writable
+    from hybrid.search.backends import starting_fast
+
+    utterances = options.corpus(data, encoding, allow_commands)
+    wanted = [utterance.name or utterance.path.stem for utterance in utterances]
+    names = safe_names(wanted)
+    targets = [out / f"{name}{SUFFIXES[form]}" for name in names]
+    check_writable(targets[0])
+    sources = {Path(one.origin.partition(", line ")[0]).resolve() for one in utterances}
+    if any(target.resolve() in sources for target in targets):
+        raise HybridError(
+            f"the alignments would replace the transcripts in {out}; choose another --out"
+        )
+    settings = options.changes_from(None, assignments, encoding)
+    recognizer = hybrid.Recognizer.load(model, device, trust_network=trust_network).configure(
+        lexicon=lexicon, settings=settings, encoding=encoding
+    )
+    context.with_resource(starting_fast())
+    failures = 0
+    for place in track(range(len(utterances)), "aligning"):
+        utterance, name = utterances[place], names[place]
+        try:
+            result = recognizer.align(utterance, utterance.text)
+            path = write_alignment(result, utterance, out, name, form)
+        except HybridError as error:
+            complain(str(error))
+            failures += 1
+            continue
+        if name != wanted[place]:
+            log.warning(f"{utterance.label} is in {path}, since its own name was taken or unsafe")
+    log.info(f"aligned {len(utterances) - failures} of {len(utterances)} recordings into {out}")
+    raise Exit(bool(failures))

@@ -1,0 +1,26 @@
+"""`hybrid info`."""
+
+import json as json_module
+
+from hybrid.cli import options
+from hybrid.cli.printing import show, show_json
+from hybrid.progress import some_of
+
+
+def info(model: options.ModelName, json: options.Json = False) -> None:
+    """Describe a model. This never runs code that the model names."""
+    from hybrid.models.checkpoint import describe
+    from hybrid.settings import unusual
+
+    facts = describe(model)
+    if json:
+        show_json(facts)
+        return
+    facts["vocabulary"] = f"{len(facts['vocabulary'])} words: {some_of(facts['vocabulary'])}"
+    facts["units"] = f"{len(facts['units'])}: {some_of(facts['units'])}"
+    changed, _ = facts.pop("settings"), facts.pop("history")
+    for name, value in facts.items():
+        show(f"{name.replace('_', ' ')}: {value}")
+    show("settings that were chosen or differ from the defaults:")
+    for key, value in unusual(changed).items():
+        show(f"  {key} = {json_module.dumps(value)}")

@@ -1,0 +1,95 @@
+"""Words with times as text, JSON, CTM, subtitles, a Praat TextGrid or a page to listen to."""
+
+import dataclasses
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hybrid.data.exports import subtitles
+from hybrid.data.utterance import Utterance
+from hybrid.files import write_text
+
+if TYPE_CHECKING:
+    from hybrid.recognition.results import Phone, Recognition, Word
+
+SUFFIXES = {
+    "text": ".txt",
+    "textgrid": ".TextGrid",
+    "ctm": ".ctm",
+    "json": ".json",
+    "srt": ".srt",
+    "vtt": ".vtt",
+    "html": ".html",
+}
+
+
+def as_json(path: str | Path, result: "Recognition", is_alignment: bool = False) -> dict[str, Any]:
+    described = {
+        "path": str(path),
+        "text": result.text,
+        "confidence": result.confidence,
+        "words": [_without_blanks(dataclasses.asdict(word)) for word in result.words],
+    }
+    if is_alignment:
+        described["gaps"] = [dataclasses.asdict(gap) for gap in result.gaps]
+    if result.alternatives:
+        described["alternatives"] = [dataclasses.asdict(other) for other in result.alternatives]
+    return described
+
+
+def as_text(result: "Recognition", form: str, path: str | Path, recording: str) -> str:
+    """The lines of a form that needs no file of its own."""
+    if form == "json":
+        return json.dumps(as_json(path, result)) + "\n"
+    if form == "ctm":
+        return _ctm(recording, ((word, word.word, word) for word in result.words))
+    if form in ("srt", "vtt"):
+        return subtitles.render(result, form)
+    others = (f"  {other.score:10.1f}  {other.text}\n" for other in result.alternatives)
+    return f"{result.text}\n{''.join(others)}"
+
+
+def write_alignment(
+    result: "Recognition", utterance: Utterance, folder: Path, name: str, form: str
+) -> Path:
+    """Write folder/name with the suffix of `form`. CTM phones go to a second file, in phones/."""
+    path = folder / (name + SUFFIXES[form])
+    # The times are those of the whole file, so a segment goes by its recording's name.
+    is_segment = utterance.start > 0 or utterance.end is not None or utterance.channel is not None
+    recording = utterance.recording or (is_segment and utterance.path.stem) or name
+    if form == "textgrid":
+        from hybrid.data.exports.textgrid import write_textgrid
+
+        write_textgrid(result, path)
+    elif form == "html":
+        from hybrid.data.exports.page import render
+
+        write_text(path, render(result, utterance))
+    elif form == "json":
+        write_text(path, json.dumps(as_json(utterance.path, result, is_alignment=True)) + "\n")
+    else:
+        write_text(path, as_text(result, form, utterance.path, recording))
+    if form == "ctm" and any(len(word.phones) > 1 for word in result.words):
+        phones = ((word, one.phone, one) for word in result.words for one in word.phones)
+        write_text(folder / "phones" / path.name, _ctm(recording, phones))
+    return path
+
+
+def _ctm(recording: str, rows: Iterable[tuple["Word", str, "Word | Phone"]]) -> str:
+    """A line for each label that was found. CTM counts channels from 1."""
+    return "".join(
+        f"{_one_field(recording)} {(word.channel or 0) + 1} {timed.start:.3f} "
+        f"{timed.end - timed.start:.3f} {_one_field(label)} {timed.confidence:.3f}\n"
+        for word, label, timed in rows
+        if word.found
+    )
+
+
+def _one_field(text: str) -> str:
+    return re.sub(r"\s", "_", text)
+
+
+def _without_blanks(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}

@@ -1,0 +1,97 @@
+"""SubRip and WebVTT: an alignment's own cues re-timed, or new cues that break at pauses."""
+
+import html
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from hybrid.recognition.results import Cue, Recognition, Word
+
+# The usual limits of broadcasters.
+LINE_CHARACTERS, MOST_SECONDS, LEAST_SECONDS = 42, 7.0, 0.8
+BREAKING_PAUSE = 0.6  # seconds
+# What else makes a good place to break, as the seconds of pause that it is worth.
+PUNCTUATION_WORTH, BALANCE_WORTH = 0.3, 0.15
+
+
+class _Subtitle(NamedTuple):
+    text: str
+    start: float
+    end: float
+    speaker: str | None
+
+
+def render(result: "Recognition", form: str) -> str:
+    """`form` is "srt" or "vtt"."""
+    cues: Sequence[Cue | _Subtitle] = result.cues or _new_cues(result)
+    blocks = ["WEBVTT\n"] if form == "vtt" else []
+    for number, cue in enumerate(cues, 1):
+        lines = "\n".join(line for line in cue.text.splitlines() if line.strip())
+        if form == "vtt":
+            voice = f"<v {_escaped(' '.join(cue.speaker.split()))}>" if cue.speaker else ""
+            times = f"{_clock(cue.start, '.')} --> {_clock(cue.end, '.')}"
+            blocks.append(f"{times}\n{voice}{_escaped(lines)}\n")
+        else:
+            times = f"{_clock(cue.start, ',')} --> {_clock(cue.end, ',')}"
+            blocks.append(f"{number}\n{times}\n{lines.replace('-->', '->')}\n")
+    return "\n".join(blocks)
+
+
+def _new_cues(result: "Recognition") -> list[_Subtitle]:
+    found = sorted((word for word in result.words if word.found), key=lambda word: word.start)
+    groups = [group for phrase in _phrases(found) for group in _fitting(phrase)]
+    limits = [*(group[0].start for group in groups[1:]), result.end]
+    cues = []
+    for group, limit in zip(groups, limits, strict=False):
+        start = group[0].start
+        end = max(group[-1].end, min(start + LEAST_SECONDS, limit))  # time to read a short one
+        cues.append(_Subtitle("\n".join(_lines(group)), start, end, group[0].speaker))
+    return cues
+
+
+def _phrases(words: list["Word"]) -> list[list["Word"]]:
+    phrases = [[word] for word in words[:1]]
+    for before, word in itertools.pairwise(words):
+        if word.start - before.end >= BREAKING_PAUSE or word.speaker != before.speaker:
+            phrases.append([])
+        phrases[-1].append(word)
+    return phrases
+
+
+def _fitting(words: list["Word"]) -> Iterator[list["Word"]]:
+    """Break a phrase at its best place until each part fits on the screen."""
+    is_brief = words[-1].end - words[0].start <= MOST_SECONDS
+    if len(words) == 1 or (is_brief and max(map(len, _lines(words))) <= LINE_CHARACTERS):
+        yield words
+        return
+
+    def merit(place: int) -> float:
+        pause = words[place].start - words[place - 1].end
+        ends_clause = bool(re.search(r"[.,;:!?…]\W*$", words[place - 1].word))
+        imbalance = abs(2 * place / len(words) - 1)
+        return pause + PUNCTUATION_WORTH * ends_clause - BALANCE_WORTH * imbalance
+
+    margin = max(len(words) // 8, 1)
+    best = max(range(margin, len(words) - margin + 1), key=merit)
+    yield from _fitting(words[:best])
+    yield from _fitting(words[best:])
+
+
+def _lines(words: list["Word"]) -> list[str]:
+    """One line, or the most even two."""
+    texts = [word.word for word in words]
+    if len(texts) == 1 or len(" ".join(texts)) <= LINE_CHARACTERS:
+        return [" ".join(texts)]
+    pairs = ([" ".join(texts[:cut]), " ".join(texts[cut:])] for cut in range(1, len(texts)))
+    return min(pairs, key=lambda pair: max(map(len, pair)))
+
+
+def _clock(seconds: float, point: str) -> str:
+    whole, milliseconds = divmod(round(1000 * seconds), 1000)
+    return f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}{point}{milliseconds:03}"
+
+
+def _escaped(text: str) -> str:
+    return html.escape(text, quote=False)

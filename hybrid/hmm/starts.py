@@ -1,0 +1,102 @@
+"""A first state for each frame, from which EM's first parameters follow."""
+
+import warnings
+
+import numpy as np
+
+from hybrid.hmm.parameters import Shape, normalized
+from hybrid.hmm.sequences import Sequences
+
+SAMPLE_FRAMES, RESTARTS, KMEANS_ITERATIONS = 4096, 2, 8
+COMMON_SYMBOLS = 64
+NEIGHBOUR_WEIGHT = 0.6
+
+
+def spreads(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[D] each feature's variance, and that of its noise from frame to frame. Both are positive."""
+    step = len(frames) // SAMPLE_FRAMES + 1
+    variance, size = frames.var(0), np.square(frames[0], dtype=float)
+    variance = np.where(variance > 1e-24 * size, variance, np.where(size > 0, size, 1.0))
+    changes = np.square(frames[1::step] - frames[:-1:step], dtype=float)
+    noise = np.sort(changes, 0)[len(changes) // 2] if len(changes) else variance
+    return variance, np.where(noise > 0, np.minimum(noise, variance), variance)
+
+
+def nearest(points: np.ndarray, centres: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    middle = centres.mean(0)
+    slopes = (centres - middle) / variance
+    return ((points - middle) @ slopes.T - 0.5 * (slopes * (centres - middle)).sum(1)).argmax(1)
+
+
+def clusters(frames: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """[N] by k-means, in units that do not depend on the caller's. The tightest of a few wins."""
+    from scipy.cluster.vq import kmeans2
+
+    if count == 1:
+        return np.zeros(len(frames), np.int64)
+    variance, noise = spreads(frames)
+    sample = frames[rng.choice(len(frames), min(len(frames), SAMPLE_FRAMES), replace=False)]
+    middle, tries = sample.mean(0), []
+    for scale in [noise, variance] * RESTARTS:
+        points = (sample - middle) / np.sqrt(scale)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of empty clusters, whose states start from all frames
+            centres, labels = kmeans2(
+                points, _seeds(points, count, rng), KMEANS_ITERATIONS, minit="matrix"
+            )
+        within = np.square(points - centres[labels]).mean(0) * scale
+        tries.append(
+            (np.log(within + 1e-4 * noise).sum(), centres * np.sqrt(scale) + middle, scale)
+        )
+    _, centres, scale = min(tries, key=lambda one: round(one[0], 6))
+    return nearest(frames, centres, scale)
+
+
+def symbol_clusters(codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """[N] a symbol's number says nothing, so frames are grouped by the symbols around them."""
+    ranks = (-np.bincount(codes)).argsort(kind="stable").argsort()[codes] % COMMON_SYMBOLS
+    around = np.stack([np.roll(ranks, 1), ranks, np.roll(ranks, -1)], 1)
+    keys, inverse = np.unique(around @ COMMON_SYMBOLS ** np.arange(3), return_inverse=True)
+    marks = np.eye(ranks.max() + 1)
+    before, own, after = (
+        marks[keys // COMMON_SYMBOLS**place % COMMON_SYMBOLS] for place in range(3)
+    )
+    points = own + NEIGHBOUR_WEIGHT * (before + after)
+    sample = points[inverse[rng.integers(len(codes), size=min(len(codes), SAMPLE_FRAMES))]]
+    centres = _seeds(sample, count, rng)
+    for _ in range(KMEANS_ITERATIONS):
+        members = np.eye(count)[nearest(sample, centres, 1.0)]
+        centres = (members.T @ sample + centres) / (members.sum(0)[:, None] + 1)
+    return nearest(points, centres, 1.0)[inverse]
+
+
+def even_segments(data: Sequences, count: int) -> np.ndarray:
+    steps = np.arange(len(data.frames)) - np.repeat(data.starts, data.lengths)
+    return steps * count // np.repeat(np.maximum(data.lengths, count), data.lengths)
+
+
+def even_moves(shape: Shape) -> np.ndarray:
+    """[S + 1, S] with the start in the last row."""
+    allowed = shape.moves()
+    return allowed / allowed.sum(1, keepdims=True)
+
+
+def counted_moves(data: Sequences, states: np.ndarray, shape: Shape) -> np.ndarray:
+    """As `even_moves`, but as often as the frames' states [N] take them."""
+    sources = np.roll(states, 1)
+    sources[data.starts] = shape.states
+    is_lacking = ~shape.moves()[sources, states]
+    data.refuse(is_lacking, "has states that the topology forbids; use topology='ergodic'")
+    counts = np.bincount(sources * shape.states + states, minlength=shape.moves().size)
+    return normalized(counts.reshape(-1, shape.states), even_moves(shape))
+
+
+def _seeds(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """k-means++"""
+    distances, seeds = np.ones(len(points)), list[np.ndarray]()
+    for draw in rng.random(count):
+        bounds = (distances + 1e-20).cumsum()
+        seeds.append(points[bounds.searchsorted(draw * bounds[-1])])
+        to_seed = np.square(points - seeds[-1]).sum(1)
+        distances = np.minimum(distances, to_seed) if len(seeds) > 1 else to_seed
+    return np.array(seeds)

@@ -1,0 +1,62 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from support import ROOT, say
+
+from hybrid import HybridError, Recognizer
+from hybrid.models import storage
+
+SAVED = ROOT / "tests" / "saved"
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.safetensors")), ids=lambda path: path.stem)
+def test_models_of_every_released_format_still_open(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    model, samples = Recognizer.load(path, "cpu"), np.sin(np.arange(4000) ** 1.3 / 30)
+    np.testing.assert_allclose(
+        model.scores(samples, 8000)[::12, :5], expected["scores"], rtol=2e-3, atol=2e-2
+    )
+    assert model.recognize(say("two").samples, 8000).text == "two"
+    assert model.settings.items() >= expected["settings"].items()
+
+
+def test_the_present_format_has_saved_models():
+    assert len(list(SAVED.glob(f"format{storage.FORMAT_VERSION}-*.safetensors"))) >= 5
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda data: data[:-100], "damaged"),
+        (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
+        (lambda data: b"", "damaged"),
+        (lambda data: b"\xff" * 8 + data[8:], "header claims"),
+        (lambda data: data.replace(b'\\"format\\": 2', b'\\"format\\": 9'), "format 9.*upgrade"),
+        (lambda data: safetensors.torch.save({"a": torch.ones(1)}), "not a hybrid model"),
+    ],
+)
+def test_bad_checkpoints_are_named(model_file, tmp_path, damage, message):
+    (tmp_path / "bad").write_bytes(damage(model_file("gmm").read_bytes()))
+    with pytest.raises(HybridError, match=f"bad.*{message}"):
+        Recognizer.load(tmp_path / "bad")
+
+
+@pytest.mark.parametrize(
+    "failure", [OSError(28, "No space left on device"), KeyboardInterrupt()], ids=repr
+)
+def test_a_failed_save_leaves_the_previous_model(gmm, model_file, tmp_path, monkeypatch, failure):
+    def half_written(path, data):
+        with path.open("wb") as file:
+            file.write(data[:100])
+        raise failure
+
+    shutil.copy(model_file("dtw"), tmp_path / "model")
+    monkeypatch.setattr(type(tmp_path), "write_bytes", half_written)
+    with pytest.raises((HybridError, KeyboardInterrupt)):
+        gmm.save(tmp_path / "model")
+    assert Recognizer.load(tmp_path / "model").settings["emission"] == "dtw"
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]

@@ -1,0 +1,58 @@
+"""No words for what is no speech or is outside the grammar; all of them for a quiet speaker."""
+
+import numpy as np
+import pytest
+import scipy.signal
+from support import QUICK, WORDS, rows_of, say, write
+
+import hybrid
+from hybrid import Recognizer
+from hybrid.features.sounds import made_up_sounds
+
+
+@pytest.mark.parametrize("emission", ["mlp", "gmm", "discrete", "predictor"])
+def test_noise_gives_no_words(model_file, emission):
+    model, clips = (
+        Recognizer.load(model_file(emission)),
+        [one[:8000] for one in made_up_sounds(27, 8000, seed=1)],
+    )
+    assert sum(bool(result.words) for result in model.recognize_batch(clips, 8000)) <= 3
+    forced = model.configure(settings={"decoding.reject_noise": False})
+    assert all(result.words for result in forced.recognize_batch(clips, 8000))
+
+
+def test_speech_outside_a_grammar_is_rejected_whole(phones, tmp_path):
+    grammar = write(tmp_path / "g", "public <s> = (one | two) (six | nine);")
+    model = phones.configure(grammar=grammar)
+    assert model.recognize(say("two six").samples, 8000).text == "two six"
+    assert model.recognize(say("five four zero five").samples, 8000).text == ""
+    lenient = model.configure(settings={"decoding.reject_noise": False})
+    half_right = say("two five").samples
+    doubts = [word.confidence for word in lenient.recognize(half_right, 8000).words]
+    picky = lenient.configure(settings={"decoding.reject_below": np.mean(doubts)})
+    assert (len(doubts), picky.recognize(half_right, 8000).text) == (2, "")
+
+
+def test_a_quiet_speaker_beside_a_loud_one_is_recognised(phones):
+    turns = [("one two six", 20, 1), ("nine four five", 21, 0.04)] * 2
+    samples = np.concatenate(
+        [gain * say(text, voice, pause=0.3).samples for text, voice, gain in turns]
+    )
+    assert phones.recognize(samples, 8000).text == " ".join(text for text, _, _ in turns)
+
+
+def test_narrow_band_sound_gets_a_warning_unless_training_had_it(caplog):
+    def at_16_khz(samples, is_wide):
+        hiss = np.random.default_rng(0).normal(0, 0.003, 2 * len(samples))
+        return scipy.signal.resample(samples, 2 * len(samples)) + is_wide * hiss
+
+    for is_wide in False, True:
+        rows = [
+            ((at_16_khz(samples, is_wide), 16000), text)
+            for (samples, _), text, _ in rows_of(WORDS, range(3))
+        ]
+        model = hybrid.train(rows, emission="gmm", settings=QUICK)
+        model.recognize(at_16_khz(say("six").samples, True), 16000)
+        assert "narrow-band" not in caplog.text
+        model.recognize(at_16_khz(say("six").samples, False), 16000)
+        assert ("narrow-band" in caplog.text) == is_wide

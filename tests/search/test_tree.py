@@ -1,0 +1,100 @@
+"""The tree decoder against the exact search."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from support import SENTENCES, say, write
+
+import hybrid
+from hybrid import viterbi
+from hybrid.graph.compiler import Compiler
+from hybrid.graph.prefix_tree import build_tree
+from hybrid.graph.units import PLACE, SILENCE, Units
+from hybrid.language import grammar, kneser_ney
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.ngrams import END, MARKERS, START
+from hybrid.search.tree.search import TreeSearch
+from hybrid.search.tree.tokens import Knobs
+
+WORDS = [f"w{number}" for number in range(7)]
+
+
+def random_units(rng, topology, has_silence, across_words):
+    names, columns = [SILENCE] * has_silence + list("abcd"), itertools.count()
+    sizes = rng.integers(1, 4, len(names)).tolist()
+
+    def tree(depth):
+        if depth == 0:
+            return next(columns)
+        side = int(rng.integers(3))
+        values = range(4) if side == PLACE else range(-1, len(names))
+        return [
+            side,
+            [one for one in values if rng.random() < 0.5],
+            tree(depth - 1),
+            tree(depth - 1),
+        ]
+
+    owners = np.repeat(names, sizes)
+    trees = [tree(0 if name == SILENCE else 2) for name in owners]
+    return Units(names, sizes, topology, False, trees, across_words)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_with_no_beam_it_finds_the_exact_best_path(seed):
+    rng, topology = np.random.default_rng(seed), ["linear", "skip", "ergodic", "onset"][seed % 4]
+    units = random_units(rng, topology, has_silence=seed % 5 > 0, across_words=seed % 3 > 0)
+    moves = np.append(0, np.log(rng.uniform(0.1, 1, units.first_move[-1] - 1)))
+    lexicon = Lexicon()
+    for word in WORDS + WORDS[:3]:
+        lexicon.add(word, tuple(rng.choice(list("abcd"), rng.integers(1, 4)).tolist()))
+    sentences = [[START, *rng.integers(3, 10, rng.integers(1, 5)), END] for _ in range(20)]
+    tokens, order = np.concatenate(sentences, dtype=np.int32), int(rng.integers(1, 5))
+    ngrams = kneser_ney.estimate([*MARKERS, *WORDS], tokens, order, int(rng.integers(10, 100)))
+    scores = rng.normal(0, 2, (25, len(units.state_of_column))).astype(np.float32)
+
+    compiled = Compiler(units, lexicon).compile(grammar.from_ngrams(ngrams, WORDS), 1.5, 0.3)
+    exact = viterbi(torch.from_numpy(scores)[None], compiled.weighted(moves))
+    spoken = [(ngrams.index[word], one) for word in WORDS for one in lexicon.entries[word]]
+    tree = build_tree(units, moves, *zip(*spoken, strict=True), ngrams, 1.0)
+    lattice = TreeSearch(tree, ngrams).search(scores, Knobs(1.5, 0.3, 1e9, 10**9, 5.0, True))
+    assert lattice.score == pytest.approx(float(exact.score), abs=1e-3)
+    found = [ngrams.vocabulary[word] for word in lattice.best]
+    assert found == compiled.words_on(exact.states[0].numpy())
+
+
+@pytest.fixture(scope="module")
+def with_ngrams(phones, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ngrams")
+    hybrid.language_model(write(folder / "text", ".\n".join(SENTENCES)), folder / "lm.arpa.gz")
+    return phones.configure(grammar=folder / "lm.arpa.gz")
+
+
+def test_both_decoders_give_the_same_words_times_and_alternatives(with_ngrams):
+    exact, tree = (
+        with_ngrams.configure(settings={"decoding.search": search}).recognize(
+            say("two nine one").samples, 8000, nbest=3
+        )
+        for search in ("exact", "tree")
+    )
+    assert tree.text == tree.alternatives[0].text == "two nine one"
+    assert [word.phones for word in tree.words] == [word.phones for word in exact.words]
+    assert tree.alternatives[0].score == pytest.approx(exact.alternatives[0].score, abs=0.01)
+
+
+def test_a_beam_that_loses_every_path_is_widened(with_ngrams):
+    narrow = {"decoding": {"search": "tree", "beam": 0.01, "tokens": 1}}
+    assert with_ngrams.configure(settings=narrow).recognize(say("five four").samples, 8000).words
+
+
+def test_a_saved_model_carries_its_ngrams_and_mixes_in_new_words(with_ngrams, tmp_path):
+    with_ngrams.save(tmp_path / "model", compact=True)
+    model, samples = hybrid.Recognizer.load(tmp_path / "model"), say("two seven").samples
+    assert "seven" not in model.recognize(samples, 8000).text
+    lexicon, text = (
+        write(tmp_path / "a.dict", "seven S IH V AH N"),
+        write(tmp_path / "a.txt", "Two, seven!"),
+    )
+    assert model.configure(lexicon=lexicon, text=text).recognize(samples, 8000).text == "two seven"

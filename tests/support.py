@@ -1,0 +1,186 @@
+"""What several tests share: synthetic speech, small files and quick settings."""
+
+import contextlib
+import itertools
+import os
+import shutil
+import struct
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from hybrid import viterbi
+from hybrid.data import synthetic
+from hybrid.graph.compiler import Compiler
+from hybrid.graph.units import Units
+from hybrid.language.lexicon import Lexicon
+
+ROOT = Path(__file__).parents[1]
+WORDS = ["one", "two", "six", "nine"]
+SENTENCES = [
+    "one two",
+    "six six nine",
+    "two nine one",
+    "five four",
+    "nine zero six",
+    "four one two",
+    "zero five",
+]
+QUICK = {
+    "training.iterations": 6,
+    "gmm.mixtures": 2,
+    "training.epochs": 14,
+    "training.rounds": 3,
+    "training.batch_frames": 256,
+    "network.hidden": [64],
+    "discrete.codewords": 32,
+}
+QUICK_FLAGS = [part for key, value in QUICK.items() for part in ("--set", f"{key}={value}")]
+
+
+def say(text, voice=20, take=0, pause=0.12):
+    return synthetic.speak([synthetic.DIGITS[word] for word in text.split()], voice, take, pause)
+
+
+def rows_of(texts, voices, takes=1, **options):
+    return [
+        ((say(text, voice, take, **options).samples, synthetic.RATE), text, f"voice{voice}")
+        for text in texts
+        for voice in voices
+        for take in range(takes)
+    ]
+
+
+ARPA = r"""Any text may come first.
+\data\
+ngram 1=5
+ngram 2=3
+\1-grams:
+-99 <s> -0.3
+-0.9 </s>
+-0.5 a -0.2
+-0.6 b -0.4
+-0.7 c
+\2-grams:
+-0.1 <s> a
+-0.2 a b
+-0.3 b </s>
+\end\
+"""
+
+
+def sentence_scores(grammar):
+    """The score of each sentence of up to four words, through the compiled graph."""
+    units = Units(list("abc"), [2, 2, 2])
+    graph = Compiler(units, Lexicon(fallback="letters")).compile(grammar).graph
+    found = {}
+    for size in range(1, 5):
+        texts = list(itertools.product(range(3), repeat=size))
+        columns = (2 * torch.tensor(texts)[..., None] + torch.arange(2)).flatten(1)
+        scores = viterbi(
+            torch.nn.functional.one_hot(columns, 6).double().log(), graph
+        ).score.tolist()
+        found |= {
+            "".join("abc"[word] for word in text): score
+            for text, score in zip(texts, scores, strict=True)
+        }
+    return found
+
+
+FFMPEG = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
+TAKES = [
+    (f"{word}{voice}", word, say(word, voice).samples) for word in WORDS[:2] for voice in range(4)
+]
+
+
+def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def kaldi_matrix(values, kind="FM"):
+    """An archive's entry, as Kaldi's documentation of its binary forms gives it."""
+    rows, columns = values.shape
+    if kind == "FM":
+        return (
+            b"\0BFM " + struct.pack("<bibi", 4, rows, 4, columns) + values.astype("<f4").tobytes()
+        )
+    least, span = values.min(), np.ptp(values)
+    header = b"\0B" + kind.encode() + b" " + struct.pack("<ffii", least, span, rows, columns)
+    shares = (values - least) / span
+    if kind != "CM":
+        dtype, most = ("<u2", 65535) if kind == "CM2" else ("u1", 255)
+        return header + (shares * most).round().astype(dtype).tobytes()
+    quartiles = np.quantile(shares, [0, 0.25, 0.75, 1], axis=0).T
+    codes = [np.interp(*pair, [0, 64, 192, 255]) for pair in zip(shares.T, quartiles, strict=True)]
+    packed = (quartiles * 65535).round().astype("<u2"), np.round(codes).astype("u1")
+    return header + b"".join(part.tobytes() for part in packed)
+
+
+def htk_file(values, compressed):
+    if not compressed:
+        return (
+            struct.pack(">iihH", len(values), 100000, 4 * values.shape[1], 9)
+            + values.astype(">f4").tobytes()
+        )
+    high, low = values.max(0), values.min(0)
+    scale, shift = 2 * 32767 / (high - low), (high + low) * 32767 / (high - low)
+    header = struct.pack(
+        ">iihH", len(values) + 4, 100000, 2 * values.shape[1], 9 | 0o2000 | 0o10000
+    )
+    return (
+        header
+        + np.stack([scale, shift]).astype(">f4").tobytes()
+        + (values * scale - shift).round().astype(">i2").tobytes()
+        + b"ck"
+    )
+
+
+PRELUDE = """
+import os, sys, torch
+from hybrid import Graph
+from hybrid import viterbi
+torch.manual_seed(0)
+torch.set_num_threads(2)
+scores, graph = torch.randn(8, 500, 30), Graph.from_matrix(torch.randn(30, 30), torch.zeros(30))
+"""
+
+
+def start(code, cwd=ROOT, **variables):
+    environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+    command = [sys.executable, "-c", PRELUDE + textwrap.dedent(code)]
+    return subprocess.Popen(
+        command, cwd=cwd, env=environment | variables, stdout=subprocess.PIPE, text=True
+    )
+
+
+def output(process):
+    printed, _ = process.communicate(timeout=400)
+    assert process.returncode == 0
+    return printed.strip()
+
+
+@contextlib.contextmanager
+def browser_page(path):
+    """The file in Chromium, offline. It must fetch nothing, and raise no error or dialog."""
+    programs = map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])
+    if not (browser := next(filter(None, programs), None)):
+        pytest.skip("needs Chromium")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=browser)
+        page, events, requests = chromium.new_context(offline=True).new_page(), [], []
+        for event in "console", "pageerror", "dialog":
+            page.on(event, lambda happened: events.append(happened))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(path.as_uri())
+        yield page
+        assert events == []
+        assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]

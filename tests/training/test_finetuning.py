@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import soundfile
+import torch
+from support import WORDS, rows_of, say
+
+import hybrid
+from hybrid import HybridError, Recognizer
+
+
+def through_a_tube(rows):
+    """A strong comb filter: a microphone unlike any in training."""
+    return [
+        ((np.convolve(samples, [1, 0, 0, 0, 0, 0, 1.9, 0, 0, 0, 0, 0, 0.9]), rate), text)
+        for (samples, rate), text, _ in rows
+    ]
+
+
+@pytest.mark.parametrize("emission", ["mlp", "gmm"])
+def test_adaptation_fits_a_new_microphone_and_leaves_the_original(model_file, emission):
+    original, rows = (
+        Recognizer.load(model_file(emission)),
+        through_a_tube(rows_of(WORDS, [30], takes=5)),
+    )
+    taught, unseen = rows[::5] + rows[1::5], rows[2::5] + rows[3::5]
+
+    def fit(model):
+        return np.mean(
+            [model.align(samples, text, rate).confidence for (samples, rate), text in unseen]
+        )
+
+    before = fit(original)
+    assert (
+        fit(hybrid.finetune(original, taught, settings={"finetune.updates": 60}))
+        > before
+        == fit(original)
+    )
+
+
+@pytest.mark.parametrize("emission", ["mlp", "gmm"])
+def test_words_are_added_replaced_and_removed_without_forgetting(model_file, emission, tmp_path):
+    taught = rows_of(["zero"], range(4)) + [
+        (sound, "two") for sound, _, _ in rows_of(["three"], range(4))
+    ]
+    hybrid.finetune(
+        model_file(emission),
+        taught,
+        tmp_path / "model",
+        settings={"finetune": {"replace": "two", "remove": "one", "updates": 120}},
+    )
+    model = Recognizer.load(tmp_path / "model")
+    assert model.vocabulary == ["nine", "six", "two", "zero"]
+    assert [
+        model.recognize(say(word).samples, 8000).text for word in ("nine", "six", "three", "zero")
+    ] == model.vocabulary
+
+
+def test_adaptation_without_transcripts(gmm, tmp_path):
+    rows = rows_of(WORDS, [30], takes=4)
+    for number, ((samples, rate), _, _) in enumerate(rows):
+        soundfile.write(tmp_path / f"{number}.wav", samples, rate)
+    adapted = hybrid.finetune(gmm, tmp_path, settings={"finetune.unsupervised": True})
+    before, after = (
+        model.scores(say("six", 30, 9).samples, 8000).amax(1).sum() for model in (gmm, adapted)
+    )
+    assert after > before
+    with pytest.raises(HybridError, match=r"transcript of 0\.wav is empty"):
+        hybrid.finetune(gmm, tmp_path)
+
+
+def test_freezing_and_holding(model_file):
+    original, rows = Recognizer.load(model_file("mlp")), through_a_tube(rows_of(WORDS, [30]))
+    tuned = [
+        hybrid.finetune(
+            original,
+            rows,
+            settings={"finetune": {"updates": 60, "freeze": "hidden0", "hold": hold}},
+        )
+        for hold in (0, 0.95)
+    ]
+    before, after = (model.emission.network.state_dict() for model in (original, tuned[0]))
+    assert all(
+        torch.equal(before[name], after[name]) == name.startswith("hidden0") for name in before
+    )
+    free, held = (
+        (model.scores(*rows[0][0]) - original.scores(*rows[0][0])).abs().mean() for model in tuned
+    )
+    assert held < free
+    with pytest.raises(HybridError, match="layers are hidden0, output"):
+        hybrid.finetune(original, rows, settings={"finetune.freeze": "hiden"})

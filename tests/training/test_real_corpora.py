@@ -1,0 +1,124 @@
+"""Training on corpora as they come: long, marked, large, or with a bad file."""
+
+import collections
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from support import QUICK, SENTENCES, WORDS, rows_of, say, write
+
+import hybrid
+from hybrid import Utterance
+from hybrid.data.synthetic import DIGITS
+from hybrid.data.utterance import Mark, Signal
+from hybrid.emissions import gmm, mlp
+from hybrid.training import new_run
+from hybrid.training.loop import Files, execute
+
+
+def test_each_file_is_decoded_once(words, monkeypatch):
+    frames, read = collections.Counter(), soundfile.SoundFile.read
+
+    def counting(file, *arguments, **options):
+        block = read(file, *arguments, **options)
+        frames["read"] += len(block)
+        return block
+
+    monkeypatch.setattr(soundfile.SoundFile, "read", counting)
+    hybrid.train(words.test, settings=QUICK | {"training.epochs": 1})
+    assert frames["read"] == sum(
+        soundfile.info(one.path).frames for one in hybrid.read_corpus(words.test)
+    )
+
+
+def test_one_long_recording_teaches_as_its_sentences_do(sentences, caplog):
+    said = [
+        " ".join(own)
+        for own in np.random.default_rng(0).choice([*WORDS, "four", "five", "zero"], (30, 4))
+    ]
+    parts = [say(text, take=take, pause=0.25) for take, text in enumerate(said)]
+    starts = np.cumsum([0, *(len(part.samples) for part in parts)]) / 8000
+    truth = np.vstack(
+        [start + np.array(part.spans) for start, part in zip(starts, parts, strict=False)]
+    )
+    samples, text = np.concatenate([part.samples for part in parts]), " ".join(said)
+    caplog.set_level("INFO", "hybrid")
+    rows = [((samples, 8000), f"ANNA: {text} [applause]")]
+    model = hybrid.train(rows, emission="gmm", lexicon=sentences.lexicon, settings=QUICK)
+    assert "cut 1 long recording" in caplog.text
+    middles = (
+        np.array([word.start + word.end for word in model.align(samples, text, 8000).words]) / 2
+    )
+    assert np.mean((truth[:, 0] < middles) & (middles < truth[:, 1])) > 0.97
+
+    hybrid.finetune(model, [((samples, 8000), f"{text} {'six ' * 9}")])
+    assert "left out 9 of their 129 words" in caplog.text
+
+
+@pytest.mark.parametrize("marks", ["start", "fixed"])
+def test_time_marks_are_the_start_or_stay(marks, tmp_path):
+    """The marks are late on purpose, so that only a model that must keep them does."""
+    utterances = []
+    for voice in range(4):
+        speech = say("one two", voice, pause=0.4)
+        spans = np.array(speech.spans) + 0.15
+        own = tuple(Mark(*span, word) for span, word in zip(spans, ["one", "two"], strict=True))
+        utterances.append(
+            Utterance(
+                tmp_path / str(voice), "one two", signal=Signal(speech.samples, 8000), marks=own
+            )
+        )
+    changes = QUICK | {"emission": "gmm", "training.marks": marks, "training.held_out": 0}
+    run, steps = new_run.new_run(utterances, changes, torch.device("cpu"), new_run.Extras())
+    execute(run, steps if marks == "fixed" else steps[:1], Files())
+    for number, item in run.data.items.items():
+        found = item.first_frame + item.hop * run.alignments[number].word_spans()
+        np.testing.assert_allclose(found, [mark[:2] for mark in item.utterance.marks], atol=0.011)
+
+
+@pytest.mark.parametrize("emission", ["gmm", "mlp"])
+def test_the_plan_for_a_large_corpus(sentences, emission, monkeypatch, tmp_path, caplog):
+    for module in new_run, gmm, mlp:
+        monkeypatch.setattr(module, "LARGE_HOURS", 0.01)
+    hybrid.language_model(sentences.train, tmp_path / "lm.arpa.gz")
+    rows = [*hybrid.read_corpus(sentences.train), (write(tmp_path / "bad.wav", "?"), "one two")]
+    settings = QUICK | {"decoding.search": "tree", "units.frames_per_tied_state": 40}
+    options = {
+        "lexicon": sentences.lexicon,
+        "grammar": tmp_path / "lm.arpa.gz",
+        "settings": settings,
+    }
+    model = hybrid.train(rows, emission=emission, **options)
+    assert "bad.wav" in caplog.text
+    assert model.settings["units.context"] in ("cross-word", "biphone")
+    assert hybrid.evaluate(model, sentences.test).wer < 0.1
+
+
+def test_a_network_moves_to_other_phones_with_its_lower_layers(tdnn_file, tmp_path):
+    lines = (f"{word} {DIGITS[word].lower().replace(' ', '1 ')}x" for word in DIGITS)
+    parent, lexicon = (
+        hybrid.Recognizer.load(tdnn_file),
+        write(tmp_path / "a.dict", "\n".join(lines)),
+    )
+    settings = {
+        "finetune.updates": 40,
+        "finetune.learning_rate": 3e-3,
+        "finetune.freeze": "filters",
+    }
+    model = hybrid.finetune(
+        parent, rows_of(SENTENCES, range(4)), lexicon=lexicon, settings=settings
+    )
+    assert torch.equal(model.network.filters[0].weight, parent.network.filters[0].weight)
+    assert [one.phone for one in model.align(say("two").samples, "two", 8000).words[0].phones] == [
+        "t1",
+        "uwx",
+    ]
+    assert hybrid.evaluate(model, rows_of(SENTENCES, [20])).wer < 0.2
+
+
+def test_a_rare_word_is_named_and_usable(caplog):
+    rows = rows_of(WORDS, range(8)) + rows_of(["zero"], range(2))
+    model = hybrid.train(rows, emission="gmm", settings=QUICK)
+    assert "only once or twice, so they will be recognised less well: zero" in caplog.text
+    assert hybrid.evaluate(model, rows_of(["zero"], range(20, 25))).errors <= 1
