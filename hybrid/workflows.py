@@ -11,6 +11,7 @@ import torch
 
 from hybrid import limits
 from hybrid.data.corpora.detection import Data, read_corpus
+from hybrid.data.paths import safe_names
 from hybrid.data.texts import Texts, read_texts
 from hybrid.emissions import Emission
 from hybrid.emissions.kinds import for_training, name_of
@@ -159,11 +160,13 @@ def compare(
         read_corpus(data, options.get("encoding")) for data in (train_data, test_data)
     )
     result = Comparison([], comparison.overlap(training, test), note)
-    for name, changes in each.items():
+    for (name, changes), file in zip(each.items(), safe_names(list(each)), strict=True):
         log.info(f"training {name}")
         started = time.perf_counter()
         own: dict[str, Any] = options | {"network": _own_network(changes, options)}
-        recognizer = train(training, settings=changes, **own)
+        # Only a run that can be resumed needs a file of its own while it trains.
+        path = Path(out, f"{file}.safetensors") if out is not None and own.get("resume") else None
+        recognizer = train(training, path, settings=changes, **own)
         result.systems.append(
             System(name, recognizer, time.perf_counter() - started, score(recognizer, test))
         )

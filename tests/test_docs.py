@@ -1,6 +1,7 @@
-"""The manual's examples run, its links lead somewhere, and the recipes work."""
+"""The manual's examples run, its links lead somewhere, and it names all that is public."""
 
 import re
+import runpy
 import shlex
 import shutil
 
@@ -57,7 +58,16 @@ def test_every_setting_and_public_name_is_documented():
     settings, reference = (
         (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("settings.md", "python.md")
     )
-    assert [key for key in DEFAULTS if f"`{key.rpartition('.')[2]}`" not in settings] == []
+    parts = (part.partition("\n") for part in f"\n{settings}".split("\n## "))
+    listed = [
+        f"{head}.{name}".strip(".")
+        for head, _, body in parts
+        for name in re.findall(r"^\| `(\w+)`", body, re.MULTILINE)
+    ]
+    assert sorted(listed) == sorted(DEFAULTS)
+    assert (
+        runpy.run_path(str(ROOT / "docs/update_defaults.py"))["with_defaults"](settings) == settings
+    )
     assert [
         name for name in hybrid.__all__ if not (getattr(hybrid, name) and name in reference)
     ] == []

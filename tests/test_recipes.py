@@ -4,10 +4,14 @@ import sys
 import tomllib
 
 import pytest
-from support import ROOT
+import soundfile
+from support import ROOT, SENTENCES, say, write
 
 import hybrid
 from hybrid.settings import Settings
+
+SCRIPTS = sorted(ROOT.glob("recipes/*/run.py"))
+LARGE = ["mini_librispeech"]  # their corpora are too large to test with
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("recipes/*/*.toml")), ids=lambda path: path.stem)
@@ -15,15 +19,45 @@ def test_recipe_settings_change_something(path):
     assert Settings().updated(tomllib.loads(path.read_text())) != Settings()
 
 
+SCRIPTS = sorted(ROOT.glob("recipes/*/run.py"))
+LARGE = ["mini_librispeech"]  # their corpora are too large to test with
+
+
 @pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("recipes/*/run.py")), ids=lambda path: path.parent.name
+    "script",
+    [path for path in SCRIPTS if path.parent.name not in LARGE],
+    ids=lambda path: path.parent.name,
 )
 def test_recipes_run_in_quick_mode(script, shared, tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("HYBRID_DATA", str(shared / "corpora"))
-    monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--out", str(tmp_path)])
+    assert_runs(script, shared / "corpora", tmp_path, monkeypatch, capsys)
+
+
+def test_mini_librispeech_runs_on_a_small_likeness(tmp_path, monkeypatch, capsys):
+    for part, voices in ("train-clean-5", range(3)), ("dev-clean-2", [20]):
+        for voice in voices:
+            folder = tmp_path / "LibriSpeech" / part / str(voice) / "1"
+            lines = [f"{voice}-1-{number} {text.upper()}" for number, text in enumerate(SENTENCES)]
+            write(folder / f"{voice}-1.trans.txt", "\n".join(lines))
+            for number, text in enumerate(SENTENCES):
+                soundfile.write(folder / f"{voice}-1-{number}.flac", say(text, voice).samples, 8000)
+    write(tmp_path / "books" / "a.txt", ".\n".join(SENTENCES))
+    assert_runs(
+        ROOT / "recipes/mini_librispeech/run.py", tmp_path, tmp_path / "out", monkeypatch, capsys
+    )
+    assert "Kaldi" in (tmp_path / "out" / "report.html").read_text()
+
+
+def assert_runs(script, corpora, out, monkeypatch, capsys):
+    monkeypatch.setenv("HYBRID_DATA", str(corpora))
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--out", str(out)])
     monkeypatch.chdir(ROOT)
     runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"quick mode.*\| --- \|.*\d\.\d", capsys.readouterr().out, re.DOTALL)
+
+
+def test_recipes_use_only_public_names():
+    sources = "".join(path.read_text() for path in ROOT.glob("recipes/**/*.py"))
+    assert not re.findall(r"(?:from|import) hybrid\.\w+|\w\._[a-z]\w*", sources)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,8 @@
 import hashlib
 import os
 import re
+import shutil
+import tarfile
 import tempfile
 import zipfile
 from collections.abc import Callable
@@ -18,6 +20,7 @@ from hybrid.files import numbered_lines, write_text
 from hybrid.progress import log
 
 TIMEOUT_SECONDS = 5
+_AUDIO_FOLDERS = ("recordings", "wav", "train-clean-5", "dev-clean-2")
 Rows = dict[str, list[tuple[str, str, str]]]  # for each manifest: path, text and speaker
 
 
@@ -26,9 +29,10 @@ class Unavailable(HybridError):
 
 
 class Source(NamedTuple):
-    url: str
+    urls: tuple[str, ...]  # archives that unpack into one folder
     digest: str  # of the recordings, since an archive of the same commit may be packed differently
     manifests: Callable[[Path], Rows]
+    marker: str = "train.csv"  # what a complete copy holds
 
 
 def _fsdd_rows(folder: Path) -> Rows:
@@ -54,14 +58,25 @@ def _an4_rows(folder: Path) -> Rows:
 
 SOURCES = {
     "fsdd": Source(
-        "https://github.com/Jakobovski/free-spoken-digit-dataset/archive/26eb9aaf76e81b692f806f9140c2d2777410d7a1.zip",
+        (
+            "https://github.com/Jakobovski/free-spoken-digit-dataset/archive/26eb9aaf76e81b692f806f9140c2d2777410d7a1.zip",
+        ),
         "b30cbe5ee4871946b50b1d6254fe96392c95a1f1a708828ec8f7c5f3ca0e5bdb",
         _fsdd_rows,
     ),
     "an4": Source(
-        "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.zip",
+        ("https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.zip",),
         "60f071df39c1d911bf966ea838448cd32d95e315d275eff36dc1aac79d4d1319",
         _an4_rows,
+    ),
+    "LibriSpeech": Source(
+        (
+            "https://www.openslr.org/resources/31/train-clean-5.tar.gz",
+            "https://www.openslr.org/resources/31/dev-clean-2.tar.gz",
+        ),
+        "52e7d151e9cf0425239574ee6e8acdfb0eb0acb3abe79c1b76efc938ddcdada7",
+        lambda folder: {},
+        "train-clean-5",
     ),
 }
 
@@ -72,7 +87,7 @@ def find_corpus(name: str, offline: bool = False) -> Path:
     given = [Path(os.environ["HYBRID_DATA"]).expanduser()] if os.environ.get("HYBRID_DATA") else []
     places = [root / name for root in (*given, Path("../shared/corpora"), cache)]
     for folder in places + [root for root in given if root.name == name]:
-        if (folder / "train.csv").is_file() or (name not in SOURCES and folder.is_dir()):
+        if (folder / SOURCES[name].marker if name in SOURCES else folder).exists():
             return folder
     hint = f"set HYBRID_DATA to a folder that holds {name}/"
     if offline or name not in SOURCES:
@@ -80,7 +95,7 @@ def find_corpus(name: str, offline: bool = False) -> Path:
     log.info(f"downloading {name} to {cache}")
     try:
         _download(SOURCES[name], cache / name)
-    except (OSError, zipfile.BadZipFile, HybridError) as error:
+    except (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, HybridError) as error:
         reason = error if isinstance(error, HybridError) else type(error).__name__
         raise Unavailable(
             f"{name} is not on this machine, and its download failed ({reason}); {hint}"
@@ -97,7 +112,7 @@ def recordings_digest(folder: Path) -> str:
 
 
 def _recordings(folder: Path) -> list[Path]:
-    found = [path for inner in ("recordings", "wav") for path in (folder / inner).rglob("*")]
+    found = [path for inner in _AUDIO_FOLDERS for path in (folder / inner).rglob("*")]
     return sorted(
         (path for path in found if path.suffix in (".wav", ".flac")), key=lambda path: path.stem
     )
@@ -107,13 +122,12 @@ def _download(source: Source, folder: Path) -> None:
     """Nothing appears at `folder` until it is complete and verified."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-        archive = Path(scratch, "archive.zip")
-        pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS, chunk_size=2**16)(
-            source.url, str(archive), None
-        )
-        with zipfile.ZipFile(archive) as packed:
-            packed.extractall(Path(scratch, "files"))
-            unpacked = Path(scratch, "files", PurePosixPath(packed.namelist()[0]).parts[0])
+        files = Path(scratch, "files")
+        for url in source.urls:
+            archive = Path(scratch, PurePosixPath(url).name)
+            pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS, chunk_size=2**16)(url, str(archive), None)
+            _unpack(archive, files)
+        unpacked = next(files.iterdir(), files)
         if recordings_digest(unpacked) != source.digest:
             raise HybridError("the recordings do not match their hash")
         for part, rows in source.manifests(unpacked).items():
@@ -122,3 +136,12 @@ def _download(source: Source, folder: Path) -> None:
                 "".join(",".join(row) + "\n" for row in [("path", "text", "speaker"), *rows]),
             )
         unpacked.rename(folder)
+
+
+def _unpack(archive: Path, folder: Path) -> None:
+    """Neither way writes outside the folder, whatever the archive's names are."""
+    if archive.suffix == ".zip":
+        shutil.unpack_archive(archive, folder)
+    else:
+        with tarfile.open(archive) as packed:
+            packed.extractall(folder, filter="data")

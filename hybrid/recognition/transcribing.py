@@ -74,7 +74,7 @@ def warn_of_narrow_band(model: Model, labels: list[str]) -> None:
         log.warning(
             f"{some_of(labels, 5)}: the sound is narrow-band, as from a telephone, while the model "
             f"learned from sound up to {_trained_hertz(model):.0f} Hz, so expect more errors; use "
-            "a wider recording, or a model trained for this band, such as english"
+            "a wider recording, or a model trained for this band"
         )
 
 

@@ -1,7 +1,12 @@
 """What each part of the default hybrid is worth, on held-out training speakers of commands."""
 
+import sys
+from pathlib import Path
+
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 VARIANTS = {
     "the defaults": {},

@@ -1,11 +1,14 @@
 """Continuous letters and numbers with a plain word loop. The last system is the shipped `an4`."""
 
+import sys
 import time
 import tomllib
 from pathlib import Path
 
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 SYSTEMS = {
     "GMM monophones": "monophones",

@@ -1,13 +1,15 @@
 """Forced alignment from a flat start on 100 read sentences, against the corpus's own word times."""
 
 import csv
+import sys
 from pathlib import Path
 
 import numpy as np
 
 import hybrid
-from hybrid.evaluation.experiments import run
-from hybrid.language.text import words_of
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 
 def main(experiment):
@@ -34,7 +36,7 @@ def main(experiment):
         for one in data:
             theirs = reference[one.path.name]
             text = " ".join(row["word"] for row in theirs)
-            assert len(words_of(text)) == len(theirs)
+            assert len(hybrid.words_of(text)) == len(theirs)
             for word, row in zip(model.align(one, text).words, theirs, strict=True):
                 misses += [
                     1000 * abs(word.start - float(row["start"])),

@@ -1,11 +1,15 @@
 """The shipped `commands` model: its errors, and how well it rejects other words."""
 
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 
 def equal_error_rate(wanted, unwanted):

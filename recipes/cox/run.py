@@ -1,11 +1,15 @@
 """Cox's systems side by side on digits, and a model like his Fig. 2 as a worked example."""
 
 import itertools
+import sys
+from pathlib import Path
 
 import numpy as np
 
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 SYMBOLS = "ABCZ"
 

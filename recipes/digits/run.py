@@ -1,8 +1,12 @@
 """The shipped `digits` model, from fsdd and the digits of an4, tested on a third corpus."""
 
+import sys
+from pathlib import Path
+
 import hybrid
-from hybrid.data.synthetic import DIGITS
-from hybrid.evaluation.experiments import cut_words, run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import DIGITS, cut_words, run
 
 # Both corpora are clean and closely cut, and users' recordings will be neither.
 SETTINGS = {

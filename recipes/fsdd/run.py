@@ -1,9 +1,14 @@
 """The hybrid and the GMM on fsdd's official split, with default settings and three seeds."""
 
+import sys
+from pathlib import Path
+
 import numpy as np
 
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 
 def main(experiment):

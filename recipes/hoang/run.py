@@ -1,7 +1,12 @@
 """Hoang's Table 1: N ergodic states over the D largest spectral peaks, on the paper's own data."""
 
+import sys
+from pathlib import Path
+
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 PUBLISHED = {
     "emission": "gmm",

@@ -1,9 +1,14 @@
 """Kanejiya's two tables: a small hybrid for each speaker, under fixed and decaying rates."""
 
+import sys
+from pathlib import Path
+
 import numpy as np
 
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 PUBLISHED = {
     "features": {

@@ -1,7 +1,12 @@
 """Kim, Ahn and Youn's Fig. 4 and Tables 1 and 2: durations and the global path constraint."""
 
+import sys
+from pathlib import Path
+
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 PUBLISHED = {
     "emission": "discrete",

@@ -1,9 +1,14 @@
 """Maxwell and Woodland's Tables 1 to 3: vector linear predictors on the E-set, cut from an4."""
 
+import sys
+from pathlib import Path
+
 import numpy as np
 
 import hybrid
-from hybrid.evaluation.experiments import cut_words, run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import cut_words, run
 
 LETTERS = "bcdegptv"
 PUBLISHED = {

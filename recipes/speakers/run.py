@@ -1,11 +1,15 @@
 """Leave each fsdd speaker out; then adapt on two takes of each digit, and test on the others."""
 
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
 import hybrid
-from hybrid.evaluation.experiments import run
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
 
 
 def main(experiment):

@@ -27,13 +27,14 @@ def server(tmp_path, monkeypatch, nowhere):
     for take in 0, 5:
         soundfile.write(recordings / f"1_anna_{take}.wav", say("one", take=take).samples, 8000)
     shutil.make_archive(tmp_path / "served" / "fsdd", "zip", tmp_path / "served", "repository")
+    shutil.make_archive(tmp_path / "served" / "fsdd", "gztar", tmp_path / "served", "repository")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served")
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
 
     def point(name, digest=public.recordings_digest(recordings.parent)):  # noqa: B008
         url = f"http://127.0.0.1:{running.server_port}/{name}"
         monkeypatch.setitem(
-            public.SOURCES, "fsdd", public.SOURCES["fsdd"]._replace(url=url, digest=digest)
+            public.SOURCES, "fsdd", public.SOURCES["fsdd"]._replace(urls=(url,), digest=digest)
         )
 
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as running:
@@ -42,12 +43,13 @@ def server(tmp_path, monkeypatch, nowhere):
         running.shutdown()
 
 
-def test_the_download_is_verified_and_cached(server, tmp_path):
-    server("fsdd.zip", "another hash")
+@pytest.mark.parametrize("archive", ["fsdd.zip", "fsdd.tar.gz"])
+def test_the_download_is_verified_and_cached(server, tmp_path, archive):
+    server(archive, "another hash")
     with pytest.raises(public.Unavailable, match="do not match their hash"):
         public.find_corpus("fsdd")
     assert not list((tmp_path / "cache").iterdir())
-    server("fsdd.zip")
+    server(archive)
     with pytest.raises(public.Unavailable, match="HYBRID_DATA"):
         public.find_corpus("fsdd", offline=True)
     folder = public.find_corpus("fsdd")

@@ -10,13 +10,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from hybrid.data.corpora.detection import read_corpus
-from hybrid.data.public import find_corpus
-from hybrid.data.utterance import Utterance
-from hybrid.errors import HybridError
-from hybrid.files import replacing
-from hybrid.language.text import key_of, words_of
-from hybrid.recognition.recognizer import Recognizer
+from hybrid import HybridError, Recognizer, Utterance, find_corpus, read_corpus, words_of
+
+DIGITS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
 
 
 @dataclass(frozen=True)
@@ -74,8 +70,8 @@ class Experiment:
         axes.legend(fontsize=8)
         if isinstance(x[0], str):
             figure.autofmt_xdate()
-        with replacing(self.out / f"{name}.png") as partial:
-            figure.savefig(partial, format="png", dpi=120)
+        self.out.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.out / f"{name}.png", dpi=120)
 
 
 def cut_words(utterances: Sequence[Utterance], wanted: set[str], pause: float) -> list[Utterance]:
@@ -89,8 +85,8 @@ def cut_words(utterances: Sequence[Utterance], wanted: set[str], pause: float) -
             starts = [*(word.start for word in result.words[1:]), result.end]
             for word, earliest, latest in zip(result.words, ends, starts, strict=False):
                 start, end = max(word.start - pause, earliest), min(word.end + pause, latest)
-                if key_of(word.word) in wanted:
-                    tokens.append(replace(one, text=key_of(word.word), start=start, end=end))
+                if word.found and word.word.lower() in wanted:
+                    tokens.append(replace(one, text=word.word.lower(), start=start, end=end))
     return tokens
 
 

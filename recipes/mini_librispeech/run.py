@@ -1,0 +1,70 @@
+"""Open-vocabulary recognition from five hours of read speech, beside Kaldi's figures."""
+
+import sys
+from pathlib import Path
+
+import pooch
+
+import hybrid
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import run
+
+SYSTEMS = {
+    "gmm": {"emission": "gmm"},
+    "predictor": {"emission": "predictor"},
+    "mlp": {"emission": "mlp"},
+    "tdnn": {"emission": "tdnn"},
+}
+# Published % errors on dev-clean-2, with LibriSpeech's pruned and full trigrams.
+KALDI = {
+    "speaker-adapted GMM": (18.10, 13.45),
+    "first LF-MMI TDNN": (18.58, 13.35),
+    "best LF-MMI TDNN-F": (10.78, 7.43),
+}
+PUBLISHED_TRIGRAM = "https://www.openslr.org/resources/11/3-gram.pruned.1e-7.arpa.gz"
+
+
+def language_model(experiment):
+    """From a folder of books; without one, LibriSpeech's own."""
+    path = experiment.out / "books.arpa.gz"
+    try:
+        books = experiment.folder("books")
+    except hybrid.HybridError:
+        # The reader checks the file by gzip's checksum and the header's counts.
+        return pooch.retrieve(PUBLISHED_TRIGRAM, None, "published.arpa.gz", experiment.out)
+    if not path.exists():
+        hybrid.language_model(books, path)
+    return path
+
+
+def main(experiment):
+    train, test = (
+        experiment.corpus("LibriSpeech", part, 21) for part in ("train-clean-5", "dev-clean-2")
+    )
+    theirs = "; ".join(f"{name} {pruned}% and {full}%" for name, (pruned, full) in KALDI.items())
+    comparison = hybrid.compare(
+        train,
+        test,
+        experiment.out,
+        systems=SYSTEMS,
+        settings=experiment.settings(),
+        lexicon="cmudict",
+        grammar=language_model(experiment),
+        resume=True,
+        note=f"Kaldi's published errors, with a pruned and a full trigram: {theirs}.",
+    )
+    rows = [
+        [one["name"], 100 * one["wer"], one["training_seconds"] / 60, one["times_real_time"]]
+        for one in comparison.summary()["systems"]
+    ]
+    rows += [
+        [f"Kaldi's {name}", f"{pruned} or {full}", "", ""] for name, (pruned, full) in KALDI.items()
+    ]
+    experiment.table(
+        "dev-clean-2", ["System", "% errors", "Minutes to train", "Times real time"], rows
+    )
+
+
+if __name__ == "__main__":
+    run(main)
