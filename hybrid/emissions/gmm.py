@@ -34,7 +34,7 @@ def as_aligner(settings: Settings, mixtures: int = ALIGNER_MIXTURES) -> Settings
         changes |= {
             "features.kind": "mfcc",
             "features.deltas": 2,
-            "features.coefficients": min(13, (settings.features.bands or 0) - 1),
+            "features.coefficients": min(13, (settings.features.bands or 24) - 1),
             "features.normalize": "mean",
         }
     if settings.units.topology == "onset":

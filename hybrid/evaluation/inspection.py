@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid.data.audio import overshoot
 from hybrid.data.corpora.detection import Corpus, unread_message
 from hybrid.data.signals import fingerprint, read_signal, seconds_of
 from hybrid.data.utterance import Signal, Utterance
@@ -54,6 +55,10 @@ def inspect(corpus: Corpus, given: Lexicon | None) -> Findings:
         by_rate[rate].append(utterance.label)
         own = _length_problems(signal, utterance, lexicon if given else None)
         own += _level_problems(signal)
+        if message := overshoot(
+            utterance.label, utterance.end, utterance.start + seconds_of(signal)
+        ):
+            problems.append(Problem("cut short", message))
         if (first := first_with.setdefault(fingerprint(signal), utterance)) is not utterance:
             own.append(Problem("duplicate", f"has the same sound as {first.label}; remove one"))
         problems += [Problem(kind, f"{utterance.label} {message}") for kind, message in own]

@@ -42,6 +42,9 @@ def quiet_speaker_gain(power: Tensor, lengths: Tensor, rate: int, hop_ms: float)
     is_speech = ((contrast - ABOVE_FLOOR_DB) / 4).clamp(0, 1)
     is_long = lengths[:, None] * hop_ms >= 1000 * LEAST_SECONDS
     gain = (fall - RAISED_TO_DB) * is_quiet * is_speech * is_long * inside(lengths, power.shape[1])
+    # A loud speaker's fricatives are weak in the voice's bands alone, and must stay as they are.
+    whole = (power.sum(2) + 1e-20).log() / NATS_PER_DB
+    gain = torch.minimum(gain, highest(whole, NEAR_SECONDS) - highest(whole, TURN_SECONDS / 3))
     return (gain * NATS_PER_DB).exp()[..., None]
 
 

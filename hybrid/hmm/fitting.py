@@ -227,7 +227,7 @@ def fit(
 
 
 def free_parameters(design: Design, arrays: Parameters, width: int, model: Model | None) -> int:
-    """Of the arrays that are learned. A move that the topology lacks does not count."""
+    """A move that the topology lacks does not count."""
     shape, allowed = design.shape, design.shape.moves()
     counts = {"startprob_": allowed[-1].sum() - 1, "transmat_": allowed[:-1].sum() - shape.states}
     for name in arrays.keys() - MOVES:
@@ -236,7 +236,7 @@ def free_parameters(design: Design, arrays: Parameters, width: int, model: Model
         counts["covars_"] = counts["covars_"] * (width + 1) // (2 * width)
     if model and not design.arrays:
         counts["emissionprob_"] = model.emission.parameter_count()
-    return int(sum(count for name, count in counts.items() if name in design.learned))
+    return int(sum(counts.values()))
 
 
 @functools.lru_cache(maxsize=64)

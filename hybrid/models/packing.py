@@ -64,8 +64,8 @@ def pack_ngrams(model: Ngrams, compact: bool) -> Tensors:
     steps[firsts] = model.words[firsts]
     steps[0] = 0
     return tensors | {
-        "word_steps": _pack_bytes(steps),
-        "children": _pack_bytes(np.diff(model.first_child)),
+        "word_steps": _pack_bytes(steps.astype(np.int32)),
+        "children": _pack_bytes(np.diff(model.first_child).astype(np.int32)),
         "rounded_log_probabilities": _pack_weights(model.log_probabilities),
         "rounded_backoffs": _pack_weights(model.backoffs),
     }

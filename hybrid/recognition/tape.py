@@ -75,7 +75,12 @@ class Tape:
         )
 
     def features(
-        self, front_end: FrontEnd, start: int, stop: int, ignored: np.ndarray | None = None
+        self,
+        front_end: FrontEnd,
+        start: int,
+        stop: int,
+        ignored: np.ndarray | None = None,
+        gain_db: float = 0.0,
     ) -> Tensor:
         """[1, T, D]. The spans `ignored` [n, 2] have no say in normalisation."""
         first, last = (
@@ -88,10 +93,16 @@ class Tape:
             for low, high in (ignored - first).clip(0).tolist():
                 counted[0, low:high] = False
         lengths = torch.tensor([last - first], device=raw.device)
-        return front_end.finish(raw, lengths, counted)[:, start - first : stop - first]
+        frames = front_end.normalize(raw, lengths, counted) + gain_db * NATS_PER_DB
+        return front_end.derive(frames, lengths)[:, start - first : stop - first]
 
     def scores(
-        self, model: Model, start: int, stop: int, ignored: np.ndarray | None = None
+        self,
+        model: Model,
+        start: int,
+        stop: int,
+        ignored: np.ndarray | None = None,
+        gain_db: float = 0.0,
     ) -> Tensor:
         """[rows, E] from row `start` to row `stop`."""
         stride = model.emission.stride
@@ -100,7 +111,7 @@ class Tape:
             last = min(first + BLOCK_FRAMES // stride, stop)
             low = max(first - CONTEXT_FRAMES // stride, 0)
             high = min(last * stride + CONTEXT_FRAMES, self.frames)
-            frames = self.features(model.front_end, low * stride, high, ignored)
+            frames = self.features(model.front_end, low * stride, high, ignored, gain_db)
             block = score_table(model, frames, torch.tensor([frames.shape[1]], device=model.device))
             table[first - start : last - start] = block[0, first - low : last - low]
         return table

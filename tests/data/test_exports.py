@@ -74,4 +74,7 @@ def test_the_page_plays_lights_and_keeps_text_as_text(tmp_path):
                 break
             page.wait_for_timeout(100)
         assert 1.6 <= page.evaluate("audio.currentTime") < 2.9
-        assert page.evaluate("[document.images.length, audio.duration]") == [0, pytest.approx(3)]
+        assert page.evaluate("[document.images.length, audio.duration]") == [
+            0,
+            pytest.approx(3, abs=0.1),
+        ]

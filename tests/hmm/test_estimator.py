@@ -40,7 +40,7 @@ def agreement(found, truth=STATES):
     return pd.crosstab(found, truth).to_numpy().max(1).sum() / len(truth)
 
 
-@pytest.mark.parametrize("params", ["stmc", "c", "tm"])
+@pytest.mark.parametrize("params", ["stmc", "mc", "tm"])
 @pytest.mark.parametrize("kind", COVARS)
 def test_fit_equals_hmmlearn_from_the_same_start(kind, params):
     options, lengths = (

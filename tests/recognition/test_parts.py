@@ -15,7 +15,7 @@ def test_an_own_loop_learns_and_survives_saving(name, tdnn_file, tmp_path):
     frames, seconds = model.features(samples, 8000), len(samples) / 8000
     optimizer, losses = torch.optim.Adam(model.network.parameters(), 3e-4), []
     for _ in range(8):
-        scores = model.emission(frames[None], torch.tensor([len(frames)]))
+        scores = 0.1 * model.emission(frames[None], torch.tensor([len(frames)]))
         loss = forward(scores, model.graph()) - forward(scores, model.graph(text))
         optimizer.zero_grad()
         loss.sum().backward()

@@ -12,6 +12,7 @@ from support import WORDS, say, write
 
 from hybrid.data.transcripts import read_transcript
 from hybrid.features.sounds import made_up_sounds
+from hybrid.language import lexicon
 from hybrid.recognition.alignment import search
 
 SPEECH, OTHER = say("one two six nine"), say("five four zero five four", voice=21)
@@ -44,14 +45,19 @@ def test_text_as_written(phones, text, said, written):
     assert not result.gaps
 
 
-def test_an_unknown_name_is_guessed_listed_and_aligned(phones, caplog):
+def test_an_unknown_name_is_guessed_listed_and_aligned(phones, caplog, monkeypatch):
+    monkeypatch.setattr(lexicon, "LEAST_WORDS_TO_GUESS_FROM", 5)
     assert_in_place(phones.align(SPEECH.samples, "one two Sixx nine", 8000).words, SPANS)
     assert "sixx (" in caplog.text
 
 
 @pytest.mark.parametrize(
     "other",
-    [OTHER.samples, np.resize(SOUNDS[0], 160_000), np.resize(SOUNDS[2], 160_000)],
+    [
+        OTHER.samples,
+        np.random.default_rng(0).normal(0, 0.05, 160_000),
+        np.resize(SOUNDS[2], 160_000),
+    ],
     ids=["speech", "hiss", "music"],
 )
 def test_other_sound_is_a_gap_and_moves_no_word(phones, other):

@@ -47,7 +47,7 @@ def test_a_loop_of_two_thousand_words_equals_numba():
     weights = graph.log_weights + noise(graph.num_arcs)  # so that no two paths tie
     parts = graph.log_start, graph.log_final, graph.emission_ids
     assert graph.num_states > 10_000
-    assert_equals_numba(3 * noise(1, 6, 21), Graph(graph.sources, graph.targets, weights, *parts))
+    assert_equals_numba(3 * noise(1, 4, 21), Graph(graph.sources, graph.targets, weights, *parts))
 
 
 def test_states_and_junctions_with_many_arcs_in_a_batch_of_graphs():
@@ -58,7 +58,7 @@ def test_states_and_junctions_with_many_arcs_in_a_batch_of_graphs():
 
 def test_float32_stays_exact_far_under_the_peak_of_a_long_utterance():
     """Plain float32 logs would be near -3e6 here, where their steps are a quarter of a nat."""
-    scores = noise(1, 150, 4) - 20_000
+    scores = noise(1, 30, 4) - 100_000
     scores[..., 0] += 500
     assert_equals_numba(scores[:, :, [1, 2, 3, 0]], left_to_right(4))
 

@@ -21,7 +21,7 @@ class _Interval(NamedTuple):
 
 def write_textgrid(result: "Recognition", path: Path) -> None:
     """Words that were not found have no length, so they are points in a tier of their own."""
-    end = max([result.end, *(word.end for word in result.words)])
+    end = float(max([result.end, *(word.end for word in result.words)]))
     grid = textgrid.Textgrid(0, end)
     speakers = list(dict.fromkeys(word.speaker for word in result.words))
     for speaker in speakers:
@@ -32,7 +32,7 @@ def write_textgrid(result: "Recognition", path: Path) -> None:
         if points := _missing(own):
             grid.addTier(textgrid.PointTier(f"{prefix}not found", points, 0, end))
     if result.gaps:
-        gaps = [(gap.start, min(gap.end, end), "gap") for gap in result.gaps]
+        gaps = [(float(gap.start), float(min(gap.end, end)), "gap") for gap in result.gaps]
         grid.addTier(textgrid.IntervalTier("gaps", gaps, 0, end))
     with replacing(path) as partial:
         grid.save(str(partial), "long_textgrid", includeBlankSpaces=True)
@@ -62,11 +62,11 @@ def _apart(rows: list[_Interval]) -> list[_Interval]:
     for row in sorted(rows):
         start = max(row.start, kept[-1].end) if kept else row.start
         if start < row.end:
-            kept.append(row._replace(start=start))
+            kept.append(row._replace(start=float(start), end=float(row.end)))
     return kept
 
 
 def _missing(words: list["Word"]) -> list[tuple[float, str]]:
     missing = sorted((word for word in words if not word.found), key=lambda word: word.start)
     runs = itertools.groupby(missing, lambda word: word.start)
-    return [(time, " ".join(word.word for word in run)) for time, run in runs]
+    return [(float(time), " ".join(word.word for word in run)) for time, run in runs]

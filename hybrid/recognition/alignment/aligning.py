@@ -1,6 +1,5 @@
 """One transcript and its recording to words, gaps and re-timed cues."""
 
-import copy
 import itertools
 from collections.abc import Sequence
 
@@ -10,6 +9,7 @@ import torch
 from hybrid.arrays import run_starts
 from hybrid.data.utterance import Mark, Utterance
 from hybrid.errors import HybridError
+from hybrid.features.frontend import REACH_FRAMES
 from hybrid.models.model import Model
 from hybrid.progress import log, some_of
 from hybrid.recognition.alignment import edges, search
@@ -26,12 +26,12 @@ LEAST_GAP_FRAMES, JOINED_GAP_FRAMES, WORD_TAIL_FRAMES = 15, 80, 6
 LEAST_IGNORED_FRAMES = 100  # of other sound, before it is worth normalising without it
 LEAST_FOUND_SHARE, LEAST_MEAN_CONFIDENCE = 0.5, 0.1
 LEAST_WORD_FRAMES, MOST_WORD_FRAMES, MOST_MISHEARD = 10, 110, 2
+LOUDER_DB = 20.0
 HINT_FRAMES = 200  # how far a cue may lie from where its times and its neighbours put it
 
 
 @torch.no_grad()
 def align(model: Model, utterance: Utterance, text: str) -> Recognition:
-    model = _raising_quiet_speakers(model)
     marks = utterance.marks if text == utterance.text else ()
     script = script_of(model, [mark.text for mark in marks] or [text], utterance.label)
     if not script.entries:
@@ -51,20 +51,15 @@ def align(model: Model, utterance: Utterance, text: str) -> Recognition:
     return Recognition(tuple(word for _, word in words), tape.recording.end, gaps=gaps, cues=cues)
 
 
-def _raising_quiet_speakers(model: Model) -> Model:
-    """Whatever it was trained with: words that pass for silence would move all the others."""
-    if model.front_end.settings.raise_quiet:
-        return model
-    front_end = copy.copy(model.front_end)
-    front_end.settings = front_end.settings.model_copy(update={"raise_quiet": True})
-    return model.changed(front_end=front_end)
-
-
 class _Job:
     def __init__(self, model: Model, tape: Tape, script: Script) -> None:
         self.model, self.tape, self.script, self.stride = model, tape, script, model.emission.stride
         self.rows = range(model.emission.rows(tape.frames))
         self.in_gap = np.zeros(len(self.rows) * self.stride, bool)  # as the search found them
+        # The front end raises a quiet speaker's turn, but not one word between two loud ones. So
+        # a model that has not learned to ignore the level hears a long recording louder too.
+        is_long = model.front_end.is_mel and tape.frames > REACH_FRAMES
+        self.needs_louder = is_long and not model.settings.augment.gain_db
         starts = range(0, tape.frames, search.WINDOW_FRAMES)
         levels = [
             tape.decibels(model.front_end, one, min(one + starts.step, tape.frames))
@@ -109,8 +104,12 @@ class _Job:
         if self.decibels is not None:
             levels = _smoothed(self.decibels[frames.start : frames.stop])
             usual = np.quantile(levels[spoken] if spoken.any() else levels, 0.8)
-            is_loud = levels > max(self.floor + ABOVE_FLOOR_DB, usual - UNDER_WORDS_DB)
-            is_sound |= is_loud & ~near
+            is_audible = (levels > self.floor + ABOVE_FLOOR_DB) & ~near
+            is_sound |= is_audible & (levels > usual - UNDER_WORDS_DB)
+            # A noise that counts anywhere counts for as long as it can be heard.
+            firsts = run_starts(is_audible)
+            counts = np.add.reduceat(is_sound & is_audible, firsts) >= LEAST_GAP_FRAMES
+            is_sound |= counts.repeat(np.diff(firsts, append=len(frames)))
         spans: list[list[int]] = []
         starts = run_starts(is_sound)
         for first, stop in zip(starts, [*starts[1:], len(frames)], strict=True):
@@ -131,7 +130,10 @@ class _Job:
 
     def _find(self, entries: range, rows: range, keep: bool = True) -> list[Said]:
         def score(start: int, stop: int, ignored: np.ndarray | None) -> torch.Tensor:
-            return self.tape.scores(self.model, start, stop, ignored)
+            scores = self.tape.scores(self.model, start, stop, ignored)
+            if self.needs_louder:
+                scores.clamp_(min=self.tape.scores(self.model, start, stop, ignored, LOUDER_DB))
+            return scores
 
         found = search.find(self.model, self.script, entries, rows, score, self._ignored)
         if keep:

@@ -16,6 +16,7 @@ from hybrid.search.tree.lookahead import Cache, new_cache
 from hybrid.search.tree.tokens import Knobs, Room
 
 WIDENINGS = (1, 2, 6)
+LEAST_LAST_BEAM, LEAST_LAST_TOKENS = 300.0, 10_000  # however narrow the user made the first
 FIRST_TOKENS, FIRST_LINKS = 2**13, 2**18
 
 
@@ -45,6 +46,12 @@ class TreeSearch:
             wider = knobs._replace(
                 beam=knobs.beam * widening, most_tokens=knobs.most_tokens * widening
             )
+            if widening == WIDENINGS[-1]:
+                beam, count = (
+                    max(wider.beam, LEAST_LAST_BEAM),
+                    max(wider.most_tokens, LEAST_LAST_TOKENS),
+                )
+                wider = wider._replace(beam=beam, most_tokens=count)
             while True:
                 row = tokens.search_kernel(
                     scores, self.tree, self._trie, self._start, cache, wider, room
