@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks gpu
 
 demo: .venv/.installed
 	$(BIN)/hybrid demo
@@ -17,7 +17,12 @@ lint: .venv/.installed-dev
 
 benchmarks: .venv/.installed-benchmarks
 	$(BIN)/python benchmarks/search.py
+	$(BIN)/python benchmarks/hmm.py
 	$(BIN)/python benchmarks/speech.py
+
+gpu: .venv/.installed-dev
+	$(BIN)/pytest -m gpu
+	$(BIN)/python benchmarks/gpu.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -7,7 +7,6 @@ import kaldi_decoder
 import kaldifst
 import numpy as np
 import torch
-import torchaudio
 from hmmlearn import _hmmc
 from pomegranate.distributions import Normal
 from pomegranate.hmm import DenseHMM
@@ -22,22 +21,30 @@ def _closed(scores, final):
 
 def hmmlearn_viterbi(scores, matrix, start, final):
     frames, matrix, start = _closed(scores, final).double().numpy(), np.exp(matrix), np.exp(start)
-    return lambda: [_hmmc.viterbi(start, matrix, one)[0] for one in frames]
+    search = _hmmc.viterbi
+    return lambda: [search(start, matrix, one)[0] for one in frames]
 
 
 def hmmlearn_scaling(scores, matrix, start, final):
+    """Its tightest loop: one `exp` for the whole batch, and nothing renormalised."""
     frames, matrix, start = _closed(scores, final).double().numpy(), np.exp(matrix), np.exp(start)
+    onward, back, count = (
+        _hmmc.forward_scaling,
+        _hmmc.backward_scaling,
+        _hmmc.compute_scaling_xi_sum,
+    )
 
-    def one(logs):
-        emitted = np.exp(logs)
-        total, alpha, scaling = _hmmc.forward_scaling(start, matrix, emitted)
-        beta = _hmmc.backward_scaling(start, matrix, emitted, scaling)
-        occupancy = alpha * beta
-        occupancy /= occupancy.sum(1, keepdims=True)
-        _hmmc.compute_scaling_xi_sum(alpha, matrix, beta, emitted)
-        return total
+    def run():
+        totals = []
+        for emitted in np.exp(frames):
+            total, alpha, scaling = onward(start, matrix, emitted)
+            beta = back(start, matrix, emitted, scaling)
+            count(alpha, matrix, beta, emitted)
+            alpha *= beta
+            totals.append(total)
+        return totals
 
-    return lambda: [one(logs) for logs in frames]
+    return run
 
 
 def hmmlearn_log(scores, matrix, start, final):
@@ -106,6 +113,7 @@ def kaldi_viterbi(scores, matrix, start, final):
 
 def torchaudio_align(scores, labels):
     targets = torch.tensor([labels], dtype=torch.int32)
-    return lambda: [
-        torchaudio.functional.forced_align(one[None], targets)[1].sum() for one in scores
-    ]
+    # The operator itself, without the Python wrapper's checks and default lengths.
+    lengths = torch.tensor([scores.shape[1]]), torch.tensor([len(labels)])
+    search, each = torch.ops.torchaudio.forced_align, scores.split(1)
+    return lambda: [search(one, targets, *lengths, 0)[1].sum() for one in each]

@@ -22,6 +22,7 @@ from hybrid.recognition.transcribing import is_too_narrow, warn_of_narrow_band
 
 # Sound is what lies this far above the recording's floor, and no further than this under its words.
 ABOVE_FLOOR_DB, UNDER_WORDS_DB = 12.0, 22.0
+AUDIBLE_DB, FLOOR_SHARE = 35.0, 0.003
 LEAST_GAP_FRAMES, JOINED_GAP_FRAMES, WORD_TAIL_FRAMES = 15, 80, 6
 LEAST_IGNORED_FRAMES = 100  # of other sound, before it is worth normalising without it
 LEAST_FOUND_SHARE, LEAST_MEAN_CONFIDENCE = 0.5, 0.1
@@ -68,7 +69,9 @@ class _Job:
         known = [level for level in levels if level is not None]
         self.decibels = np.concatenate(known) if known else None
         self.floor = (
-            0.0 if self.decibels is None else float(np.quantile(_smoothed(self.decibels), 0.02))
+            0.0
+            if self.decibels is None
+            else float(np.quantile(_smoothed(self.decibels), FLOOR_SHARE))
         )
 
     def freely(self, cues: Sequence[Mark]) -> list[Said]:
@@ -104,7 +107,7 @@ class _Job:
         if self.decibels is not None:
             levels = _smoothed(self.decibels[frames.start : frames.stop])
             usual = np.quantile(levels[spoken] if spoken.any() else levels, 0.8)
-            is_audible = (levels > self.floor + ABOVE_FLOOR_DB) & ~near
+            is_audible = (levels > max(self.floor + ABOVE_FLOOR_DB, usual - AUDIBLE_DB)) & ~near
             is_sound |= is_audible & (levels > usual - UNDER_WORDS_DB)
             # A noise that counts anywhere counts for as long as it can be heard.
             firsts = run_starts(is_audible)

@@ -18,7 +18,7 @@ from hybrid.tensors import send
 
 # Frames x states: of one utterance at most, and of the utterances that are searched together.
 MOST_CELLS, BATCH_CELLS = 2**29, 2**27
-Found = TypeVar("Found", BestPath, Posteriors, Tensor)
+Found = TypeVar("Found")
 
 
 class _Trellis(NamedTuple):
@@ -38,16 +38,15 @@ def _in_parts(search: Callable[[Problem], Found]) -> Callable[[Problem], Found]:
     """Halve a batch whose trellis is too large, or for which the card has no room."""
 
     @functools.wraps(search)
-    def call(problem: Problem) -> Found:
+    def call(problem: Problem) -> Any:
         check_scores(problem)
         problem = problem._replace(scores=problem.scores.contiguous(), is_checked=True)
         batch, frames, _ = problem.scores.shape
         if batch == 1 or batch * frames * problem.most_states <= BATCH_CELLS:
             with contextlib.suppress(*[torch.OutOfMemoryError] * (batch > 1)):
                 return search(problem)
-        first, second = (
-            call(_part(problem, own)) for own in (slice(batch // 2), slice(batch // 2, None))
-        )
+        first = call(_part(problem, slice(batch // 2)))
+        second = call(_part(problem, slice(batch // 2, None)))
         if isinstance(first, Tensor):
             return torch.cat([first, second])
         return type(first)(*map(torch.cat, zip(first, second, strict=True)))

@@ -8,13 +8,22 @@ Rows live in memory. A barrier after each tile orders its stores before the next
 no other program touches them until a later launch.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import triton
 import triton.language as tl
 
 NOTHING = tl.constexpr(float("-inf"))
 
 
-@triton.jit
+def _helper(function: Callable[..., Any]) -> Any:
+    """The interpreter runs a plain function many times as fast as one that it has wrapped."""
+    compiled = triton.jit(function)
+    return compiled if isinstance(compiled, triton.JITFunction) else function
+
+
+@_helper
 def _add(
     scale: tl.tensor, rest: tl.tensor, other: tl.tensor, other_rest: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
@@ -27,7 +36,7 @@ def _add(
     return total, (first - (rounded - part)) + (second - part) + rest + other_rest
 
 
-@triton.jit
+@_helper
 def _load(pairs: tl.tensor, places: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     at = pairs + 2 * places
     return tl.load(at, mask=mask, other=NOTHING), tl.load(at + 1, mask=mask, other=0.0)
@@ -74,8 +83,8 @@ def trellis_kernel(
             count = tl.load(tiles + 4 * tile + 1)
             slot, is_used = tl.load(tiles + 4 * tile + 3) + lane, lane < count
             top = tl.full([BLOCK], NOTHING, rows.dtype.element_ty)
-            top_rest = tl.zeros([BLOCK], rows.dtype.element_ty)
-            odds, winner = top_rest + 1.0, tl.zeros([BLOCK], tl.int32)  # all arcs against the top
+            top_rest = tl.full([BLOCK], 0.0, rows.dtype.element_ty)
+            odds, winner = top_rest + 1.0, tl.full([BLOCK], 0, tl.int32)  # all arcs against the top
             for _ in range(tl.load(tiles + 4 * tile + 2)):
                 source = tl.load(sources + slot, mask=is_used, other=0)
                 cell = tl.where(source < width, before + source, here + source - width)
@@ -129,7 +138,7 @@ def backtrace_kernel(
         state = tl.load(pointers + frame * width + state).to(tl.int64)
 
 
-@triton.jit
+@_helper
 def _posterior(
     rows: tl.tensor,
     ahead: tl.tensor,

@@ -6,7 +6,7 @@ lists no word below a branch, its backoff is paid and the token carries a shorte
 it merges with others. That is exact, and saves most of the tokens.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -159,11 +159,12 @@ def block_of(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int
         for slot in range(len(cache.keys)):
             cache.keys[slot] = _EMPTY
         used[_BRANCHES], used[_LISTED], used[_KEYS] = len(tree.branch_words), 0, 0
-    block, depth = np.int64(tree.first_branch[node]), 0
+    block: Any = np.int64(tree.first_branch[node])
+    depth = 0
     while history != ROOT:
         slot = _slot(cache, history, node)
         if cache.keys[slot] != _EMPTY:
-            block = int(cache.places[slot])
+            block = np.int64(cache.places[slot])
             break
         cache.chain[depth], history = history, int(trie.shorter[history])
         depth += 1

@@ -4,6 +4,8 @@ Neighbouring bands and frames are strongly correlated, and Adam can only rescale
 Rotating the axes first lets a few thousand updates do the work of several times as many.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -137,7 +139,7 @@ class OwnOptimizer:
                     self.state[f"number.{place}.{name}"] = torch.tensor(value, dtype=dtype)
 
 
-def clip(parameters: list[nn.Parameter]) -> None:
+def clip(parameters: Sequence[Tensor]) -> None:
     gradients = [weights.grad for weights in parameters if weights.grad is not None]
     norm = torch.stack(torch._foreach_norm(gradients)).norm()
     torch._foreach_div_(gradients, norm.div_(LARGEST_GRADIENT).clamp_(min=1))

@@ -1,0 +1,76 @@
+"""Whole workflows on a stand-in for a card, so that a stray CPU tensor fails here."""
+
+import numpy as np
+import pytest
+import stand_in
+import torch
+from support import QUICK, WORDS, rows_of, say
+
+import hybrid
+from hybrid import HybridError
+from hybrid.tensors import splitting_on_full_memory
+
+pytestmark = pytest.mark.filterwarnings("ignore:Triton does not run on meta")
+BRIEF = QUICK | {
+    "training.iterations": 2,
+    "training.epochs": 1,
+    "training.rounds": 2,
+    "tdnn": {"layers": 1, "width": 16, "bottleneck": 8},
+}
+
+
+@pytest.fixture
+def device():
+    with stand_in.stand_in() as found:
+        yield found
+
+
+def test_the_stand_in_refuses_what_a_card_does(device):
+    values = torch.tensor([1.0, 2.0], device=device)
+    assert (2 * values).tolist() == [2, 4]
+    with pytest.raises(RuntimeError, match="same device"):
+        values + torch.ones(2)
+    with pytest.raises(TypeError, match="numpy"):
+        values.numpy()
+
+
+@pytest.mark.parametrize("emission", ["mlp", "tdnn", "gmm", "discrete", "predictor", "dtw"])
+def test_training_finetuning_recognition_and_alignment(device, emission, words, tmp_path):
+    has_phones = emission != "dtw"
+    rows = rows_of(["one two", "six nine"] if has_phones else WORDS, range(2))
+    options = {"emission": emission, "lexicon": words.lexicon if has_phones else None}
+    hybrid.train(rows, tmp_path / "model", settings=BRIEF, device=device, **options)
+    model, samples = hybrid.Recognizer.load(tmp_path / "model", device), say("one two").samples
+    if model.emission.can_adapt and has_phones:
+        model = hybrid.finetune(model, rows, settings={"finetune.updates": 3})
+        model.save(tmp_path / "model")
+    on_cpu = hybrid.Recognizer.load(tmp_path / "model", "cpu")
+    assert model.scores(samples, 8000).device == device
+    for search in ["exact", "tree"][: 1 + has_phones]:
+        pair = (one.configure(settings={"decoding.search": search}) for one in (model, on_cpu))
+        assert len({one.recognize(samples, 8000, nbest=2).text for one in pair}) == 1
+    ours, theirs = (one.align(samples, "one two", 8000).words for one in (model, on_cpu))
+    assert [word.end for word in ours] == [word.end for word in theirs]
+
+
+def test_an_hmm(device):
+    frames = np.repeat([[0.0], [9.0]], 20, 0) + np.random.default_rng(0).normal(size=(40, 1))
+    states = hybrid.HMM(2, n_mix=2, device=device).fit(frames).predict(frames)
+    assert np.flatnonzero(np.diff(states)).tolist() == [19]
+
+
+def test_a_full_card_splits_the_batch_and_at_last_names_the_setting():
+    done = []
+
+    def attempt(part, share):
+        if len(part) > 2 or "huge" in part:
+            raise torch.OutOfMemoryError
+        done.append((part, share))
+
+    def halves(part):
+        return [part[: len(part) // 2], part[len(part) // 2 :]] * (len(part) > 1)
+
+    splitting_on_full_memory(attempt, [1, 2, 3, 4], halves, done.clear)
+    assert done == [([1, 2], 0.5), ([3, 4], 0.5)]
+    with pytest.raises(HybridError, match=r"lower network\.hidden"):
+        splitting_on_full_memory(attempt, [1, "huge"], halves, done.clear)
