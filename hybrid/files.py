@@ -64,6 +64,11 @@ def decode_text(raw: bytes, path: Path, encoding: str | None, as_typed: bool = F
         return text
     if "\r" in text:
         text = re.sub("\r+\n|\r", "\n", text)
+    return without_litter(text)
+
+
+def without_litter(text: str) -> str:
+    """Less what comes along when text is pasted from a terminal or a web page."""
     if any(mark in text for mark in ("\ufeff", "\x1a", "\x1b", "```")):
         text = _PASTED_LITTER.sub("", text)
     return text.replace("\xa0", " ")

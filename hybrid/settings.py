@@ -79,6 +79,7 @@ class Discrete(Section):
 class Predictor(Section):
     offsets: tuple[int, ...] = (-4,)
     form: Literal["diagonal", "full"] = "diagonal"
+    edges: Literal["repeat", "zero"] = "repeat"
     sharing: Sharing = "state"
     covariance: Literal["diagonal", "full"] = "full"
     covariance_sharing: Sharing = "state"

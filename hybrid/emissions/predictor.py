@@ -13,7 +13,7 @@ from hybrid.emissions.base import LEAST_FRAMES, Emission, Statistics, floored, p
 from hybrid.errors import HybridError
 from hybrid.graph.units import Units
 from hybrid.settings import Settings, Sharing
-from hybrid.tensors import windows
+from hybrid.tensors import constant, windows
 
 SOLVER_STEPS = 60
 
@@ -50,7 +50,13 @@ class Predictor(Emission):
 
     def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """(x, z, 1)"""
-        stacked = windows(frames, lengths, (0, *self.settings.offsets)).flatten(2)
+        offsets = (0, *self.settings.offsets)
+        stacked = windows(frames, lengths, offsets)
+        if self.settings.edges == "zero":  # a repeated end frame would predict itself
+            steps = torch.arange(frames.shape[1], device=frames.device)
+            times = steps[:, None] + constant(offsets, frames.device)
+            stacked = stacked * ((times >= 0) & (times < lengths[:, None, None]))[..., None]
+        stacked = stacked.flatten(2)
         return torch.cat([stacked, torch.ones_like(stacked[..., :1])], 2)
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:

@@ -97,7 +97,7 @@ CLEAN = "path,text,speaker\nmy clips/a.wav,NA,007\nb.wav,null café,Zoë\n"
         ' Speaker ,"TEXT",X,Path\n007, NA ,",",my clips/a.wav\nZoë,"null café",,b.wav'.encode(),
         json.dumps(
             [
-                {"path": "my clips/a.wav", "text": "NA", "speaker": "007"},
+                {"path": "my clips/a.wav", "text": "\x1b[32mNA\x1b[0m", "speaker": "007"},
                 {"Text": "null café", "path": "b.wav", "speaker": "Zoë"},
             ],
             indent=1,

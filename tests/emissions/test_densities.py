@@ -9,6 +9,7 @@ import scipy.stats
 import torch
 from torch.testing import assert_close
 
+import hybrid
 from hybrid import viterbi
 from hybrid.emissions import OwnCode, new_emission
 from hybrid.graph.compiler import Compiler
@@ -182,3 +183,32 @@ def test_templates_follow_cox_equation_22(metric, power, frames):
         templates.score(torch.from_numpy(spoken)[None], None), graph
     ).score.item() == pytest.approx(cost[-1], rel=1e-5)
     assert np.isinf(cost[-1]) == (frames < 4)
+
+
+def test_training_recovers_known_predictors_and_the_errors_that_they_allow():
+    """Two words of two states that differ mostly in how a frame follows the one three before it."""
+    rng, slopes = np.random.default_rng(0), {"up": [0.7, -0.2], "down": [0.2, 0.4]}
+    biases = np.array([[2.0, 0.0], [-2.0, 1.0]])
+
+    def take(word):
+        frames, states = np.zeros((3 + 24, 2)), np.arange(24) >= rng.integers(8, 17)
+        for t, state in enumerate(states.astype(int), 3):
+            frames[t] = biases[state] + slopes[word] * frames[t - 3] + 3 * rng.normal(size=2)
+        return (frames[3:], 0), word
+
+    train, test = ([take(word) for word in slopes for _ in range(count)] for count in (400, 500))
+    shape = {"units": {"states": 2, "silence_states": 0}, "training.iterations": 24}
+    own = {"offsets": [-3], "sharing": "unit", "covariance": "diagonal", "edges": "zero"}
+    model = hybrid.train(train, emission="predictor", settings=shape | {"predictor": own})
+    words = [name.partition("/")[0] for name in model.columns]
+    truth = torch.tensor([slopes[word] for word in words]).diag_embed().double()
+    assert_close(model.emission.predictors, truth, atol=0.03, rtol=0)
+
+    learned = hybrid.evaluate(model, test).wer
+    model.emission.predictors.copy_(truth)
+    model.emission.biases.copy_(torch.from_numpy(np.tile(biases, (2, 1))))
+    model.emission.covariances.copy_(9 * torch.eye(2))
+    allowed = hybrid.evaluate(model, test).wer
+    plain = hybrid.train(train, emission="gmm", settings=shape | {"gmm.mixtures": 1})
+    assert learned == pytest.approx(allowed, abs=0.015)
+    assert hybrid.evaluate(plain, test).wer > 2 * allowed > 0

@@ -14,7 +14,7 @@ from hybrid.data.paths import locate
 from hybrid.data.transcripts.marks import channel_number, seconds
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError, each_or_refuse
-from hybrid.files import read_text
+from hybrid.files import read_text, without_litter
 from hybrid.progress import log
 
 # Each column's names, the preferred one first.
@@ -203,4 +203,4 @@ def _json_row(line: int, entry: dict[str, Any]) -> _Row:
         role for role, value in row.items() if not isinstance(value, str) and role != "channel"
     ]:
         return _Row(line, {}, f"{wrong[0]} must be a string or a number")
-    return _Row(line, {role: str(value).strip() for role, value in row.items()})
+    return _Row(line, {role: without_litter(str(value)).strip() for role, value in row.items()})
