@@ -1,6 +1,5 @@
 """`hybrid demo`."""
 
-import tempfile
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +13,9 @@ from hybrid.progress import log
 def demo(
     out: options.FolderOut = Path("out/demo"),
     offline: Annotated[bool, Option("--offline", help="Do not download the digits.")] = False,
+    synthetic: Annotated[
+        bool, Option("--synthetic", help="Use synthetic speech, and keep it in --out.")
+    ] = False,
     emission: options.Emissions = None,
     assignments: options.Assignments = None,
     seed: options.Seed = None,
@@ -21,24 +23,27 @@ def demo(
     json: options.Json = False,
 ) -> None:
     """Compare a hybrid and a GMM-HMM on spoken digits."""
-    from hybrid.data import public, synthetic
+    from hybrid.data import public
 
-    settings = options.changes_from(None, assignments, None)
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            folder = public.find_corpus("fsdd", offline)
-            note = "Data: the Free Spoken Digit Dataset, by its contributors (CC BY-SA 4.0)."
-        except public.Unavailable as error:
-            log.warning(f"{error}. Using synthetic speech instead.")
-            folder, note = (
-                Path(scratch),
-                "Synthetic speech: these results say nothing about real voices.",
-            )
-            synthetic.write_corpus(folder / "train.csv", list(synthetic.DIGITS), range(16), takes=2)
-            synthetic.write_corpus(
-                folder / "test.csv", list(synthetic.DIGITS), range(16, 26), takes=2
-            )
-        corpora = [folder / "train.csv", folder / "test.csv"]
-        compare_and_show(
-            corpora, out, emission, json, settings=settings, seed=seed, device=device, note=note
-        )
+    settings, folder = options.changes_from(None, assignments, None), None
+    note = "Data: the Free Spoken Digit Dataset, by its contributors (CC BY-SA 4.0)."
+    try:
+        folder = None if synthetic else public.find_corpus("fsdd", offline)
+    except public.Unavailable as error:
+        log.warning(f"{error}. Using synthetic speech instead.")
+    if folder is None:
+        folder = _synthetic_corpus(out / "corpus")
+        note = "Synthetic speech in noisy rooms: these results say nothing about real voices."
+    corpora = [folder / "train.csv", folder / "test.csv"]
+    compare_and_show(
+        corpora, out, emission, json, settings=settings, seed=seed, device=device, note=note
+    )
+
+
+def _synthetic_corpus(folder: Path) -> Path:
+    """Clean synthetic digits are so easy that no system errs, which would show nothing."""
+    from hybrid.data.synthetic import DIGITS, write_corpus
+
+    for part, voices in ("train", range(16)), ("test", range(16, 31)):
+        write_corpus(folder / f"{part}.csv", list(DIGITS), voices, takes=2, harsh=True)
+    return folder

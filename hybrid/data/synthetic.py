@@ -13,6 +13,7 @@ from hybrid.files import write_text
 
 RATE = 8000
 _HOP = 40
+_ROOM_SNR_DB = (-12, 3)
 # Three resonances in hertz, voicing, hiss, and seconds.
 _PHONES = {
     "IY": (280, 2250, 2900, 1.0, 0.0, 0.13),
@@ -94,8 +95,23 @@ def _render(tracks: np.ndarray, pitch: float, rng: np.random.Generator) -> np.nd
     return np.bincount(places.ravel(), shaped.ravel())[size // 2 : size // 2 + count]
 
 
+def in_a_room(samples: np.ndarray, seed: Sequence[int]) -> np.ndarray:
+    """With an echo, a coloured microphone and loud noise, all of them new for each seed."""
+    rng, lags = np.random.default_rng(seed), np.arange(RATE // 5)
+    echo = rng.normal(0, 0.05, len(lags)) * np.exp(-lags / RATE / rng.uniform(0.01, 0.05))
+    echo[:4] = 1, *rng.normal(0, 0.4, 3)
+    heard = np.convolve(samples, echo)[: len(samples)]
+    noise = np.convolve(rng.normal(size=len(heard)), rng.normal(size=5), "same")
+    heard += noise / noise.std() * heard.std() * 10 ** (-rng.uniform(*_ROOM_SNR_DB) / 20)
+    return (0.5 * heard / np.abs(heard).max()).astype(np.float32)
+
+
 def write_corpus(
-    manifest: Path, sentences: Sequence[str], voices: Sequence[int], takes: int = 1
+    manifest: Path,
+    sentences: Sequence[str],
+    voices: Sequence[int],
+    takes: int = 1,
+    harsh: bool = False,
 ) -> Path:
     """Have each voice say each sentence of digits, and list the recordings in a manifest."""
     (manifest.parent / manifest.stem).mkdir(parents=True, exist_ok=True)
@@ -104,7 +120,8 @@ def write_corpus(
         for take, sentence in enumerate(list(sentences) * takes):
             name = f"{manifest.stem}/voice{voice}_{take}.wav"
             speech = speak([DIGITS[word] for word in sentence.split()], voice, take)
-            soundfile.write(manifest.parent / name, speech.samples, RATE)
+            samples = in_a_room(speech.samples, [voice, take]) if harsh else speech.samples
+            soundfile.write(manifest.parent / name, samples, RATE)
             rows.append((name, sentence, f"voice{voice}"))
     table = io.StringIO()
     csv.writer(table, lineterminator="\n").writerows(rows)
