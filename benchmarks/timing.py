@@ -1,7 +1,14 @@
-"""The clock that all benchmarks share."""
+"""The clock and the command line that the benchmarks share."""
 
+import argparse
+import logging
 import math
+import os
+import resource
+import subprocess
+import sys
 import time
+from typing import NamedTuple
 
 import torch
 
@@ -29,3 +36,50 @@ def on_threads(count, job):
         return job()
 
     return run
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+    printed: str
+
+
+# Linux counts a parent's memory into its child's peak, so a small process stands between them.
+MEASURED = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, "-m", "hybrid", *sys.argv[1:]], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6)
+"""
+
+
+def run_hybrid(*arguments, threads=2):
+    """The command, as a user runs it."""
+    started, own = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": str(threads)}
+    command = [sys.executable, "-c", MEASURED, *map(str, arguments)]
+    done = subprocess.run(command, env=own, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    *printed, peak = done.stdout.splitlines()
+    return Cost(time.perf_counter() - started, float(peak), "\n".join(printed))
+
+
+def run_each(*benchmarks):
+    """Those that the command line names, each in a process whose peak memory is its own."""
+    named = {one.__name__: one for one in benchmarks}
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(named)}")
+    names = parser.parse_args().names or list(named)
+    if unknown := set(names) - set(named):
+        parser.error(f"there is no benchmark {min(unknown)}; use {', '.join(named)}")
+    logging.disable(logging.WARNING)
+    if len(names) > 1:
+        for name in names:
+            subprocess.run([sys.executable, sys.argv[0], name], check=True)
+        return
+    print(f"{names[0]}:", flush=True)
+    with torch.no_grad():
+        named[names[0]]()

@@ -15,7 +15,15 @@ if TYPE_CHECKING:
     from hybrid.language.text import words_of
     from hybrid.recognition.recognizer import Recognizer
     from hybrid.search import forward, forward_backward, viterbi
-    from hybrid.workflows import compare, cross_validate, evaluate, finetune, language_model, train
+    from hybrid.workflows import (
+        compare,
+        cross_validate,
+        evaluate,
+        finetune,
+        language_model,
+        train,
+        tune,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,6 +44,7 @@ __all__ = [
     "language_model",
     "read_corpus",
     "train",
+    "tune",
     "viterbi",
     "words_of",
 ]
@@ -53,7 +62,15 @@ _HOMES = {
     "language.text": ["words_of"],
     "recognition.recognizer": ["Recognizer"],
     "search": ["forward", "forward_backward", "viterbi"],
-    "workflows": ["compare", "cross_validate", "evaluate", "finetune", "language_model", "train"],
+    "workflows": [
+        "compare",
+        "cross_validate",
+        "evaluate",
+        "finetune",
+        "language_model",
+        "train",
+        "tune",
+    ],
 }
 
 

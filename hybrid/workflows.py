@@ -36,6 +36,7 @@ from hybrid.training.finetuning_run import finetuning_run
 from hybrid.training.loop import Files, execute
 from hybrid.training.new_run import Extras, new_run
 from hybrid.training.run import Loss, OptimizerFactory
+from hybrid.training.tuning_run import tuning_run
 
 Changes = Mapping[str, Any] | None
 Place = str | Path | None
@@ -55,7 +56,7 @@ def train(
     network: NetworkFactory | None = None,
     optimizer: OptimizerFactory | None = None,
     loss: Loss | None = None,
-    noise: Place = None,
+    noise: Place | Sequence[str | Path] = None,
     device: str | torch.device = "auto",
     resume: bool = False,
     cache: Place = None,
@@ -74,13 +75,13 @@ def train(
             the MLP, from [B, T, features] to logits [B, T / stride, states].
         optimizer: called with the network's parameters; returns a torch optimiser.
         loss: called with logits [N, states] and labels [N]; returns a scalar.
-        noise: a folder of recordings with no speech, for a network's augmentation.
+        noise: recordings with no speech, as a folder or a list, for a network's augmentation.
         cache, metrics, tensorboard: a folder for features, a JSON Lines file and a log folder.
     """
     changes, code = for_training(_merged(settings, emission=emission, seed=seed), network)
     files = _files(out, resume, metrics, tensorboard)
     given = lexicon_from(lexicon, encoding)
-    extras = Extras(given, grammar, code, optimizer, loss, _path(noise), _path(cache), encoding)
+    extras = Extras(given, grammar, code, optimizer, loss, _paths(noise), _path(cache), encoding)
     with distributed.joining(choose_device(device)) as where:
         run, steps = new_run(read_corpus(data, encoding), changes, where, extras)
         return Recognizer(execute(run, steps, files))
@@ -98,7 +99,7 @@ def finetune(
     grammar: Place = None,
     optimizer: OptimizerFactory | None = None,
     loss: Loss | None = None,
-    noise: Place = None,
+    noise: Place | Sequence[str | Path] = None,
     cache: Place = None,
     resume: bool = False,
     metrics: Place = None,
@@ -111,13 +112,24 @@ def finetune(
     files = _files(out, resume, metrics, None)
     original = _loaded(model)._model
     given, code = lexicon_from(lexicon, encoding), original.code
-    extras = Extras(given, grammar, code, optimizer, loss, _path(noise), _path(cache), encoding)
+    extras = Extras(given, grammar, code, optimizer, loss, _paths(noise), _path(cache), encoding)
     changes = _merged(settings, seed=seed)
     with distributed.joining(original.device) as where:
         run, steps = finetuning_run(
             original.to(where), read_corpus(data, encoding), changes, extras
         )
         return Recognizer(execute(run, steps, files))
+
+
+@torch.inference_mode(False)
+def tune(model: Recognizer | str | Path, data: Data, out: Place = None) -> Recognizer:
+    """A copy whose language weight, word penalty and confidences are fitted to `data`.
+
+    A quarter of an hour is enough. It should hold speakers that training did not, and no test's.
+    """
+    files = _files(out, False, None, None)
+    run, steps = tuning_run(_loaded(model)._model, read_corpus(data))
+    return Recognizer(execute(run, steps, files))
 
 
 def evaluate(model: Recognizer | str | Path, data: Data) -> Evaluation:
@@ -254,6 +266,10 @@ def _own_network(changes: Mapping[str, Any], options: Mapping[str, Any]) -> Netw
 
 def _path(place: Place) -> Path | None:
     return None if place is None else Path(place)
+
+
+def _paths(places: Place | Sequence[str | Path]) -> list[Path]:
+    return [Path(places)] if isinstance(places, str | Path) else list(map(Path, places or ()))
 
 
 def _merged(settings: Changes, **named: Any) -> dict[str, Any]:

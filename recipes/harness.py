@@ -8,11 +8,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import pooch
 from matplotlib.figure import Figure
+from scipy import stats
 
-from hybrid import HybridError, Recognizer, Utterance, find_corpus, read_corpus, words_of
+from hybrid import (
+    HybridError,
+    Recognizer,
+    Utterance,
+    find_corpus,
+    language_model,
+    read_corpus,
+    words_of,
+)
 
 DIGITS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
+PUBLISHED_TRIGRAM = "https://www.openslr.org/resources/11/3-gram.pruned.1e-7.arpa.gz"
 
 
 @dataclass(frozen=True)
@@ -29,6 +40,18 @@ class Experiment:
         utterances = read_corpus(find_corpus(corpus) / manifest)
         step = max(len(utterances) / quick_size, 1) if self.quick else 1
         return [utterances[int(place * step)] for place in range(int(len(utterances) / step))]
+
+    def noise(self, held_out: bool = False) -> list[Path]:
+        """ESC-10's first four folds, or its fifth. A file's name starts with its fold."""
+        try:
+            folder = find_corpus("noise")
+        except HybridError as error:
+            print(f"going on without real noise, which changes the results: {error}")
+            return []
+        clips = [
+            path for path in sorted(folder.rglob("*.ogg")) if (path.name[0] == "5") == held_out
+        ]
+        return clips[:3] if self.quick else clips
 
     def settings(self, changes: Mapping[str, Any] | None = None) -> dict[str, Any]:
         hurried = {
@@ -72,6 +95,50 @@ class Experiment:
             figure.autofmt_xdate()
         self.out.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.out / f"{name}.png", dpi=120)
+
+
+def books_model(experiment):
+    """An ARPA file from a folder of books; without one, LibriSpeech's own."""
+    path = experiment.out / "books.arpa.gz"
+    try:
+        books = experiment.folder("books")
+    except HybridError:
+        # The reader checks the file by gzip's checksum and the header's counts.
+        return pooch.retrieve(PUBLISHED_TRIGRAM, None, "published.arpa.gz", experiment.out)
+    if not path.exists():
+        experiment.out.mkdir(parents=True, exist_ok=True)
+        language_model(books, path)
+    return path
+
+
+def paired_p(first, second):
+    """The exact chance of so uneven a split among the utterances that only one system gets wrong.
+
+    Each argument has the errors of each utterance, which holds one word.
+    """
+    only_first, only_second = int((first > second).sum()), int((second > first).sum())
+    differing = only_first + only_second
+    return stats.binomtest(only_first, differing).pvalue if differing else 1.0
+
+
+def verdict(better, worse):
+    """On the claim that the first system makes fewer errors than the second."""
+    p = paired_p(better, worse)
+    word = "not shown" if p >= 0.05 else "holds" if better.sum() < worse.sum() else "fails"
+    return [f"{100 * better.mean():.2f}", f"{100 * worse.mean():.2f}", f"{p:.2g}", word]
+
+
+def noise_table(experiment: Experiment, model: Recognizer) -> None:
+    """How often one second of the noise that was held out gets a word."""
+    seconds = [
+        Utterance(path, start=start, end=start + 1)
+        for path in experiment.noise(held_out=True)
+        for start in range(4)
+    ]
+    if seconds:
+        heard = sum(bool(result.words) for result in model.recognize_batch(seconds))
+        rows = [[len(seconds), 100 * heard / len(seconds)]]
+        experiment.table("Noise that it never heard", ["Clips", "% with a word"], rows)
 
 
 def cut_words(utterances: Sequence[Utterance], wanted: set[str], pause: float) -> list[Utterance]:

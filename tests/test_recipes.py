@@ -11,16 +11,12 @@ import hybrid
 from hybrid.settings import Settings
 
 SCRIPTS = sorted(ROOT.glob("recipes/*/run.py"))
-LARGE = ["mini_librispeech"]  # their corpora are too large to test with
+LARGE = ["mini_librispeech", "english"]  # their corpora are too large to test with
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("recipes/*/*.toml")), ids=lambda path: path.stem)
 def test_recipe_settings_change_something(path):
     assert Settings().updated(tomllib.loads(path.read_text())) != Settings()
-
-
-SCRIPTS = sorted(ROOT.glob("recipes/*/run.py"))
-LARGE = ["mini_librispeech"]  # their corpora are too large to test with
 
 
 @pytest.mark.parametrize(
@@ -32,19 +28,36 @@ def test_recipes_run_in_quick_mode(script, shared, tmp_path, monkeypatch, capsys
     assert_runs(script, shared / "corpora", tmp_path, monkeypatch, capsys)
 
 
-def test_mini_librispeech_runs_on_a_small_likeness(tmp_path, monkeypatch, capsys):
-    for part, voices in ("train-clean-5", range(3)), ("dev-clean-2", [20]):
-        for voice in voices:
-            folder = tmp_path / "LibriSpeech" / part / str(voice) / "1"
-            lines = [f"{voice}-1-{number} {text.upper()}" for number, text in enumerate(SENTENCES)]
-            write(folder / f"{voice}-1.trans.txt", "\n".join(lines))
-            for number, text in enumerate(SENTENCES):
-                soundfile.write(folder / f"{voice}-1-{number}.flac", say(text, voice).samples, 8000)
+@pytest.fixture
+def likeness(tmp_path):
+    """Small corpora in the layouts of the large ones."""
+    parts = ["train-clean-5"] * 3 + [
+        "test-other",
+        "dev-other-part",
+        "dev-clean-rest",
+        "dev-clean-2",
+    ]
+    for voice, part in enumerate(parts):
+        folder = tmp_path / "LibriSpeech" / part / str(voice) / "1"
+        lines = [f"{voice}-1-{number} {text.upper()}" for number, text in enumerate(SENTENCES)]
+        write(folder / f"{voice}-1.trans.txt", "\n".join(lines))
+        for number, text in enumerate(SENTENCES):
+            soundfile.write(folder / f"{voice}-1-{number}.flac", say(text, voice).samples, 8000)
+    spoken = tmp_path / "LibriSpeech" / "test-other" / "3" / "1" / "3-1-0.flac"
+    write(tmp_path / "commonvoice" / "cv-valid-dev.csv", f"filename,text\n{spoken},{SENTENCES[0]}")
+    for part in "train", "test":
+        write(tmp_path / "speechocean762" / part / "wav.scp", f"a {spoken}")
+        write(tmp_path / "speechocean762" / part / "text", f"a {SENTENCES[0]}")
     write(tmp_path / "books" / "a.txt", ".\n".join(SENTENCES))
-    assert_runs(
-        ROOT / "recipes/mini_librispeech/run.py", tmp_path, tmp_path / "out", monkeypatch, capsys
-    )
-    assert "Kaldi" in (tmp_path / "out" / "report.html").read_text()
+    return tmp_path
+
+
+def test_the_large_recipes_run_on_a_small_likeness(likeness, monkeypatch, capsys):
+    out = likeness / "out"
+    for name in LARGE:  # the second goes on from the first's TDNN
+        assert_runs(ROOT / "recipes" / name / "run.py", likeness, out, monkeypatch, capsys)
+    assert "Kaldi" in (out / "report.html").read_text()
+    assert hybrid.Recognizer.load(out / "english.safetensors").settings["features.mask_missing"]
 
 
 def assert_runs(script, corpora, out, monkeypatch, capsys):

@@ -20,6 +20,7 @@ from hybrid.cli import (
     recognize,
     settings,
     train,
+    tune,
 )
 from hybrid.cli.options import app
 from hybrid.cli.printing import complain, start_logging
@@ -33,6 +34,7 @@ for command in (
     evaluate.evaluate,
     compare.compare,
     finetune.finetune,
+    tune.tune,
     crossval.crossval,
     lm.lm,
     pronounce.pronounce,

@@ -13,10 +13,10 @@ Draw = np.random.Generator
 
 
 def made_up_sounds(count: int, rate: int, seed: int = 0) -> Iterator[np.ndarray]:
-    """Clips of samples: hiss, hum, music, knocks, beeps and rattles, each over a faint hiss."""
+    """Clips of samples: hiss, hum, music, knocks, beeps, rattles and calls, over a faint hiss."""
     draw, times = np.random.default_rng(seed), np.arange(round(SECONDS * rate)) / rate
     kinds: list[Callable[[Draw, np.ndarray], np.ndarray]] = [
-        _hiss, _hum, _music, _music, _knocks, _knocks, _beeps, _rattle, _gusts,
+        _hiss, _hum, _music, _music, _knocks, _knocks, _beeps, _rattle, _gusts, _calls,
     ]  # fmt: skip
     for number in range(count):
         sound = _unit(kinds[number % len(kinds)](draw, times))
@@ -95,3 +95,14 @@ def _gusts(draw: Draw, times: np.ndarray) -> np.ndarray:
     knots = np.linspace(0, times[-1], draw.integers(3, 14))
     swells = np.exp(np.interp(times, knots, draw.normal(0, 1.3, len(knots))))
     return _hiss(draw, times) * swells
+
+
+def _calls(draw: Draw, times: np.ndarray) -> np.ndarray:
+    """Cries, barks and sirens: like a voice, but pitched higher and with no changing vowel."""
+    period = _spread(draw, 0.25, 2.5)
+    cycle = (times / period + draw.uniform()) % 1 / draw.uniform(0.3, 1)
+    arch = np.sin(np.pi * cycle.clip(0, 1))
+    waver = draw.uniform(0, 0.03) * np.sin(2 * np.pi * draw.uniform(4, 12) * times)
+    hertz = _spread(draw, 380, 1100) * (1 + draw.uniform(-0.15, 0.4) * arch + waver)
+    breath = draw.uniform(0, 0.8) * _unit(_hiss(draw, times))
+    return (_unit(_tone(draw, times, hertz, 12)) + breath) * np.abs(arch) ** draw.uniform(0.3, 2)

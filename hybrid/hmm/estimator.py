@@ -14,7 +14,14 @@ import torch
 
 from hybrid.errors import HybridError
 from hybrid.hmm import em, fitting, models, parameters
-from hybrid.hmm.fitting import Design
+from hybrid.hmm.design import (
+    Design,
+    arguments_for,
+    complete,
+    design_of,
+    free_parameters,
+    is_only_arrays,
+)
 from hybrid.hmm.parameters import LETTERS, Parameters
 from hybrid.hmm.sequences import Sequences
 from hybrid.models import checkpoint
@@ -194,14 +201,14 @@ class HMM:
         if model.units.names != [models.UNIT]:
             raise HybridError(f"{path} is a speech model; open it with Recognizer.load")
         saved = model.notes.get("HMM")
-        arguments = json.loads(saved) if saved else fitting.arguments_for(model.settings)
+        arguments = json.loads(saved) if saved else arguments_for(model.settings)
         hmm = cls(**arguments, random_state=model.settings.seed, device=device)
         arrays = models.parameters_of(model, hmm._design().shape)
-        hmm._take(arrays, None if fitting.is_only_arrays(model.settings) else model, model.history)
+        hmm._take(arrays, None if is_only_arrays(model.settings) else model, model.history)
         return hmm
 
     def _design(self) -> Design:
-        return fitting.design_of(self.get_params())
+        return design_of(self.get_params())
 
     def _arrays(self) -> Parameters:
         return {name: getattr(self, name) for name in LETTERS.values() if hasattr(self, name)}
@@ -228,7 +235,7 @@ class HMM:
     @torch.no_grad()
     def _scored(self, data: Sequences) -> tuple[em.Chain, torch.Tensor]:
         design = self._design()
-        arrays, width = fitting.complete(design, self._arrays(), self._model)
+        arrays, width = complete(design, self._arrays(), self._model)
         if data.frames.shape[1] != width:
             raise HybridError(
                 f"X has {data.frames.shape[1]} features a frame; the model has {width}"
@@ -239,14 +246,14 @@ class HMM:
     def _as_model(self) -> Model:
         """A copy on the CPU."""
         design = self._design()
-        arrays, width = fitting.complete(design, self._arrays(), self._model)
+        arrays, width = complete(design, self._arrays(), self._model)
         model = copy.deepcopy(self._model) or models.blank_model(design.for_arrays(arrays), width)
         return models.put(arrays, design.shape, model.to(torch.device("cpu")))
 
     def _free_parameters(self) -> int:
         design = self._design()
-        arrays, width = fitting.complete(design, self._arrays(), self._model)
-        return fitting.free_parameters(design, arrays, width, self._model)
+        arrays, width = complete(design, self._arrays(), self._model)
+        return free_parameters(design, arrays, width, self._model)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid.jit import kernel
+from hybrid.jit import kernel, map_on_threads
 from hybrid.language import kneser_ney
 from hybrid.language.ngrams import END, MARKERS, ROOT, START, Ngrams, Trie
 
@@ -23,6 +23,7 @@ MOST_NGRAMS = 250_000
 EM_ITERATIONS = 6
 BEAM_WIDTH = 12
 LONGEST_WORD = 60
+WORDS_AT_ONCE = 2000  # for one thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,11 @@ class Guesser:
         self, words: Sequence[str], phones: Collection[str] | None = None
     ) -> list[Pronunciation]:
         """The likeliest pronunciations that use only `phones`; () where a letter is unknown."""
+        if len(words) > WORDS_AT_ONCE:
+            firsts = range(0, len(words), WORDS_AT_ONCE)
+            parts = [words[first : first + WORDS_AT_ONCE] for first in firsts]
+            guessed = map_on_threads(lambda part: self.guess(part, phones), parts)
+            return list(itertools.chain(*guessed))
         allowed = [phones is None or all(one in phones for one in sound) for sound in self._sounds]
         spelt = [self._known_letters(word) for word in words]
         spans = np.array([self._spans[letter] for word in spelt for letter in word], np.int64)

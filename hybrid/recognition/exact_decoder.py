@@ -13,12 +13,11 @@ from hybrid.models.model import Model
 from hybrid.progress import log
 from hybrid.recognition.decoder import Decoder, Path, score_table
 from hybrid.recognition.timing import timed_graph
+from hybrid.recognition.windowed import Windowed
 from hybrid.search import forward, viterbi
 from hybrid.search.nbest import nbest
 from hybrid.search.timed import TimedGraph
 
-UNSCORED = -1e30
-SLICE_FRAMES = 400
 NO_WORD = -1
 
 
@@ -37,9 +36,10 @@ class ExactDecoder(Decoder):
     def decode(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, list[Path | None]]:
         if not self.timing.constraint:
             return super().decode(frames, lengths)
-        scores, rows = self._windowed_scores(frames, lengths), self.model.emission.rows(lengths)
-        states = self._timed.viterbi(scores, rows).states
-        self.cells += self._timed.cells(rows.numpy(force=True))
+        scores, by_state = self._windowed.scores(frames, lengths)
+        rows = self.model.emission.rows(lengths)
+        states = self._windowed.timed.viterbi(by_state, rows).states
+        self.cells += self._windowed.timed.cells(rows.numpy(force=True))
         if (lost := states[:, 0] < 0).any():
             log.warning(
                 f"the path constraint ruled out every word in {int(lost.sum())} recording(s); "
@@ -97,31 +97,10 @@ class ExactDecoder(Decoder):
         return [own.weighted(self.model.log_transitions) for own in compiled]
 
     @functools.cached_property
-    def _timed(self) -> TimedGraph:
-        return timed_graph(self.model, self.compiled, self.timing)
+    def _windowed(self) -> Windowed:
+        return Windowed(self.model.emission, timed_graph(self.model, self.compiled, self.timing))
 
     @functools.cached_property
     def _unconstrained(self) -> TimedGraph:
         timing = self.timing.model_copy(update={"constraint": False})
         return timed_graph(self.model, self.compiled, timing)
-
-    def _windowed_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """Score each slice of relative time only for the states whose windows reach into it."""
-        emission, (opens, closes) = self.model.emission, self._timed.windows.T
-        inputs = emission.prepare(frames, lengths)
-        if emission.scores_all_at_once:
-            return inputs
-        count, rows = inputs.shape[1], emission.rows(lengths).numpy(force=True)
-        moments = ((np.arange(count) + 0.5) / rows[:, None]).ravel()
-        order = np.argsort(moments, kind="stable")[: rows.sum()]
-        ids, inputs = self.graph.emission_ids[: len(opens)].numpy(), inputs.flatten(0, 1)
-        scores = frames.new_full((len(moments), emission.count), UNSCORED)
-        for part in np.array_split(order, len(order) // SLICE_FRAMES + 1):
-            needed = np.unique(ids[(closes >= moments[part[0]]) & (opens <= moments[part[-1]])])
-            if len(needed):
-                places, columns = (
-                    torch.from_numpy(one).to(frames.device) for one in (part, needed)
-                )
-                found = emission.score(inputs.index_select(0, places)[None], columns[None])
-                scores[places[:, None], columns] = found[0].to(scores.dtype)
-        return scores.view(-1, count, emission.count)

@@ -29,6 +29,7 @@ COPIES_ACROSS_WORDS = 6  # how much larger a loop is where its contexts cross wo
 USUAL_NGRAM_WEIGHT = 4.0  # in units of 1 / the emission's search scale
 # These are nats of the language model.
 BEAM, LATTICE_BEAM = 12.0, 7.0
+HURRIED_TOKENS = 1000
 NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whole too
 
 
@@ -69,11 +70,14 @@ class TreeDecoder(Decoder):
         tree = build_tree(
             model.units, model.log_transitions, words, pronunciations, self.ngrams, self._nat
         )
-        self._search = TreeSearch(tree, self.ngrams)
+        self._search, self._hurried = TreeSearch(tree, self.ngrams), False
 
-    def weighted(self, language_weight: float, word_penalty: float) -> "TreeDecoder":
-        """Another decoder on the same tree."""
+    def weighted(
+        self, language_weight: float, word_penalty: float, hurried: bool = False
+    ) -> "TreeDecoder":
+        """Another decoder on the same tree. A `hurried` one is good enough to compare weights."""
         other = copy.copy(self)
+        other._hurried = hurried
         other.language_weight, other.word_penalty = language_weight, word_penalty
         return other
 
@@ -111,11 +115,12 @@ class TreeDecoder(Decoder):
         decoding = self.model.settings.decoding
         beam = decoding.beam or BEAM * self._nat + max(self.word_penalty, 0)
         is_exact = beam >= NO_BEAM
+        tokens = min(decoding.tokens, HURRIED_TOKENS) if self._hurried else decoding.tokens
         return Knobs(
             float(self.language_weight),
             float(self.word_penalty),
             float(beam),
-            10**9 if is_exact else decoding.tokens,
+            10**9 if is_exact else tokens,
             float(min(lattice_beam * self._nat, beam)),
             is_exact,
         )

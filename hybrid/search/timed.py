@@ -12,6 +12,7 @@ from hybrid.errors import HybridError
 from hybrid.graph.graph import JUNCTION, Graph, altered
 from hybrid.search.api import viterbi
 from hybrid.search.cpu.backend import best_paths
+from hybrid.search.cpu.band import SideBySide, band_kernel, side_by_side
 from hybrid.search.cpu.simd import LANES
 from hybrid.search.cpu.timed import UNROLL, Tables, timed_kernel
 from hybrid.search.problem import BestPath, pose
@@ -39,7 +40,10 @@ class TimedGraph:
                 raise HybridError(
                     "the recording is too long for the timing settings; cut it, or turn them off"
                 )
-            return best_paths(timed_kernel, pose(scores, self.graph, lengths), self._tables)
+            problem, chains = pose(scores, self.graph, lengths), self._side_by_side
+            if chains and scores.shape[2] == chains.weights.shape[1]:
+                return best_paths(band_kernel, problem, chains, problem.lengths.argsort())
+            return best_paths(timed_kernel, problem, self._tables)
         graph, owners = self._unrolled
         allowed = self.allowed(lengths, scores.shape[1])
         own = scores[..., self.graph.emission_ids[: len(self.windows)]].masked_fill(
@@ -60,6 +64,15 @@ class TimedGraph:
         first = np.ceil(self.windows[:, 0] * lengths[:, None] - 0.5)
         last = np.floor(self.windows[:, 1] * lengths[:, None] - 0.5)
         return int((last - first + 1).clip(0).sum()), int(lengths.sum()) * len(self.windows)
+
+    @functools.cached_property
+    def _side_by_side(self) -> SideBySide | None:
+        """For the band's kernel: windows are all the timing, and each state has a column."""
+        graph = self.graph
+        if self.log_durations.size or not graph.emission_ids.equal(torch.arange(graph.num_states)):
+            return None
+        sources, targets = graph.sources.numpy(), graph.targets.numpy()
+        return side_by_side(sources, targets, graph.log_weights.numpy(), self._tables.windows)
 
     @functools.cached_property
     def _tables(self) -> Tables:

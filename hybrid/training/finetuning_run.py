@@ -143,6 +143,8 @@ def _run_on_new_units(
     )
     old = flatten(parent.settings.model_dump(mode="json"))
     inherited = {key: value for key, value in old.items() if key.startswith(_INHERITED)}
+    if changes.get("augment.narrow_band"):  # it turns masking on, which changes no whole band
+        del inherited["features.mask_missing"]
     return new_run(utterances, inherited | dict(changes), parent.device, extras, parent)
 
 

@@ -62,7 +62,7 @@ class Extras(NamedTuple):
     code: OwnCode = OwnCode()
     optimizer: OptimizerFactory | None = None
     loss: Loss | None = None
-    noise: Path | None = None
+    noise: Sequence[Path] = ()
     cache: Path | None = None
     encoding: str | None = None
 
@@ -152,14 +152,16 @@ def new_run(
     return Run(settings, data, model), plan_training(course)
 
 
-def sounds_for(front_end: FrontEnd, settings: Settings, folder: Path | None) -> Tensor:
+def sounds_for(front_end: FrontEnd, settings: Settings, noise: Sequence[Path]) -> Tensor:
     """The bank that augmentation draws on: made-up sounds, and the user's recordings of noise."""
     if not (front_end.is_mel and settings.augment.enabled):
         return torch.zeros(0)
     clips = [torch.from_numpy(clip) for clip in made_up_sounds(MADE_UP_SOUNDS, front_end.rate)]
-    paths = recordings_below(folder) if folder else []
-    if folder and not paths:
-        raise HybridError(f"there are no recordings of noise below {folder}; check the path")
+    paths = []
+    for place in noise:
+        if not (found := [place] if place.is_file() else recordings_below(place)):
+            raise HybridError(f"there are no recordings of noise at {place}; check the path")
+        paths += found
     for path in track(paths, "noise"):
         signal = read_signal(Utterance(path))
         samples = front_end.resample(torch.from_numpy(signal.values), signal.rate)

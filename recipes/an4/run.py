@@ -31,6 +31,7 @@ def main(experiment):
             experiment.out / f"{config or 'hybrid'}.safetensors",
             lexicon=lexicon,
             settings=experiment.settings(settings),
+            noise=experiment.noise() if config == "mmi" else None,
         )
         seconds, counts = time.perf_counter() - started, hybrid.evaluate(model, test).summary()
         rows.append(

@@ -9,7 +9,7 @@ import numpy as np
 import hybrid
 
 sys.path.append(str(Path(__file__).parents[1]))
-from harness import run
+from harness import noise_table, run
 
 
 def equal_error_rate(wanted, unwanted):
@@ -31,7 +31,8 @@ def main(experiment):
             train,
             experiment.out / f"{name}.safetensors",
             emission=emission,
-            settings=experiment.settings(),
+            settings=experiment.settings({"augment.non_speech": 0.08}),
+            noise=experiment.noise(),
         )
         seconds = time.perf_counter() - started
         confidences = [
@@ -53,6 +54,7 @@ def main(experiment):
         ["Emission", "% errors", "% equal error rate", "At --reject", "Seconds to train"],
         rows,
     )
+    noise_table(experiment, hybrid.Recognizer.load(experiment.out / "commands.safetensors"))
 
 
 if __name__ == "__main__":

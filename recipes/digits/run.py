@@ -6,7 +6,7 @@ from pathlib import Path
 import hybrid
 
 sys.path.append(str(Path(__file__).parents[1]))
-from harness import DIGITS, cut_words, run
+from harness import DIGITS, cut_words, noise_table, run
 
 # Both corpora are clean and closely cut, and users' recordings will be neither.
 SETTINGS = {
@@ -18,6 +18,7 @@ SETTINGS = {
         "edges": 0.45,
         "warp": 0.15,
         "tempo": 0.3,
+        "non_speech": 0.08,
     },
     "training.held_out": 0,
 }
@@ -27,7 +28,10 @@ def main(experiment):
     spoken = cut_words(experiment.corpus("an4", "train.csv", 40), set(DIGITS), pause=0.15)
     train = experiment.corpus("fsdd", "train.csv", 50) + spoken
     model = hybrid.train(
-        train, experiment.out / "digits.safetensors", settings=experiment.settings(SETTINGS)
+        train,
+        experiment.out / "digits.safetensors",
+        settings=experiment.settings(SETTINGS),
+        noise=experiment.noise(),
     )
     tests = {
         "fsdd, official test": experiment.corpus("fsdd", "test.csv", 20),
@@ -43,6 +47,7 @@ def main(experiment):
         ["Test", "Clips", "% errors"],
         rows,
     )
+    noise_table(experiment, model)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,16 @@
 """Maxwell and Woodland's Tables 1 to 3: vector linear predictors on the E-set, cut from an4."""
 
+import functools
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import hybrid
 
 sys.path.append(str(Path(__file__).parents[1]))
-from harness import cut_words, run
+from harness import cut_words, paired_p, run, verdict
 
 LETTERS = "bcdegptv"
 PUBLISHED = {
@@ -43,73 +45,102 @@ OFFSETS = {
     5: (-28.1, 7.2, 8.4), 6: (-28.8, 7.4, 8.9), 7: (-29.3, 7.5, 8.0), 8: (-29.6, 7.7, 9.1),
 }  # fmt: skip
 FOLDS = 3
+PAUSE_SECONDS = 0.02
+# Each departs from the set-up above in one point, for the baseline and the predictor alike.
+DEPARTURES = {
+    "None": {},
+    "Zeros past a token's edge": {"predictor.edges": "zero"},
+    "One predictor for all units": {"predictor.sharing": "all"},
+    "No deltas": {"features.deltas": 0},
+    "No whitening": {"features.whiten": False},
+    "Mean removal": {"features.normalize": "mean"},
+    "5 ms frames": {"features.hop_ms": 5},
+    "5 ms frames, offset -6": {"features.hop_ms": 5, "predictor.offsets": [-6]},
+    "3 and 4 states": {"units.states": 3, "units.state_counts": {"vowel": 4}},
+}
+MEASURES = ["Log probability", "% training errors", "% test errors"]
+
+
+class Measured(NamedTuple):
+    figures: np.ndarray  # the MEASURES, as means over the folds
+    errors: np.ndarray  # for each token, when it was tested
+
+    def beside(self, paper):
+        return [f"{own:.1f} ({theirs})" for own, theirs in zip(self.figures, paper, strict=True)]
+
+
+def predictor(covariance="diagonal", sharing="unit", form="diagonal", offset=-3):
+    return {
+        "emission": "predictor",
+        "predictor.covariance": covariance,
+        "predictor.sharing": sharing,
+        "predictor.form": form,
+        "predictor.offsets": [offset],
+    }
+
+
+def cross_validated(experiment, tokens, settings):
+    lexicon, figures, errors = experiment.out / "e-set.dict", [], np.zeros(len(tokens))
+    lexicon.write_text("".join(f"{letter} {letter} vowel\n" for letter in LETTERS))
+    for fold in range(1 if experiment.quick else FOLDS):
+        train = [token for number, token in enumerate(tokens) if number % FOLDS != fold]
+        model = hybrid.train(
+            train,
+            lexicon=lexicon,
+            settings=experiment.settings(PUBLISHED | settings),
+            cache=experiment.out / "features",
+        )
+        own, test = (hybrid.evaluate(model, part) for part in (train, tokens[fold::FOLDS]))
+        figures.append([model.history[-1]["log_likelihood"], 100 * own.wer, 100 * test.wer])
+        errors[fold::FOLDS] = test.errors_each
+    return Measured(np.mean(figures, 0), errors)
+
+
+def papers_tables(experiment, tokens):
+    measure = functools.partial(cross_validated, experiment, tokens)
+    plain = {kind: measure({"emission": "gmm", "gmm.covariance": kind}) for kind in BASELINES}
+    rows = [[kind, *plain[kind].beside(paper)] for kind, paper in BASELINES.items()]
+    title = f"Table 1, on {len(tokens)} tokens; the paper's figures are in brackets"
+    experiment.table(title, ["Covariance", *MEASURES], rows)
+
+    rows = []
+    for kinds, paper in list(COMBINATIONS.items())[:: 5 if experiment.quick else 1]:
+        found = measure(predictor(*kinds))
+        p = paired_p(found.errors, plain[kinds[0]].errors)
+        rows.append([*kinds, *found.beside(paper), f"{p:.2g}"])
+    header = ["Covariance", "A predictor for each", "Predictor", *MEASURES, "p against Table 1"]
+    experiment.table("Table 2: one predictor at offset -3", header, rows)
+
+    offsets = [4] if experiment.quick else list(OFFSETS)
+    found = {offset: measure(predictor(offset=offset)) for offset in offsets}
+    rows = [[offset, *found[offset].beside(OFFSETS[offset])] for offset in offsets]
+    title = "Table 3: diagonal covariances, and a diagonal predictor for each unit"
+    experiment.table(title, ["Offset", *MEASURES], rows)
+    lines = {
+        "ours": [100 * found[offset].errors.mean() for offset in offsets],
+        "paper": [OFFSETS[offset][-1] for offset in offsets],
+    }
+    experiment.plot("maxwell", offsets, lines, ("offset in frames", "% test errors"))
+
+
+def point_by_point(experiment, tokens):
+    rows = []
+    for name, changes in list(DEPARTURES.items())[: 1 if experiment.quick else None]:
+        predicted, plain = (
+            cross_validated(experiment, tokens, system | changes)
+            for system in (predictor(), {"emission": "gmm"})
+        )
+        rows.append([name, *verdict(predicted.errors, plain.errors)])
+    header = ["Departure", "% errors, predictor", "Baseline", "p", "The predictor's gain"]
+    experiment.table("The set-up, point by point", header, rows)
 
 
 def main(experiment):
     sentences = experiment.corpus("an4", "train.csv", 80) + experiment.corpus("an4", "test.csv", 10)
-    tokens = sorted(cut_words(sentences, set(LETTERS), pause=0.02), key=lambda token: token.text)
-    lexicon = experiment.out / "e-set.dict"
+    tokens = sorted(cut_words(sentences, set(LETTERS), PAUSE_SECONDS), key=lambda one: one.text)
     experiment.out.mkdir(parents=True, exist_ok=True)
-    lexicon.write_text("".join(f"{letter} {letter} vowel\n" for letter in LETTERS))
-
-    def row(settings, paper):
-        figures = []
-        for fold in range(1 if experiment.quick else FOLDS):
-            train = [token for number, token in enumerate(tokens) if number % FOLDS != fold]
-            model = hybrid.train(
-                train,
-                lexicon=lexicon,
-                settings=experiment.settings(PUBLISHED | settings),
-                cache=experiment.out / "features",
-            )
-            errors = [
-                100 * hybrid.evaluate(model, part).wer for part in (train, tokens[fold::FOLDS])
-            ]
-            figures.append([model.history[-1]["log_likelihood"], *errors])
-        return [
-            f"{own:.1f} ({theirs})" for own, theirs in zip(np.mean(figures, 0), paper, strict=True)
-        ]
-
-    def predictor(covariance, sharing, form, offset=-3):
-        return {
-            "emission": "predictor",
-            "predictor.covariance": covariance,
-            "predictor.sharing": sharing,
-            "predictor.form": form,
-            "predictor.offsets": [offset],
-        }
-
-    measures = ["Log probability", "% training errors", "% test errors"]
-    rows = [
-        [kind, *row({"emission": "gmm", "gmm.covariance": kind}, paper)]
-        for kind, paper in BASELINES.items()
-    ]
-    experiment.table(
-        f"Table 1, on {len(tokens)} tokens; the paper's figures are in brackets",
-        ["Covariance", *measures],
-        rows,
-    )
-    rows = [[*kinds, *row(predictor(*kinds), paper)] for kinds, paper in COMBINATIONS.items()]
-    experiment.table(
-        "Table 2: one predictor at offset -3",
-        ["Covariance", "A predictor for each", "Predictor", *measures],
-        rows,
-    )
-    offsets = [-1, 4] if experiment.quick else list(OFFSETS)
-    rows = [
-        [offset, *row(predictor("diagonal", "unit", "diagonal", offset), OFFSETS[offset])]
-        for offset in offsets
-    ]
-    experiment.table(
-        "Table 3: diagonal covariances, and a diagonal predictor for each unit",
-        ["Offset", *measures],
-        rows,
-    )
-    lines = {
-        "ours": [float(entry[3].split()[0]) for entry in rows],
-        "paper": [OFFSETS[offset][2] for offset in offsets],
-    }
-    experiment.plot("maxwell", offsets, lines, ("offset in frames", "% test errors"))
+    papers_tables(experiment, tokens)
+    point_by_point(experiment, tokens)
 
 
 if __name__ == "__main__":

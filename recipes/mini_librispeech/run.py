@@ -3,12 +3,10 @@
 import sys
 from pathlib import Path
 
-import pooch
-
 import hybrid
 
 sys.path.append(str(Path(__file__).parents[1]))
-from harness import run
+from harness import books_model, run
 
 SYSTEMS = {
     "gmm": {"emission": "gmm"},
@@ -22,20 +20,6 @@ KALDI = {
     "first LF-MMI TDNN": (18.58, 13.35),
     "best LF-MMI TDNN-F": (10.78, 7.43),
 }
-PUBLISHED_TRIGRAM = "https://www.openslr.org/resources/11/3-gram.pruned.1e-7.arpa.gz"
-
-
-def language_model(experiment):
-    """From a folder of books; without one, LibriSpeech's own."""
-    path = experiment.out / "books.arpa.gz"
-    try:
-        books = experiment.folder("books")
-    except hybrid.HybridError:
-        # The reader checks the file by gzip's checksum and the header's counts.
-        return pooch.retrieve(PUBLISHED_TRIGRAM, None, "published.arpa.gz", experiment.out)
-    if not path.exists():
-        hybrid.language_model(books, path)
-    return path
 
 
 def main(experiment):
@@ -50,7 +34,7 @@ def main(experiment):
         systems=SYSTEMS,
         settings=experiment.settings(),
         lexicon="cmudict",
-        grammar=language_model(experiment),
+        grammar=books_model(experiment),
         resume=True,
         note=f"Kaldi's published errors, with a pruned and a full trigram: {theirs}.",
     )

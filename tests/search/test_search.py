@@ -11,7 +11,6 @@ from torch.testing import assert_close
 
 from hybrid import Graph, HybridError, forward, forward_backward, viterbi
 from hybrid.search import problem
-from hybrid.search.cpu import backend as cpu_backend
 
 CUDA = torch.cuda.is_available()
 TRITON = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
@@ -138,7 +137,8 @@ def test_recomputing_only_behind_a_left_to_right_path_is_exact(reach, states, mo
     fastest = (states - 1) // reach + 1  # this path runs along the edge of what is recomputed
     arguments = noise(4, 600, 5), graph, [fastest, fastest + 3, 600, fastest - 1]
     expected = viterbi(*arguments, "torch")
-    monkeypatch.setattr(cpu_backend, "CACHED_CELLS", 0)
+    assert_close(viterbi(*arguments, "numba"), expected)
+    monkeypatch.setattr("hybrid.search.problem.KEPT_CELLS", 0)
     assert_close(viterbi(*arguments, "numba"), expected)
 
 

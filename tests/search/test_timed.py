@@ -8,7 +8,7 @@ import torch
 from oracle import all_paths, random_graph
 from support import say
 
-from hybrid import Graph, viterbi
+from hybrid import Graph, HybridError, viterbi
 from hybrid.recognition.timing import log_densities
 from hybrid.search.nbest import nbest
 from hybrid.search.timed import TimedGraph
@@ -96,6 +96,34 @@ def test_the_kernel_equals_the_unrolled_graph_on_larger_inputs(size, seed):
     assert timed.cells(lengths.numpy()) == (int(timed.allowed(lengths, 40).sum()), 86 * 27)
 
 
+@pytest.mark.parametrize("skips", [False, True])
+@pytest.mark.parametrize("chains", [1, 3, 8, 11])
+@pytest.mark.parametrize("seed", range(3))
+def test_walking_the_band_equals_masking(chains, skips, seed):
+    rng, positions = np.random.default_rng([seed, chains]), 6
+    states, width = chains * positions, -(-chains * positions // 8) * 8
+    allowed = sum(np.eye(states, k=chains * jump) for jump in range(2 + skips))
+    position = np.arange(states) // chains
+    graph = Graph.from_matrix(
+        np.where(allowed, rng.normal(size=allowed.shape), -np.inf),
+        np.where(position == 0, 0.0, -np.inf),
+        np.where(position == positions - 1, 0.0, -np.inf),
+    )
+    windows = position[:, None] / (positions - 1) + rng.uniform(0.12, 0.35, (states, 2)) * [-1, 1]
+    timed = TimedGraph(graph, np.zeros((states, 0)), np.zeros(states), windows.clip(0, 1))
+    assert timed._side_by_side.step == chains
+    lengths = torch.tensor([30, 17, 0, 30, 2, 9])
+    scores = torch.from_numpy(rng.normal(size=(len(lengths), 30, width)))
+    masked = scores[..., :states].masked_fill(~timed.allowed(lengths, 30), -torch.inf)
+    found = timed.viterbi(scores, lengths)
+    torch.testing.assert_close(found, viterbi(masked, graph, lengths, "torch"))
+    assert found.score[0] > -np.inf
+    for unusable in np.nan, np.inf:
+        scores[0, 15, found.states[0, 15]] = unusable
+        with pytest.raises(HybridError, match="utterance 0 hold NaN"):
+            timed.viterbi(scores, lengths)
+
+
 @pytest.mark.parametrize("kind", ["gamma", "poisson", "gaussian", "uniform", "geometric"])
 def test_densities_sum_to_one_and_keep_their_bounds(kind):
     summary, staying = np.array([[6.0, 4.0, 3, 11, 0, 1]]), np.log([5 / 6])
@@ -110,9 +138,9 @@ def test_densities_sum_to_one_and_keep_their_bounds(kind):
 def test_geometric_durations_equal_the_plain_hmm(phones):
     scores = phones.scores(say("six six one", pause=2.5).samples, 8000)[None].double()
     lengths = torch.tensor([scores.shape[1]])
-    timed = phones.configure(settings={"timing.durations": "geometric"})._decoder._timed.viterbi(
-        scores, lengths
-    )
+    timed = phones.configure(
+        settings={"timing.durations": "geometric"}
+    )._decoder._unconstrained.viterbi(scores, lengths)
     torch.testing.assert_close(timed, viterbi(scores, phones._decoder.graph))
 
 

@@ -1,6 +1,5 @@
 """The numba back end: tensors in and out of the kernels, on all of torch's threads."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,18 +20,11 @@ from hybrid.search.problem import BestPath, Posteriors, Problem, block_frames, r
 # Waking a thread takes about as long as following this many arcs.
 ARCS_PER_THREAD = 100_000
 BEAM_WIDENINGS = (1, 4, 16)
-CACHED_CELLS = 2**19
 LOCKSTEP_CELLS = 2**21
 
 
 def viterbi(problem: Problem) -> BestPath:
-    block = _block(problem)
-    if block * problem.most_states > CACHED_CELLS:
-        # Left to right, recomputing a block costs less than fetching it from memory.
-        jumps = problem.packed.targets - problem.packed.sources
-        if jumps.min(initial=0) >= 0 and jumps.max(initial=0) <= 2:
-            block = min(block, math.isqrt(int(problem.lengths.max())) + 1)
-    return best_paths(viterbi_kernel, problem, problem.most_states, block)
+    return best_paths(viterbi_kernel, problem, problem.most_states, _block(problem))
 
 
 def beam_viterbi(problem: Problem, beam: float) -> BestPath:

@@ -17,10 +17,9 @@ from hybrid.search.cpu.simd import (
     LANES,
     Vector,
     aligned,
+    all_below_infinity,
     gather,
-    lane_sum,
     load,
-    splat,
     store,
     whole_vectors,
 )
@@ -186,14 +185,21 @@ def emitted(scores: np.ndarray, frame_at: int, columns: Columns, state: int) -> 
 def is_unusable(scores: np.ndarray, frames: int) -> bool:
     """Whether the first frames of scores [T, E] hold NaN or +inf."""
     size = frames * scores.shape[1]
-    # Vectors only: a sum of max(0, x) is NaN or inf if one x is. Scaling stops it overflowing.
-    zero = seen = splat(0.0)
+    usable = True
     for at in range(0, size - LANES + 1, LANES):
-        seen = seen + max(zero, load(scores, at)) * splat(1e-30)
-    usable = lane_sum(seen) < np.inf
+        usable &= all_below_infinity(scores, at)
     for at in range(size - size % LANES, size):
         usable &= scores.flat[at] < np.inf
     return not usable
+
+
+@inlined
+def best_ending(graph: View, rows: np.ndarray, at: int) -> tuple[float, int]:
+    best, winner = -np.inf, -1
+    for state in range(len(graph.log_final)):
+        if rows[at + state] + graph.log_final[state] > best:
+            best, winner = rows[at + state] + graph.log_final[state], state
+    return best, winner
 
 
 @inlined

@@ -173,6 +173,46 @@ def where_at_least(typing: Any, value: Any, bound: Any, then: Any, otherwise: An
     return _vector(_vector, _vector, _vector, _vector), emit
 
 
+def _bits(builder: Any, truths: Any) -> Any:
+    return builder.bitcast(truths, ir.IntType(LANES))
+
+
+@intrinsic
+def greater(typing: Any, left: Any, right: Any) -> Any:
+    """A bit for each lane in which left > right."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(_bits(builder, builder.fcmp_ordered(">", *values)), ir.IntType(64))
+
+    return types.int64(_vector, _vector), emit
+
+
+@intrinsic
+def where_bits(typing: Any, array: Any, at: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane: `then` if its bit of the byte array.flat[at] is set, else `otherwise`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte = builder.load(_address(context, builder, array, *values[:2]))
+        truths = builder.bitcast(byte, ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(truths, *values[2:])
+
+    return _vector(array, types.int64, _vector, _vector), emit
+
+
+@intrinsic
+def all_below_infinity(typing: Any, array: Any, at: Any) -> Any:
+    """Whether array.flat[at : at + 8] is free of NaN and +inf."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _lanes_of(context, array)
+        address = builder.bitcast(_address(context, builder, array, *values), lanes.as_pointer())
+        loaded = builder.load(address, align=4, typ=lanes)
+        below = builder.fcmp_ordered("<", loaded, ir.Constant(lanes, [math.inf] * LANES))
+        return builder.icmp_signed("==", _bits(builder, below), ir.IntType(LANES)(-1))
+
+    return types.boolean(array, types.int64), emit
+
+
 def _across(combine: Callable[..., Any]) -> Any:
     def reduce(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -15,6 +15,7 @@ from hybrid.search.cpu.layout import (
     Columns,
     View,
     arrange,
+    best_ending,
     columns_of,
     emitted,
     is_unusable,
@@ -31,7 +32,7 @@ from hybrid.search.cpu.simd import (
     take_ticket,
     where_at_least,
 )
-from hybrid.search.cpu.viterbi import Incoming, best_ending, best_source, incoming_of
+from hybrid.search.cpu.viterbi import Incoming, best_source, incoming_of
 from hybrid.search.problem import Packed
 
 UNROLL = 4

@@ -3,6 +3,7 @@
 The forward pass keeps scores and no back pointers, so its inner loop is an add and a max; the
 backtrace finds the best arc again, for one state a frame. Long inputs keep one row a block, and
 recompute the others: in a left-to-right graph, only the few states just behind the path.
+Left-to-right graphs that fit in one block go to `chains.py`.
 """
 
 from typing import NamedTuple
@@ -10,14 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid.jit import helper, inlined, kernel
+from hybrid.search.cpu.chains import new_trail, search_chain
 from hybrid.search.cpu.layout import (
     Arcs,
     Columns,
     View,
     arrange,
+    best_ending,
     columns_of,
     enter_block,
     group_by,
+    is_left_to_right,
     is_unusable,
     view_of,
 )
@@ -72,15 +76,6 @@ def best_source(graph: View, incoming: Incoming, rows: np.ndarray, at: int, stat
 
 
 @inlined
-def best_ending(graph: View, rows: np.ndarray, at: int) -> tuple[float, int]:
-    best, winner = -np.inf, -1
-    for state in range(len(graph.log_final)):
-        if rows[at + state] + graph.log_final[state] > best:
-            best, winner = rows[at + state] + graph.log_final[state], state
-    return best, winner
-
-
-@inlined
 def _search(
     scores: np.ndarray,
     frames: int,
@@ -127,9 +122,9 @@ def viterbi_kernel(
     paths: np.ndarray,
 ) -> None:
     """Fill best [B] and paths [B, T], `share` utterances a ticket. Unusable scores give NaN."""
-    width = whole_vectors(most_states)
-    rows = aligned((block + 3) * width, 0.0)
-    checkpoints = aligned((scores.shape[1] // block + 1) * width, 0.0)
+    width, longest = whole_vectors(most_states), scores.shape[1]
+    trail = new_trail(min(block, longest), width, np.int64(0))
+    rows = checkpoints = trail.row[:0]
     current = -1
     for _ in range(0, len(lengths), share):
         first = take_ticket(tickets) * share
@@ -139,12 +134,18 @@ def viterbi_kernel(
                 graph = view_of(packed, current)
                 arcs = arrange(graph, graph.log_weights, -np.inf, False)
                 columns, incoming = columns_of(graph), incoming_of(graph)
-            own, path = scores[b], paths[b]
-            for t in range(len(path)):
-                path[t] = -1
-            if is_unusable(own, lengths[b]):
-                best[b] = np.nan
+            own, path, frames = scores[b], paths[b], lengths[b]
+            if is_unusable(own, frames):
+                score = np.nan
+            elif 0 < frames <= block and is_left_to_right(arcs):
+                score = search_chain(own, frames, graph, arcs, columns, trail, path)
             else:
-                best[b] = _search(
-                    own, lengths[b], graph, arcs, columns, incoming, block, rows, checkpoints, path
+                if len(rows) == 0:
+                    rows = aligned((block + 3) * width, 0.0)
+                    checkpoints = aligned((longest // block + 1) * width, 0.0)
+                score = _search(
+                    own, frames, graph, arcs, columns, incoming, block, rows, checkpoints, path
                 )
+            best[b] = score
+            for t in range(frames if score > -np.inf else 0, longest):
+                path[np.uint64(t)] = -1

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -34,13 +33,10 @@ def cuts_of(words: Sequence[str], spans: np.ndarray, limits: range) -> list[Cut]
     first, stop = int(spans[0, 0]), int(spans[:, 1].max())
     pauses = spans[1:, 0] - spans[:-1, 1]
     may_cut = (spans[1:] != spans[:-1]).any(1)  # the words of one mark share its span
-    if (
-        stop - first <= PIECE_FRAMES and pauses.max(initial=0) <= UNMARKED_FRAMES
-    ) or not may_cut.any():
-        start, end = (
-            max(first - MARGIN_FRAMES, limits.start),
-            min(stop + MARGIN_FRAMES, limits.stop),
-        )
+    is_one_piece = stop - first <= PIECE_FRAMES and pauses.max(initial=0) <= UNMARKED_FRAMES
+    if is_one_piece or not may_cut.any():
+        start = max(first - MARGIN_FRAMES, limits.start)
+        end = min(stop + MARGIN_FRAMES, limits.stop)
         return [Cut(start, end, (first, stop), tuple(words))]
     off_centre = np.abs(np.linspace(-1, 1, len(pauses)))
     place = 1 + int(np.where(may_cut, pauses - 10 * off_centre, -np.inf).argmax())
@@ -66,13 +62,13 @@ def cut(data: Dataset, cuts: Mapping[int, Sequence[Cut]]) -> Dataset:
         return data
     items, sources = [], []
     for number, item in data.items.items():
-        own = [one for one in cuts.get(number, ()) if one.start < one.stop]
-        items += [_piece(item, one) for one in own] if number in cuts else [item]
-        sources += (
-            [(number, one.start, one.stop) for one in own]
-            if number in cuts
-            else [(number, 0, item.frames)]
-        )
+        if number not in cuts:
+            items.append(item)
+            sources.append((number, 0, item.frames))
+        for one in cuts.get(number, ()):
+            if one.start < one.stop:
+                items.append(_piece(item, one))
+                sources.append((number, one.start, one.stop))
     return data.of_spans(items, sources)
 
 
@@ -87,20 +83,15 @@ def _piece(item: Item, own: Cut) -> Item:
         item.utterance,
         text=" ".join(own.words),
         name=f"{item.utterance.name} from {start:.1f} s".strip(),
-        speaker=next(
-            itertools.chain(
-                (mark.speaker for mark in marks if mark.speaker), [item.utterance.speaker]
-            )
-        ),
+        speaker=next((mark.speaker for mark in marks if mark.speaker), item.utterance.speaker),
         marks=marks,
     )
+    described = f"{item.fingerprint} {own.start} {own.stop}"
     return item._replace(
         utterance=utterance,
         words=own.words,
         frames=own.stop - own.start,
         speech=(max(own.speech[0] - own.start, 0), min(own.speech[1], own.stop) - own.start),
-        fingerprint=hashlib.sha256(
-            f"{item.fingerprint} {own.start} {own.stop}".encode()
-        ).hexdigest(),
+        fingerprint=hashlib.sha256(described.encode()).hexdigest(),
         first_frame=float(start),
     )

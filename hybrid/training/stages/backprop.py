@@ -243,10 +243,8 @@ def _train_in_batches(
                 loss = losses.frame_loss(emission, training, lesson, batch, log_posteriors)
             if mmi:
                 scores, rows = examples.as_table(batch, log_posteriors - log_priors, emission)
-                loss = loss.lerp(
-                    mmi.loss(scores.nan_to_num(0, 0, 0), rows, batch.planned.extra),
-                    training.mmi_weight,
-                )
+                scores.detach().nan_to_num_(0, 0, 0)  # the frame loss reports a NaN
+                loss = loss.lerp(mmi.loss(scores, rows, batch.planned.extra), training.mmi_weight)
             (loss if share == 1 else loss * share).backward()
             if measures:
                 right = (logits.argmax(1) == batch.columns[:, 0]).float().mean()

@@ -19,7 +19,7 @@ from hybrid.training.run import Figures, Run
 from hybrid.training.stages import realignment
 
 # Frames with one label are scored together, in rows of this many, from this many sorted at once.
-ROW_FRAMES, SORTED_FRAMES, ROWS_AT_ONCE = 32, 300_000, 256
+ROW_FRAMES, SORTED_FRAMES, ROWS_AT_ONCE = 32, 300_000, 1024
 
 
 class Expectations(NamedTuple):

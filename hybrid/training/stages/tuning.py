@@ -135,9 +135,8 @@ def _climb(run: Run, model: Model) -> tuple[Weights, float]:
         if wanted.word_penalty is None:
             near += [Weights(weight, round(penalty + sign * step, 6)) for sign in (-1, 1)]
         new = [choice for choice in near if choice not in tried]
-        tried |= zip(
-            new, _errors_of_each(run, [decoder.weighted(*one) for one in new]), strict=True
-        )
+        decoders = [decoder.weighted(*one, hurried=True) for one in new]
+        tried |= zip(new, _errors_of_each(run, decoders), strict=True)
         better = min(near, key=tried.__getitem__)
         if tried[best] - tried[better] <= 0.3 * np.sqrt(tried[best]):
             break

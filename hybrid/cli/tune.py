@@ -1,0 +1,25 @@
+"""`hybrid tune`."""
+
+import hybrid
+from hybrid.cli import options
+from hybrid.progress import log
+
+
+def tune(
+    model: options.ModelName,
+    data: options.Data,
+    out: options.ModelOut,
+    grammar: options.Grammar = None,
+    lexicon: options.Lexicon = None,
+    text: options.OwnText = None,
+    device: options.Device = "auto",
+    trust_network: options.TrustNetwork = False,
+    encoding: options.Encoding = None,
+    allow_commands: options.AllowCommands = False,
+) -> None:
+    """Fit a model's language weight, word penalty and confidences to recordings."""
+    utterances = options.corpus(data, encoding, allow_commands)
+    original = hybrid.Recognizer.load(model, device, trust_network=trust_network)
+    changed = original.configure(grammar=grammar, lexicon=lexicon, text=text, encoding=encoding)
+    hybrid.tune(changed, utterances, out)
+    log.info(f"wrote {out}")

@@ -1,0 +1,168 @@
+"""Placing a script's words in a recording: freely, near the times of cues, or within marks."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from hybrid.data.utterance import Mark
+from hybrid.features.frontend import REACH_FRAMES
+from hybrid.models.model import Model
+from hybrid.recognition.alignment import edges, search
+from hybrid.recognition.alignment.script import Script
+from hybrid.recognition.alignment.search import Found, Said
+from hybrid.recognition.alignment.sound import Levels
+from hybrid.recognition.tape import Tape
+
+LEAST_IGNORED_FRAMES = 100  # of other sound, before it is worth normalising without it
+LEAST_WORD_FRAMES, MOST_WORD_FRAMES, MOST_MISHEARD = 10, 110, 2
+LOUDER_DB = 20.0
+HINT_FRAMES = 200  # how far a cue may lie from where its times and its neighbours put it
+NEIGHBOUR_CUES = 3  # on each side
+
+
+class Placing:
+    """The work on one recording. Entries are the script's; rows are the emission's."""
+
+    def __init__(self, model: Model, tape: Tape, script: Script) -> None:
+        self.model, self.tape, self.script, self.stride = model, tape, script, model.emission.stride
+        self.rows = range(model.emission.rows(tape.frames))
+        self.in_gap = np.zeros(len(self.rows) * self.stride, bool)  # as the search found them
+        self.levels = Levels(model.front_end, tape)
+        # The front end raises a quiet speaker's turn, but not one word between two loud ones. So
+        # a model that has not learned to ignore the level hears a long recording louder too.
+        is_long = model.front_end.is_mel and tape.frames > REACH_FRAMES
+        self.needs_louder = is_long and not model.settings.augment.gain_db
+
+    def freely(self, cues: Sequence[Mark]) -> list[Said]:
+        said = self._find(range(len(self.script.entries)), self.rows)
+        if cues:
+            said = self._by_hints(said, cues)
+        return self._sharpened(said, range(self.tape.frames))
+
+    def within_marks(self, marks: Sequence[Mark]) -> list[Said]:
+        said = []
+        for mark, entries in zip(marks, self._entries_of(marks), strict=True):
+            frames = self._frames_of(mark)
+            rows = range(frames.start // self.stride, self.model.emission.rows(frames.stop))
+            found = self._find(entries, rows) if entries and frames else []
+            inside = [
+                word._replace(bounds=word.bounds.clip(frames.start, frames.stop)) for word in found
+            ]
+            said += self._sharpened(inside, frames)
+        return said
+
+    def other_sound(self, said: Sequence[Said], frames: range) -> np.ndarray:
+        """[n, 2] the spans of frames that are neither words nor silence."""
+        return self.levels.other_sound(said, frames, self.in_gap[frames.start : frames.stop])
+
+    def _scores(self, start: int, stop: int, ignored: np.ndarray | None) -> torch.Tensor:
+        scores = self.tape.scores(self.model, start, stop, ignored)
+        if self.needs_louder:
+            scores.clamp_(min=self.tape.scores(self.model, start, stop, ignored, LOUDER_DB))
+        return scores
+
+    def _search(self, entries: range, rows: range) -> Found:
+        return search.find(self.model, self.script, entries, rows, self._scores, self._ignored)
+
+    def _find(self, entries: range, rows: range) -> list[Said]:
+        found = self._search(entries, rows)
+        frames = range(rows.start * self.stride, rows.stop * self.stride)
+        self.in_gap[frames.start : frames.stop] = found.other_sound.repeat(self.stride)
+        most_misheard, said = min(MOST_MISHEARD, len(found.said)), list[Said]()
+        for before, after in itertools.pairwise([None, *found.said, None]):
+            first_entry = before.entry + 1 if before else entries.start
+            missing = range(first_entry, after.entry if after else entries.stop)
+            if 0 < len(missing) <= most_misheard:
+                start = before.bounds[-1] if before else frames.start
+                stop = after.bounds[0] if after else frames.stop
+                said += self._misheard(missing, start, stop)
+            if after:
+                said.append(after)
+        return said
+
+    def _misheard(self, missing: range, start: int, stop: int) -> list[Said]:
+        """A word or two that are missing where a like stretch of sound has no text were said there.
+
+        They are misspelt, misheard or badly guessed, which their low confidence shows.
+        """
+        for entry in self.script.entries[missing.start : missing.stop]:
+            if not entry.readings or entry.doubt or entry.after_tag or entry.before_tag:
+                return []
+        frames_for_each = self.in_gap[start:stop].sum() / len(missing)
+        if not LEAST_WORD_FRAMES <= frames_for_each <= MOST_WORD_FRAMES:
+            return []
+        rows = range(start // self.stride, stop // self.stride)
+        placed = search.forced(self.model, self.script, missing, rows, self._scores)
+        if placed:
+            self.in_gap[start:stop] = False
+        return placed
+
+    def _ignored(self, found: Found, row: int) -> np.ndarray:
+        in_gap = found.other_sound.repeat(self.stride)
+        frames = range(row * self.stride, min(row * self.stride + len(in_gap), self.tape.frames))
+        spans = _long(self.levels.other_sound(found.said, frames, in_gap))
+        return spans if self.model.front_end.settings.normalize == "mean" else spans[:0]
+
+    def _sharpened(self, said: list[Said], frames: range) -> list[Said]:
+        fine = self.model.aligner or self.model
+        if not said or fine.emission.stride > 1:
+            return said
+        is_whole = len(frames) == self.tape.frames
+        expected = len(self.script.entries) if is_whole else said[-1].entry - said[0].entry + 1
+        if fine is self.model and _count_entries(said) == expected:  # no skip has pushed an edge
+            return said
+        return edges.sharpened(fine, self.tape, said, frames, _long(self.other_sound(said, frames)))
+
+    def _frames_of(self, mark: Mark) -> range:
+        recording = self.tape.recording
+        start, end = (np.array([mark.start, mark.end]) - recording.first_frame) / recording.hop
+        bounds = np.clip([np.ceil(start - 1e-6), np.floor(end + 1e-6)], 0, self.tape.frames)
+        return range(*bounds.astype(int))
+
+    def _entries_of(self, marks: Sequence[Mark]) -> list[range]:
+        parts = [entry.part for entry in self.script.entries]
+        bounds = np.searchsorted(parts, range(len(marks) + 1)).tolist()
+        return [range(first, stop) for first, stop in itertools.pairwise(bounds)]
+
+    def _by_hints(self, said: list[Said], cues: Sequence[Mark]) -> list[Said]:
+        """Try again near its own times each cue that was missed, or found far from them."""
+        entries, hints = self._entries_of(cues), [self._frames_of(cue) for cue in cues]
+        by_cue: list[list[Said]] = [[] for _ in cues]
+        for word in said:
+            by_cue[self.script.entries[word.entry].part].append(word)
+        shifts = {
+            place: own[0].bounds[0] - hints[place].start for place, own in enumerate(by_cue) if own
+        }
+        for place, own in enumerate(by_cue):
+            near = range(place - NEIGHBOUR_CUES, place + NEIGHBOUR_CUES + 1)
+            beside = [shifts[other] for other in near if other != place and other in shifts]
+            shift = int(np.median(beside)) if beside else 0
+            if not entries[place] or abs(shifts.get(place, np.inf) - shift) <= HINT_FRAMES:
+                continue
+            ends_before = (other[-1].bounds[-1] for other in by_cue[:place][::-1] if other)
+            starts_after = (other[0].bounds[0] for other in by_cue[place + 1 :] if other)
+            start = max(hints[place].start + shift - HINT_FRAMES // 2, next(ends_before, 0))
+            stop = hints[place].stop + shift + HINT_FRAMES // 2
+            stop = min(stop, next(starts_after, self.tape.frames))
+            rows = range(-(-start // self.stride), stop // self.stride)
+            tried = self._search(entries[place], rows).said if rows else []
+            is_whole = _count_entries(tried) >= max(_count_entries(own), 1)
+            if is_whole and mean_confidence(tried) >= 0.7 * mean_confidence(own):
+                by_cue[place] = tried
+        return [word for own in by_cue for word in own]
+
+
+def mean_confidence(said: Sequence[Said]) -> float:
+    if not said:
+        return 0.0
+    return float(np.exp(np.concatenate([word.log_confidences for word in said]).mean()))
+
+
+def _count_entries(said: Sequence[Said]) -> int:
+    return len({word.entry for word in said})
+
+
+def _long(spans: np.ndarray) -> np.ndarray:
+    return spans[np.diff(spans)[:, 0] >= LEAST_IGNORED_FRAMES]

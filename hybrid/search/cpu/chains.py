@@ -1,0 +1,123 @@
+"""Viterbi on chains, whose states can only stay, step, and perhaps skip one state.
+
+There the way into a state fits in two bits. So one row of scores is updated in place, the bits
+are all that is kept, and the backtrace needs no arithmetic.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid.jit import helper, inlined
+from hybrid.search.cpu import simd
+from hybrid.search.cpu.layout import (
+    Arcs,
+    Columns,
+    View,
+    best_ending,
+    emitted,
+)
+from hybrid.search.cpu.simd import LANES, Vector, aligned, load, splat, store
+
+STEPPED, SKIPPED = range(2)
+
+
+class Trail(NamedTuple):
+    row: np.ndarray  # the states' scores, from `margin` on; before it, -inf for the arcs to read
+    margin: int
+    moves: np.ndarray  # [T, vectors, 2] flat bytes, a bit for each lane that STEPPED or SKIPPED
+
+
+@helper
+def new_trail(frames: int, width: int, longest_jump: int) -> Trail:
+    margin = simd.whole_vectors(longest_jump)
+    moves = np.empty(frames * width // LANES * 2, np.uint8)
+    return Trail(aligned(margin + width, -np.inf), margin, moves)
+
+
+@inlined
+def begin(graph: View, trail: Trail, width: int) -> None:
+    for state in range(width):
+        is_real = state < len(graph.log_start)
+        trail.row[trail.margin + state] = graph.log_start[state] if is_real else -np.inf
+
+
+@inlined
+def better(arriving: Vector, best: Vector, trail: Trail, cell: int, move: int) -> Vector:
+    """A tie, or a NaN, keeps `best`."""
+    trail.moves[np.uint64(2 * cell + move)] = simd.greater(arriving, best)
+    return max(arriving, best)
+
+
+@inlined
+def trace(graph: View, trail: Trail, step: int, skips: bool, path: np.ndarray) -> float:
+    """Fill the path, which is as long as the walk was. `step` is the states that a step jumps."""
+    best, state = best_ending(graph, trail.row, trail.margin)
+    if state < 0:
+        return best
+    vectors = simd.whole_vectors(len(graph.log_final)) // LANES
+    for t in range(len(path) - 1, 0, -1):
+        path[np.uint64(t)] = state
+        at, lane = 2 * (t * vectors + (state >> 3)), state & 7
+        back = trail.moves[np.uint64(at + STEPPED)] >> lane & 1
+        if skips:
+            back = max(back, 2 * (trail.moves[np.uint64(at + SKIPPED)] >> lane & 1))
+        state -= step * back
+    path[0] = state
+    return best
+
+
+@inlined
+def _walk_one_vector(
+    scores: np.ndarray, frames: int, arcs: Arcs, columns: Columns, trail: Trail
+) -> None:
+    """A word's few states stay in a register, which halves the time of a frame."""
+    here, nothing = load(trail.row, trail.margin), splat(-np.inf)
+    stay, step = load(arcs.table, 0), load(arcs.table, LANES)
+    for t in range(1, frames):
+        best = better(simd.slide_one(nothing, here) + step, here + stay, trail, t, STEPPED)
+        if len(arcs.jumps) == 3:
+            skipping = simd.slide_two(nothing, here) + load(arcs.table, 2 * LANES)
+            best = better(skipping, best, trail, t, SKIPPED)
+        here = best + emitted(scores, t * scores.shape[1], columns, 0)
+    store(trail.row, trail.margin, here)
+
+
+@inlined
+def _walk(scores: np.ndarray, frames: int, arcs: Arcs, columns: Columns, trail: Trail) -> None:
+    width, table, skips = arcs.width, arcs.table, len(arcs.jumps) == 3
+    for t in range(1, frames):
+        before = splat(-np.inf)
+        for vector in range(width // LANES):
+            state, cell = vector * LANES, t * (width // LANES) + vector
+            here = load(trail.row, trail.margin + state)
+            stepping = simd.slide_one(before, here) + load(table, width + state)
+            best = better(stepping, here + load(table, state), trail, cell, STEPPED)
+            if skips:
+                skipping = simd.slide_two(before, here) + load(table, 2 * width + state)
+                best = better(skipping, best, trail, cell, SKIPPED)
+            read = emitted(scores, t * scores.shape[1], columns, state)
+            store(trail.row, trail.margin + state, best + read)
+            before = here
+
+
+@inlined
+def search_chain(
+    scores: np.ndarray,
+    frames: int,
+    graph: View,
+    arcs: Arcs,
+    columns: Columns,
+    trail: Trail,
+    path: np.ndarray,
+) -> float:
+    """For a graph that `is_left_to_right`, and at least one frame."""
+    begin(graph, trail, arcs.width)
+    for state in range(0, arcs.width, LANES):
+        at = trail.margin + state
+        store(trail.row, at, load(trail.row, at) + emitted(scores, 0, columns, state))
+    if arcs.width == LANES:
+        _walk_one_vector(scores, frames, arcs, columns, trail)
+    else:
+        _walk(scores, frames, arcs, columns, trail)
+    return trace(graph, trail, arcs.jumps[1], len(arcs.jumps) == 3, path[:frames])

@@ -1,0 +1,28 @@
+"""Setting up a run that changes no acoustics, and only tunes the decoder on given recordings."""
+
+from collections.abc import Sequence
+
+from hybrid.data.utterance import Utterance
+from hybrid.errors import HybridError
+from hybrid.models.model import Model
+from hybrid.training.corpus import inventory
+from hybrid.training.corpus.reading import Reading
+from hybrid.training.run import Run, Step
+from hybrid.training.stages.tuning import tune_decoding
+
+FREE = {"decoding.language_weight": None, "decoding.word_penalty": None}
+
+
+def tuning_run(model: Model, utterances: Sequence[Utterance]) -> tuple[Run, list[Step]]:
+    """The run works on a copy; `model` stays as it is."""
+    if model.grammar == "word":
+        raise HybridError(
+            "a model of single words has no weights to tune; give it another --grammar first"
+        )
+    lexicon = None if model.settings.units.kind == "words" else model.lexicon
+    reading = Reading(inventory.as_said(utterances, lexicon), {})
+    reading.outline()
+    data = reading.dataset([model.front_end], may_skip=False, cache=None)
+    data.held_out = set(data.items)
+    own = model.changed(tables=dict(model.tables), history=list(model.history))
+    return Run(model.settings.updated(FREE), data, own), [Step("tuning", tune_decoding)]

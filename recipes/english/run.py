@@ -1,0 +1,115 @@
+"""The shipped `english` model: Mini LibriSpeech's TDNN, trained on with four times the speech."""
+
+import dataclasses
+import sys
+import zlib
+from pathlib import Path
+
+import soundfile
+from scipy import signal
+
+import hybrid
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import books_model, run
+
+RATE = 16000
+LIBRISPEECH = ["train-clean-5", "test-other", "dev-other-part"]
+HELD_OUT_EVERY, COPY_EVERY = 10, 12
+# Each is a file suffix, soundfile's subtype, and the rate that the codec runs at.
+CODECS = [("mp3", "MPEG_LAYER_III", RATE), ("ogg", "OPUS", RATE), ("wav", "GSM610", 8000)]
+SETTINGS = {
+    "finetune": {"new_units": True, "updates": 5000, "learning_rate": 1.2e-3},
+    "training": {"held_out": 0, "rounds": 10},
+    "units.tied_states": 1400,
+    "augment": {"narrow_band": 0.25, "noise": 0.35, "reverb": 0.15, "non_speech": 0.03},
+}
+TRANSCRIPTS_SHARE = 0.02  # of the language model, for words that old books lack
+
+
+def split(utterances, key):
+    """To train on, and held out. A hash decides, so that the split never changes."""
+    parts = [], []
+    for one in utterances:
+        parts[zlib.crc32(key(one).encode()) % HELD_OUT_EVERY == 0].append(one)
+    return parts
+
+
+def through_codecs(utterances, folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, one in enumerate(utterances):
+        suffix, subtype, rate = CODECS[number % len(CODECS)]
+        path = folder / f"{one.path.stem}.{suffix}"
+        if not path.exists():
+            samples, own_rate = soundfile.read(one.path)
+            partial = folder / f"partial.{suffix}"
+            resampled = signal.resample_poly(samples, rate, own_rate).clip(-1, 1)
+            lossy = {"compression_level": 0.9} if suffix != "wav" else {}
+            soundfile.write(partial, resampled, rate, subtype, **lossy)
+            partial.rename(path)
+        yield dataclasses.replace(one, path=path)
+
+
+def other_corpora(experiment):
+    """Their training utterances, and their tests by name."""
+    # Common Voice names no speakers, and many people read each of its sentences.
+    home = experiment.corpus("commonvoice", "cv-valid-dev.csv")
+    home, home_test = split(home, lambda one: one.text)
+    learners = [
+        one for part in ("train", "test") for one in experiment.corpus("speechocean762", part)
+    ]
+    learners, learners_test = split(learners, lambda one: one.speaker)
+    return home + learners, {"Common Voice": home_test, "speechocean762": learners_test}
+
+
+def unless_done(path, make):
+    """A stage whose file exists is not run again."""
+    return hybrid.Recognizer.load(path) if path.exists() else make(path)
+
+
+def main(experiment):
+    read = [one for part in LIBRISPEECH for one in experiment.corpus("LibriSpeech", part, 21)]
+    others, tests = other_corpora(experiment)
+    train = [*read, *through_codecs(read[::COPY_EVERY], experiment.out / "codecs"), *others]
+    tests["dev-clean-2"] = experiment.corpus("LibriSpeech", "dev-clean-2")
+    first = unless_done(
+        experiment.out / "tdnn.safetensors",
+        lambda path: hybrid.train(
+            experiment.corpus("LibriSpeech", "train-clean-5", 21),
+            path,
+            emission="tdnn",
+            settings=experiment.settings(),
+            lexicon="cmudict",
+            grammar=books_model(experiment),
+            resume=True,
+        ),
+    )
+    hurried = {"finetune.updates": 2, "training.rounds": 1} if experiment.quick else {}
+    second = unless_done(
+        experiment.out / "all.safetensors",
+        lambda path: hybrid.finetune(
+            first,
+            train,
+            path,
+            settings=SETTINGS | hurried,
+            lexicon="cmudict",
+            grammar=books_model(experiment),
+            noise=experiment.noise(),
+            resume=True,
+        ),
+    )
+    transcripts = experiment.out / "transcripts.txt"
+    sentences = sorted({one.text.lower() for one in train})
+    transcripts.write_text("\n\n".join(sentences), encoding="utf-8")
+    mixed = second.configure(text=transcripts, settings={"decoding.text_share": TRANSCRIPTS_SHARE})
+    mixed = mixed.configure(settings={"decoding.text_share": first.settings["decoding.text_share"]})
+    tuned = hybrid.tune(mixed, experiment.corpus("LibriSpeech", "dev-clean-rest")[::3])
+    shipped = experiment.out / "english.safetensors"
+    tuned.save(shipped, compact=True)
+    model = hybrid.Recognizer.load(shipped)
+    rows = [[name, 100 * hybrid.evaluate(model, data).wer] for name, data in tests.items() if data]
+    experiment.table(f"{shipped.stat().st_size / 1e6:.1f} MB", ["Test", "% errors"], rows)
+
+
+if __name__ == "__main__":
+    run(main)
