@@ -32,10 +32,12 @@ def fit(make, start, frames, lengths):
 
 def race(ours, peer, *problem):
     """Our time, and that of the faster of hmmlearn's two implementations over it."""
+    # On many sequences one of hmmlearn's iterations takes seconds, so there are fewer.
+    iterations = 2 if len(problem[-1]) > 1000 else ITERATIONS
     makers = ours, *(partial(peer, implementation=one) for one in ("log", "scaling"))
-    jobs = [partial(fit, make, *problem) for make in makers]
+    jobs = [partial(fit, partial(make, n_iter=iterations), *problem) for make in makers]
     np.testing.assert_allclose(jobs[0]().transmat_, jobs[2]().transmat_, atol=1e-6)
-    own, *theirs = fastest(*jobs, seconds=0.6)
+    own, *theirs = fastest(*jobs, seconds=0.4, rounds=4)
     return f"{1e3 * own:.1f} ({min(theirs) / own:.1f})"
 
 

@@ -3,10 +3,13 @@
 A call returns each utterance's score, so that the answers can be compared.
 """
 
+from typing import NamedTuple
+
 import kaldi_decoder
 import kaldifst
 import numpy as np
 import torch
+import torchaudio  # noqa: F401  it registers the operator
 from hmmlearn import _hmmc
 from pomegranate.distributions import Normal
 from pomegranate.hmm import DenseHMM
@@ -111,9 +114,19 @@ def kaldi_viterbi(scores, matrix, start, final):
     return run
 
 
+class _Aligned(NamedTuple):
+    """Its score is added up only when the answers are compared, and not when they are timed."""
+
+    scores: torch.Tensor
+    path: torch.Tensor
+
+    def __float__(self):
+        return float(self.scores.gather(2, self.path.long()[..., None]).sum())
+
+
 def torchaudio_align(scores, labels):
     targets = torch.tensor([labels], dtype=torch.int32)
     # The operator itself, without the Python wrapper's checks and default lengths.
     lengths = torch.tensor([scores.shape[1]]), torch.tensor([len(labels)])
     search, each = torch.ops.torchaudio.forced_align, scores.split(1)
-    return lambda: [search(one, targets, *lengths, 0)[1].sum() for one in each]
+    return lambda: [_Aligned(one, search(one, targets, *lengths, 0)[0]) for one in each]

@@ -16,6 +16,8 @@ def bounds_of(owners: np.ndarray, count: int) -> np.ndarray:
 
 def run_starts(*columns: np.ndarray) -> np.ndarray:
     """Where any of the columns [n] differs from the row before; the first row always does."""
-    changes = np.ones(len(columns[0]), bool)
-    changes[1:] = np.any([column[1:] != column[:-1] for column in columns], 0)
-    return np.flatnonzero(changes)
+    changes = np.zeros(len(columns[0]), bool)
+    changes[:1] = True
+    for column in columns:
+        changes[1:] |= column[1:] != column[:-1]
+    return changes.nonzero()[0]

@@ -144,6 +144,9 @@ _workers = _Workers()
 
 def run_on_threads(job: Callable[[], None], most: int) -> None:
     """Run `job` at once on as many threads as torch uses, but at most `most`."""
+    if most <= 1:
+        job()
+        return
     import torch  # here, so that the kernels of `language` load without it
 
     _workers.run(job, min(torch.get_num_threads(), most))

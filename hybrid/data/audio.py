@@ -187,6 +187,7 @@ def _decoded(file: BinaryIO, name: str, cut: Cut) -> Iterator[Signal]:
         rate, first = sound.samplerate, round(cut.start * sound.samplerate)
         size = _BLOCK if cut.end is None else max(1, min(_BLOCK, round(cut.end * rate) - first))
         is_known = sound.frames < _UNKNOWN_LENGTH
+        size = min(size, max(sound.frames, 1))  # a block's memory is taken before it is read
         if is_known and 0 < first < sound.frames:
             sound.seek(first)
 

@@ -1,5 +1,6 @@
 """Audio files whose headers mislead: how to mend them in memory, or say what is wrong."""
 
+import contextlib
 import io
 import mmap
 import re
@@ -40,22 +41,22 @@ class _Frame(NamedTuple):
 
 def mended(path: Path, warn: bool = True) -> BinaryIO:
     """The open file, or a copy in memory whose header gives the true length."""
-    with path.open("rb") as file:
+    with contextlib.ExitStack() as closing:
+        file, better = closing.enter_context(path.open("rb")), None
         head = file.read(HEAD_BYTES)
-        if (
-            not head.startswith((b"RIFF", b"ID3", b"\xff", b"OggS"))
-            and path.suffix.lower() != ".mp3"
-        ):
-            return path.open("rb")
-        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
-            if head.startswith(b"OggS"):
-                _check_ogg(whole)
-                better = None
-            elif head.startswith(b"RIFF"):
-                better = _mended_wav(whole, path, warn)
-            else:
-                better = _mended_mp3(whole)
-    return path.open("rb") if better is None else io.BytesIO(better)
+        if head.startswith((b"RIFF", b"ID3", b"\xff", b"OggS")) or path.suffix.lower() == ".mp3":
+            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
+                if head.startswith(b"OggS"):
+                    _check_ogg(whole)
+                elif head.startswith(b"RIFF"):
+                    better = _mended_wav(whole, path, warn)
+                else:
+                    better = _mended_mp3(whole)
+        if better is not None:
+            return io.BytesIO(better)
+        closing.pop_all()
+    file.seek(0)
+    return file
 
 
 def with_true_size(wav: bytes) -> bytes:

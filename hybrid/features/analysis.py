@@ -16,13 +16,19 @@ def windowed(samples: Tensor, window: int, hop: int, preemphasis: float) -> Tens
     """[..., N] to [..., T, window]: mean removed, pre-emphasised and Hamming-weighted, as Kaldi."""
     frames = samples.unfold(-1, window, hop)
     frames = frames - frames.mean(-1, keepdim=True)
-    frames = frames - preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
-    return frames * torch.hamming_window(window, periodic=False, device=samples.device)
+    frames = frames.sub_(preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1))
+    return frames.mul_(_hamming(window, samples.device))
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _hamming(window: int, device: torch.device) -> Tensor:
+    return torch.hamming_window(window, periodic=False, device=device)
 
 
 def _power(frames: Tensor) -> Tensor:
     spectrum = torch.fft.rfft(frames, 2 ** math.ceil(math.log2(frames.shape[-1])))
-    return spectrum.real.square() + spectrum.imag.square()
+    return spectrum.real.square().add_(spectrum.imag.square())
 
 
 @functools.cache

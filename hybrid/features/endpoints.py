@@ -2,7 +2,7 @@
 
 import math
 
-import torch
+import numpy as np
 from torch import Tensor
 
 NATS_PER_DB = math.log(10) / 10
@@ -14,12 +14,10 @@ def speech_span(log_energy: Tensor) -> tuple[int, int]:
     Speech reaches a high threshold, and extends outwards for as long as it stays above a low one.
     Both lie between the noise and the peak.
     """
-    peak = log_energy.max()
-    noise = log_energy.kthvalue(len(log_energy) // 10 + 1).values.clamp(min=peak - 50 * NATS_PER_DB)
-    low = torch.minimum(noise + 0.2 * (peak - noise), peak - 10 * NATS_PER_DB)
-    loud = (log_energy >= noise + 0.5 * (peak - noise)).nonzero()[:, 0]
-    quiet = (log_energy < low).nonzero()[:, 0]
-    before, after = quiet[quiet < loud[0]], quiet[quiet > loud[-1]]
-    return int(before[-1]) + 1 if len(before) else 0, int(after[0]) if len(after) else len(
-        log_energy
-    )
+    energy = log_energy.numpy(force=True)  # on so few numbers, torch's calls would be the cost
+    peak, tenth = energy.max(), len(energy) // 10
+    noise = max(np.partition(energy, tenth)[tenth], peak - 50 * NATS_PER_DB)
+    low = min(noise + 0.2 * (peak - noise), peak - 10 * NATS_PER_DB)
+    (loud,), (quiet,) = (energy >= noise + 0.5 * (peak - noise)).nonzero(), (energy < low).nonzero()
+    first = quiet[quiet < loud[0]].max(initial=-1) + 1
+    return int(first), int(quiet[quiet > loud[-1]].min(initial=len(energy)))

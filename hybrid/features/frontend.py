@@ -186,6 +186,8 @@ class FrontEnd(nn.Module):
 
     def analyze_each(self, recordings: Sequence[Tensor]) -> list[Tensor]:
         """`analyze` for several recordings [N] of any lengths, in one pass over them end to end."""
+        if len(recordings) == 1:
+            return [self.analyze(recordings[0]).cpu()]
         padded = [functional.pad(samples, (0, -len(samples) % self.hop)) for samples in recordings]
         raw, found, first = self.analyze(torch.cat(padded)).cpu(), [], 0
         for samples, whole in zip(recordings, padded, strict=True):
@@ -274,9 +276,8 @@ class FrontEnd(nn.Module):
         peak = _nearby_peak(energy)
         frames = power.mul_((-peak).exp()).add_(10 ** (-(self.settings.range_db or 0) / 10)).log_()
         weights = weights * torch.sigmoid(energy - peak + SPEECH_DB * NATS_PER_DB)
-        if (
-            self.settings.mask_missing
-        ):  # a missing band counts as what the others lead one to expect
+        if self.settings.mask_missing:
+            # A missing band counts as what the others lead one to expect.
             present = self._present(raw)
             above = ((frames - self.typical) * present).sum(2, keepdim=True)
             expected = self.typical + above / present.sum(2, keepdim=True).clamp(min=1)

@@ -66,20 +66,34 @@ class Compiled:
         """For each chain."""
         return np.array([chain.word is None for chain in self.chains])
 
+    @functools.cached_property
+    def last_place(self) -> np.ndarray:
+        """[S] that of the last unit in each state's chain."""
+        return np.array([len(chain.units) - 1 for chain in self.chains])[self.chain]
+
+    @functools.cached_property
+    def node(self) -> np.ndarray:
+        """[S] that of each state's chain."""
+        return np.array([chain.node for chain in self.chains])[self.chain]
+
     def word_starts(self, path: np.ndarray) -> np.ndarray:
         """The frames where a path [T] enters a chain: another one, or the same one again."""
-        chain, topology = self.chain[path], self.units.topology
-        again = np.diff((self.unit_place if topology == "ergodic" else self.position)[path]) < 0
-        if topology == "onset":  # a first state with no loop is reached only by entering
-            has_loop = self.units.move_between[self.unit_state[path[1:]], 0] > 0
-            again |= (self.position[path[1:]] == 0) & ~has_loop
-        again &= ~self.is_pause[chain[1:]]
-        return np.flatnonzero(np.concatenate([[True], (np.diff(chain) != 0) | again]))
+        return self._enters_chain(path).nonzero()[0]
 
     def unit_starts(self, path: np.ndarray) -> np.ndarray:
-        changes = np.diff(self.unit_place[path], prepend=-1) != 0
-        changes[self.word_starts(path)] = True
-        return np.flatnonzero(changes)
+        enters, places = self._enters_chain(path), self.unit_place[path]
+        enters[1:] |= places[1:] != places[:-1]
+        return enters.nonzero()[0]
+
+    def _enters_chain(self, path: np.ndarray) -> np.ndarray:
+        chain, topology = self.chain[path], self.units.topology
+        progress = (self.unit_place if topology == "ergodic" else self.position)[path]
+        again = progress[1:] < progress[:-1]
+        if topology == "onset":  # a first state with no loop is reached only by entering
+            has_loop = self.units.move_between[self.unit_state[path[1:]], 0] > 0
+            again |= (progress[1:] == 0) & ~has_loop
+        again &= ~self.is_pause[chain[1:]]
+        return np.concatenate([[True], (chain[1:] != chain[:-1]) | again])
 
     def words_on(self, path: np.ndarray) -> list[str]:
         if path[0] < 0:

@@ -73,6 +73,14 @@ class _Ways(NamedTuple):
     rights: np.ndarray
 
 
+class _Exits(NamedTuple):
+    states: np.ndarray
+    weights: np.ndarray
+    first_branch: np.ndarray
+    stop_branch: np.ndarray
+    shifts: np.ndarray
+
+
 def build_tree(
     units: Units,
     log_transitions: np.ndarray,
@@ -110,8 +118,16 @@ def build_tree(
     )
     arc_weights = arc_weights + omens[targets] - omens[sources]
     exit_weights = exit_weights - omens[exit_states]
-    by_source, by_state = sources.argsort(kind="stable"), exit_states.argsort(kind="stable")
-    exit_ways = exit_ways[by_state]
+    by_source = sources.argsort(kind="stable")
+    joined = _joined(
+        _Exits(
+            exit_states,
+            exit_weights + way_weights[exit_ways],
+            ways.first_branch[exit_ways],
+            ways.stop_branch[exit_ways],
+            shifts[exit_ways],
+        )
+    )
     tree = PrefixTree(
         ranked_words,
         first_branch,
@@ -123,14 +139,24 @@ def build_tree(
         bounds_of(sources, count + 1 + len(forks.units)),
         targets[by_source],
         arc_weights[by_source],
-        bounds_of(exit_states, count + 1),
-        exit_weights[by_state] + way_weights[exit_ways],
-        ways.first_branch[exit_ways],
-        ways.stop_branch[exit_ways],
-        shifts[exit_ways],
+        bounds_of(joined.states, count + 1),
+        joined.weights,
+        joined.first_branch,
+        joined.stop_branch,
+        joined.shifts,
         fork_of_branch + count + 1,
     )
     return PrefixTree(*(part.astype(f"{part.dtype.kind}4") for part in tree))
+
+
+def _joined(exits: _Exits) -> _Exits:
+    """By state, with ways that sound alike and lead to neighbouring branches as one."""
+    order = exits.states.argsort(kind="stable")
+    states, weights, firsts, stops, shifts = (part[order] for part in exits)
+    is_next = (firsts[1:] == stops[:-1]) & (firsts[:-1] > END_BRANCH)
+    starts = run_starts(states, weights, shifts, np.append(0, ~is_next).cumsum())
+    lasts = np.append(starts[1:], len(states)) - 1
+    return _Exits(states[starts], weights[starts], firsts[starts], stops[lasts], shifts[starts])
 
 
 def _ranked(units: Units, pronunciations: Sequence[Sequence[str]]) -> tuple[np.ndarray, np.ndarray]:

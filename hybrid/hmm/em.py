@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hybrid.graph.graph import Graph, altered
+from hybrid.hmm import small_jobs
 from hybrid.hmm.outputs import Outputs
 from hybrid.hmm.parameters import Parameters, logs, normalized
 from hybrid.hmm.sequences import Sequences, joined
@@ -84,7 +85,10 @@ def baum_welch(
     by_best: bool,
 ) -> list[float]:
     """The log likelihood before each update. It stops after the first gain below `tol`."""
-    chain, totals = Chain(outputs.parameters), list[float]()
+    totals = [] if by_best else small_jobs.iterate(data, outputs, learned, iterations, tol)
+    if len(totals) == iterations or has_converged(totals, tol):
+        return totals
+    chain = Chain(outputs.parameters)
     while len(totals) < iterations and not has_converged(totals, tol):
         expected = (chain.follow_best if by_best else chain.expect)(data, outputs.scores())
         chain.update(expected, learned)

@@ -1,8 +1,7 @@
 """Gaussians and their mixtures, with hmmlearn's four types of covariance.
 
-As in the speech GMM, a log density is linear in the terms (1, x, x²), and the sums of those terms
-are all that the M-step needs. Here the terms are kept between iterations and the small arrays are
-NumPy's, since on a few hundred frames torch's cost for each call would be most of the time.
+The terms of `moments.py` are kept between iterations. Unlike the speech GMM's, the small arrays are
+not torch's, whose cost for each call would be most of the time on a few hundred frames.
 """
 
 import math
@@ -13,23 +12,25 @@ import torch
 from torch import Tensor
 
 from hybrid.emissions.base import LEAST_FRAMES
-from hybrid.hmm import starts
+from hybrid.hmm import moments, starts
 from hybrid.hmm.outputs import Outputs
 from hybrid.hmm.parameters import Parameters, Shape, logs, normalized
 from hybrid.hmm.sequences import Sequences
+from hybrid.jit import kernel
 
 KEPT_CELLS, BLOCK_CELLS = 2**25, 2**19
 # The variance floor is a share of the noise between neighbouring frames, so that it cannot merge
 # levels that only look close beside a distant one. Rounding sets the other bound.
 SHARE_OF_NOISE, SHARE_OF_VARIANCE = 1e-4, 1e-12
 NEVER = -1e30  # the log weight of a Gaussian that has none; -inf would give NaN in a product
+_as_linear, _from_sums = kernel(moments.linear_form), kernel(moments.from_sums)
 
 
 def expanded(covars: np.ndarray, shape: Shape, width: int) -> np.ndarray:
     """One for each Gaussian: [S, M, D] variances or [S, M, D, D] matrices."""
     gaussians = shape.states, shape.mixtures
     if shape.covariance == "spherical":
-        return np.repeat(covars.reshape(*gaussians, 1), width, 2)
+        return covars.reshape(*gaussians, 1).repeat(width, 2)
     if shape.covariance == "tied":
         return np.broadcast_to(covars.reshape(-1, 1, width, width), (*gaussians, width, width))
     return covars.reshape(*gaussians, *[width] * (1 + (shape.covariance == "full")))
@@ -126,21 +127,13 @@ class Gaussians(Outputs):
         given, width, sums = self.parameters, self.width, 0.0
         for own, terms in zip(weights, self._terms(), strict=True):
             sums = sums + (own.T @ terms).numpy(force=True)
-        moments = np.reshape(sums, (*self.gaussians[::-1], -1)).swapaxes(0, 1)
-        counts = moments[..., 0]
-        is_fed = counts >= LEAST_FRAMES
-        averages = moments / np.maximum(counts, 1e-30)[..., None]
-        seen, squares = averages[..., 1 : 1 + width], averages[..., 1 + width :]
+        means = given["means_"].reshape(*self.gaussians, width) - self.centre
+        counts, spreads = _from_sums(sums, means, *self.pairs, "means_" in learned)
+        if "means_" in learned:
+            given["means_"] = (means + self.centre).reshape(given["means_"].shape)
         if "weights_" in learned and self.shape.mixtures > 1:
             given["weights_"] = normalized(counts, given["weights_"])
-        means = given["means_"].reshape(seen.shape)
-        if "means_" in learned:
-            means = np.where(is_fed[..., None], seen + self.centre, means)
-            given["means_"] = means.reshape(given["means_"].shape)
         if "covars_" in learned:
-            (rows, columns), offsets = self.pairs, seen + self.centre - means
-            spreads = squares - seen[..., rows] * seen[..., columns]
-            spreads += offsets[..., rows] * offsets[..., columns]
             self._set_covariances(spreads, counts)
 
     def _set_covariances(self, spreads: np.ndarray, counts: np.ndarray) -> None:
@@ -154,11 +147,11 @@ class Gaussians(Outputs):
             new = self._floored_matrices(spreads)
         else:
             new = np.maximum(spreads, self.floor)
-            new = new.mean(2, keepdims=True) if kind == "spherical" else new
-        is_fed = np.reshape(counts >= LEAST_FRAMES, np.shape(counts) + (1,) * (1 + self.full))
-        self.parameters["covars_"] = np.where(is_fed, new, old.reshape(new.shape)).reshape(
-            old.shape
-        )
+            new = new.sum(2, keepdims=True) / self.width if kind == "spherical" else new
+        if counts.min() < LEAST_FRAMES:
+            is_fed = np.reshape(counts >= LEAST_FRAMES, np.shape(counts) + (1,) * (1 + self.full))
+            new = np.where(is_fed, new, old.reshape(new.shape))
+        self.parameters["covars_"] = new.reshape(old.shape)
 
     def _floored_matrices(self, products: np.ndarray) -> np.ndarray:
         """The most likely covariances that are at least diag(floor) in every direction."""
@@ -175,25 +168,17 @@ class Gaussians(Outputs):
 
     def _linear_form(self) -> np.ndarray:
         """[M x S, terms] each Gaussian's log weight plus log density."""
-        given, (rows, columns) = self.parameters, self.pairs
+        given = self.parameters
         means = given["means_"].reshape(*self.gaussians, -1) - self.centre
         covariances = expanded(given["covars_"], self.shape, self.width)
         if self.full:
-            precisions, log_determinants = (
-                np.linalg.inv(covariances),
-                np.linalg.slogdet(covariances)[1],
-            )
-            slopes = (precisions @ means[..., None])[..., 0]
-            quadratic = precisions[..., rows, columns] * np.where(rows == columns, -0.5, -1.0)
+            inverses, determinants = np.linalg.inv(covariances), np.linalg.slogdet(covariances)[1]
+            precisions = np.ascontiguousarray(inverses[..., self.pairs[0], self.pairs[1]])
         else:
-            slopes, quadratic = means / covariances, -0.5 / covariances
-            log_determinants = np.log(covariances).sum(2)
-        constant = self.width * math.log(2 * math.pi) + log_determinants + (slopes * means).sum(2)
-        constant *= -0.5
+            precisions, determinants = 1 / covariances, np.log(covariances).sum(2)
         if self.shape.mixtures > 1:
-            constant += np.maximum(logs(given["weights_"]), NEVER)
-        form = np.concatenate([constant[..., None], slopes, quadratic], 2)
-        return form.swapaxes(0, 1).reshape(-1, form.shape[2])
+            determinants -= 2 * np.maximum(logs(given["weights_"]), NEVER)
+        return _as_linear(means, precisions, determinants, *self.pairs)
 
     def _terms(self) -> Iterable[Tensor]:
         """Blocks of rows [n, terms]."""

@@ -1,5 +1,6 @@
 """What the exact decoder and the tree decoder share."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from hybrid.models.model import Model, Sentences
 from hybrid.settings import Settings
 
 CHUNK_CELLS = 2**21
+# The best sentence and those that differ from it in one place: the n-gram's word ids, and a score.
+Rivals = Sequence[tuple[tuple[int, ...], float]]
 
 
 class Path(NamedTuple):
@@ -23,6 +26,7 @@ class Path(NamedTuple):
     states: np.ndarray
     # For each word, the log odds of the best sentence against all those without that word.
     margins: np.ndarray | None = None
+    rivals: Rivals = ()
 
     @property
     def words(self) -> list[str]:

@@ -39,20 +39,20 @@ def kept_words(
     return [word for word, kept in zip(words, keep, strict=True) if kept]
 
 
-def speech_log_odds(table: Tensor, frames: Tensor) -> Tensor:
+def speech_log_odds(table: Tensor, frames: Tensor) -> np.ndarray:
     """[T] for features [T, D], from two mixtures [2, M, 1 + 2 D] as linear forms in (1, x, x²)."""
-    terms = torch.cat([torch.ones_like(frames[:, :1]), frames, frames**2], 1).double()
-    speech, other = (terms @ table.to(terms).mT).logsumexp(2)
-    return (speech - other).clamp(LEAST_LOG_ODDS, -LEAST_LOG_ODDS)
+    values, forms = frames.numpy(force=True).astype(float), table.numpy()
+    logs = forms[..., 1:] @ np.hstack([values, values**2]).T + forms[..., :1]
+    peaks = logs.max(1, keepdims=True)
+    speech, other = np.log(np.exp(np.maximum(logs - peaks, -50)).sum(1)) + peaks[:, 0]
+    return (speech - other).clip(LEAST_LOG_ODDS, -LEAST_LOG_ODDS)
 
 
 def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None) -> np.ndarray:
     """For each word; or under a closed grammar, one answer for all."""
     compiled, emission, evidence = path.compiled, model.emission, None
     if "speech" in model.tables and frames is not None:
-        evidence = speech_log_odds(model.tables["speech"], frames[: len(path.states)]).numpy(
-            force=True
-        )
+        evidence = speech_log_odds(model.tables["speech"], frames[: len(path.states)])
         margin = 0.0
     elif _knows_other_sounds(model) and is_closed(model):  # in a loop, the search itself decides
         silence = scores[:, : model.units.sizes[0]].amax(1)
@@ -61,9 +61,8 @@ def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None)
     if evidence is None:
         return np.array(True)
     starts = compiled.word_starts(path.states)
-    sums = np.add.reduceat(evidence, starts)[
-        ~compiled.is_pause[compiled.chain[path.states[starts]]]
-    ]
+    is_word = ~compiled.is_pause[compiled.chain[path.states[starts]]]
+    sums = np.add.reduceat(evidence, starts)[is_word]
     return np.array(sums.sum() > margin) if is_closed(model) else sums > margin
 
 

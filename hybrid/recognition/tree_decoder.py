@@ -16,7 +16,7 @@ from hybrid.jit import map_on_threads
 from hybrid.language import grammar as grammars
 from hybrid.language.ngrams import Ngrams, unigrams
 from hybrid.models.model import Model
-from hybrid.recognition.decoder import Decoder, Path
+from hybrid.recognition.decoder import Decoder, Path, Rivals
 from hybrid.recognition.exact_decoder import ExactDecoder
 from hybrid.search import viterbi
 from hybrid.search.tree.lattice import Lattice
@@ -29,7 +29,6 @@ COPIES_ACROSS_WORDS = 6  # how much larger a loop is where its contexts cross wo
 USUAL_NGRAM_WEIGHT = 4.0  # in units of 1 / the emission's search scale
 # These are nats of the language model.
 BEAM, LATTICE_BEAM = 12.0, 7.0
-HURRIED_TOKENS = 1000
 NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whole too
 
 
@@ -70,14 +69,11 @@ class TreeDecoder(Decoder):
         tree = build_tree(
             model.units, model.log_transitions, words, pronunciations, self.ngrams, self._nat
         )
-        self._search, self._hurried = TreeSearch(tree, self.ngrams), False
+        self._search = TreeSearch(tree, self.ngrams)
 
-    def weighted(
-        self, language_weight: float, word_penalty: float, hurried: bool = False
-    ) -> "TreeDecoder":
-        """Another decoder on the same tree. A `hurried` one is good enough to compare weights."""
+    def weighted(self, language_weight: float, word_penalty: float) -> "TreeDecoder":
+        """Another decoder on the same tree."""
         other = copy.copy(self)
-        other._hurried = hurried
         other.language_weight, other.word_penalty = language_weight, word_penalty
         return other
 
@@ -88,10 +84,6 @@ class TreeDecoder(Decoder):
             None if lattice is None else self._path(table, lattice)
             for table, lattice in zip(tables, lattices, strict=True)
         ]
-
-    def best_words(self, scores: Tensor, rows: Tensor) -> list[list[str]]:
-        lattices = self._lattices(unstack(scores.cpu(), rows), 1e-9)
-        return [self.spelt(lattice.best) if lattice else [] for lattice in lattices]
 
     def _lattices(self, tables: Sequence[Tensor], lattice_beam: float) -> list[Lattice | None]:
         knobs = self._knobs(lattice_beam)
@@ -115,28 +107,27 @@ class TreeDecoder(Decoder):
         decoding = self.model.settings.decoding
         beam = decoding.beam or BEAM * self._nat + max(self.word_penalty, 0)
         is_exact = beam >= NO_BEAM
-        tokens = min(decoding.tokens, HURRIED_TOKENS) if self._hurried else decoding.tokens
         return Knobs(
             float(self.language_weight),
             float(self.word_penalty),
             float(beam),
-            10**9 if is_exact else tokens,
+            10**9 if is_exact else decoding.tokens,
             float(min(lattice_beam * self._nat, beam)),
             is_exact,
         )
 
     def _path(self, scores: Tensor, lattice: Lattice) -> Path:
-        best = lattice.best
-        compiled = self.model.transcript_graph(tuple(self.spelt(best)))
+        compiled = self.model.transcript_graph(tuple(self.spelt(lattice.best)))
         graph = compiled.weighted(self.model.log_transitions)
         states = viterbi(scores[None].to(torch.float32), graph).states[0].numpy()
-        return Path(compiled, states, self._margins(lattice))
+        rivals = list(lattice.rivals())
+        return Path(compiled, states, self._margins(rivals), rivals)
 
-    def _margins(self, lattice: Lattice) -> np.ndarray:
-        best = lattice.best
+    def _margins(self, rivals: Rivals) -> np.ndarray:
+        best, best_score = rivals[0]
         odds = np.full(len(best), math.exp(-LATTICE_BEAM))
-        for rival, score in lattice.rivals():
+        for rival, score in rivals:
             edits = Levenshtein.editops(best, rival)
             doubted = [edit.src_pos for edit in edits if edit.tag != "insert"]
-            odds[doubted] += math.exp((score - lattice.score) / self._nat)
+            odds[doubted] += math.exp((score - best_score) / self._nat)
         return -np.log(odds)

@@ -113,7 +113,7 @@ def check_scores(problem: Problem) -> None:
 
 def refuse_unusable(unusable: np.ndarray) -> None:
     """Raise if any utterance, flagged in `unusable` [B], holds NaN or +inf."""
-    if unusable.any():
+    if np.count_nonzero(unusable):
         named = ", ".join(f"utterance {index}" for index in np.flatnonzero(unusable)[:10])
         raise HybridError(
             f"the scores of {named} hold NaN or +inf; use -inf for what cannot happen, and pass "

@@ -33,15 +33,14 @@ class Alignment(NamedTuple):
         """From a path [T'] through a transcript's graph, with `stride` frames for each row."""
         unit_starts, starts = compiled.unit_starts(path), run_starts(path)
         states, chains = path[starts], compiled.chain[path[starts]]
-        last_places = np.array([len(chain.units) - 1 for chain in compiled.chains])[chains]
-        place = compiled.unit_place[states]
-        places = FIRST * (place == 0) + LAST * (place == last_places)
+        place, bounds = compiled.unit_place[states], np.concatenate([stride * starts, [frames]])
+        places = FIRST * (place == 0) + LAST * (place == compiled.last_place[states])
         fields = (
             compiled.unit_state[states],
-            np.diff(stride * starts, append=frames),
+            bounds[1:] - bounds[:-1],
             unit_starts.searchsorted(starts, "right") - 1,
             np.where(compiled.is_pause[chains], PAUSE, places),
-            np.array([chain.node for chain in compiled.chains])[chains],
+            compiled.node[states],
         )
         return cls(*np.array(fields, np.int32))
 

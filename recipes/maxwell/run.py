@@ -25,8 +25,9 @@ PUBLISHED = {
     },
     "units": {"states": 4, "state_counts": {"vowel": 7}, "silence_states": 0, "context": "none"},
     "gmm": {"mixtures": 1, "variance_floor": 0.001},
-    "predictor": {"variance_floor": 0.001},
-    "training": {"iterations": 8},
+    "predictor": {"variance_floor": 0.001, "edges": "zero"},
+    "training": {"iterations": 16},  # of which a quarter, the paper's four, train the predictors
+    "augment.non_speech": 0,
 }
 # The paper's log probability a frame, and its training and test errors.
 BASELINES = {"diagonal": (-30.9, 10.8, 12.9), "full": (-27.7, 2.9, 7.6)}
@@ -49,12 +50,12 @@ PAUSE_SECONDS = 0.02
 # Each departs from the set-up above in one point, for the baseline and the predictor alike.
 DEPARTURES = {
     "None": {},
-    "Zeros past a token's edge": {"predictor.edges": "zero"},
+    "End frames repeated past a token's edge": {"predictor.edges": "repeat"},
+    "Half the iterations": {"training.iterations": 8},
     "One predictor for all units": {"predictor.sharing": "all"},
     "No deltas": {"features.deltas": 0},
     "No whitening": {"features.whiten": False},
     "Mean removal": {"features.normalize": "mean"},
-    "5 ms frames": {"features.hop_ms": 5},
     "5 ms frames, offset -6": {"features.hop_ms": 5, "predictor.offsets": [-6]},
     "3 and 4 states": {"units.states": 3, "units.state_counts": {"vowel": 4}},
 }

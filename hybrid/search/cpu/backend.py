@@ -68,7 +68,10 @@ def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
     totals, occupancy = np.empty(batch), make((batch, occupancy_frames, columns), dtype)
     arcs = make((batch, problem.most_arcs), dtype)
     ends = make((batch, 2, problem.most_states), dtype)
-    if in_lockstep:
+    found = totals, occupancy, arcs, ends
+    if not in_lockstep:
+        _launch(posteriors_kernel, problem, problem.most_states, _block(problem), *found)
+    else:
         counted = arcs if problem.wants_counts and occupancy_frames else arcs[:, :0].copy()
         _lockstep(problem, totals, occupancy, counted, ends)
         if len(again := np.flatnonzero(totals == lockstep.UNTRUSTED)):
@@ -76,23 +79,12 @@ def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
             rest = problem._replace(
                 scores=problem.scores[again], lengths=problem.lengths[again], packed=packed
             )
-            parts = [part[again] for part in (totals, occupancy, arcs, ends)]
+            parts = [part[again] for part in found]
             _launch(posteriors_kernel, rest, rest.most_states, _block(rest), *parts)
             totals[again], occupancy[again], arcs[again], ends[again] = parts
-    else:
-        _launch(
-            posteriors_kernel,
-            problem,
-            problem.most_states,
-            _block(problem),
-            totals,
-            occupancy,
-            arcs,
-            ends,
-        )
     refuse_unusable(np.isnan(totals))
-    found = totals, occupancy, arcs, ends[:, 0], ends[:, 1]
-    return Posteriors(*(_like_scores(part, problem) for part in found))
+    wanted = totals, occupancy, arcs, ends[:, 0], ends[:, 1]
+    return Posteriors(*(_like_scores(part, problem) for part in wanted))
 
 
 def _suits_lockstep(problem: Problem) -> bool:
@@ -101,10 +93,9 @@ def _suits_lockstep(problem: Problem) -> bool:
     if len(problem.graphs) != 1 or not 0 < frames * states <= LOCKSTEP_CELLS:
         return False
     is_small, is_irregular = states <= 2 * LANES, 4 * states < arcs < states**2 / CELLS_PER_ARC
-    has_mild_weights = problem.packed.log_weights.max(initial=0) <= LARGEST_LOG_WEIGHT
-    return bool(
-        has_mild_weights and ((is_small and batch >= 4 * LANES) or (is_irregular and batch > 1))
-    )
+    if not ((is_small and batch >= 4 * LANES) or (is_irregular and batch > 1)):
+        return False
+    return bool(problem.packed.log_weights.max(initial=0) <= LARGEST_LOG_WEIGHT)
 
 
 def _lockstep(problem: Problem, *results: np.ndarray) -> None:

@@ -16,10 +16,12 @@ from hybrid.search.cpu.layout import (
     View,
     best_ending,
     emitted,
+    emitted_twice,
 )
 from hybrid.search.cpu.simd import LANES, Vector, aligned, load, splat, store
 
 STEPPED, SKIPPED = range(2)
+Weights = tuple[Vector, Vector, Vector]  # of staying, stepping and skipping
 
 
 class Trail(NamedTuple):
@@ -68,37 +70,59 @@ def trace(graph: View, trail: Trail, step: int, skips: bool, path: np.ndarray) -
 
 
 @inlined
+def _arriving(
+    before: Vector, here: Vector, weights: Weights, skips: bool, trail: Trail, cell: int
+) -> Vector:
+    """The best ways into a vector of states, from their last scores and the vector's before."""
+    stay, step, skip = weights
+    best = better(simd.slide_one(before, here) + step, here + stay, trail, cell, STEPPED)
+    if skips:
+        return better(simd.slide_two(before, here) + skip, best, trail, cell, SKIPPED)
+    return best
+
+
+@inlined
+def _weights_into(arcs: Arcs, state: int) -> Weights:
+    table, last = arcs.table, (len(arcs.jumps) - 1) * arcs.width
+    return load(table, state), load(table, arcs.width + state), load(table, last + state)
+
+
+@inlined
 def _walk_one_vector(
     scores: np.ndarray, frames: int, arcs: Arcs, columns: Columns, trail: Trail
 ) -> None:
     """A word's few states stay in a register, which halves the time of a frame."""
-    here, nothing = load(trail.row, trail.margin), splat(-np.inf)
-    stay, step = load(arcs.table, 0), load(arcs.table, LANES)
+    here, weights = load(trail.row, trail.margin), _weights_into(arcs, np.int64(0))
     for t in range(1, frames):
-        best = better(simd.slide_one(nothing, here) + step, here + stay, trail, t, STEPPED)
-        if len(arcs.jumps) == 3:
-            skipping = simd.slide_two(nothing, here) + load(arcs.table, 2 * LANES)
-            best = better(skipping, best, trail, t, SKIPPED)
+        best = _arriving(splat(-np.inf), here, weights, len(arcs.jumps) == 3, trail, t)
         here = best + emitted(scores, t * scores.shape[1], columns, 0)
     store(trail.row, trail.margin, here)
 
 
 @inlined
-def _walk(scores: np.ndarray, frames: int, arcs: Arcs, columns: Columns, trail: Trail) -> None:
-    width, table, skips = arcs.width, arcs.table, len(arcs.jumps) == 3
-    for t in range(1, frames):
-        before = splat(-np.inf)
-        for vector in range(width // LANES):
-            state, cell = vector * LANES, t * (width // LANES) + vector
-            here = load(trail.row, trail.margin + state)
-            stepping = simd.slide_one(before, here) + load(table, width + state)
-            best = better(stepping, here + load(table, state), trail, cell, STEPPED)
-            if skips:
-                skipping = simd.slide_two(before, here) + load(table, 2 * width + state)
-                best = better(skipping, best, trail, cell, SKIPPED)
-            read = emitted(scores, t * scores.shape[1], columns, state)
-            store(trail.row, trail.margin + state, best + read)
-            before = here
+def _walk(
+    scores: np.ndarray, frames: int, graph: View, arcs: Arcs, columns: Columns, trail: Trail
+) -> None:
+    """Two frames a pass, which share their loads; and only states that a whole path can hold."""
+    vectors, jump, size = arcs.width // LANES, len(arcs.jumps) - 1, scores.shape[1]
+    last_start, first_final = 0, arcs.width
+    for state in range(len(graph.log_start)):
+        last_start = state if graph.log_start[state] > -np.inf else last_start
+        first_final = min(first_final, state) if graph.log_final[state] > -np.inf else first_final
+    for t in range(1, frames, 2):
+        lowest = max(first_final - jump * (frames - t), 0) // LANES
+        highest = min((last_start + jump * (t + 1)) // LANES, vectors - 1)
+        later, before, between = min(t + 1, frames - 1), splat(-np.inf), splat(-np.inf)
+        for vector in range(lowest, highest + 1):
+            state, cell = vector * LANES, t * vectors + vector
+            read, read_later = emitted_twice(scores, t * size, later * size, columns, state)
+            here, weights = load(trail.row, trail.margin + state), _weights_into(arcs, state)
+            first = second = _arriving(before, here, weights, jump == 2, trail, cell) + read
+            if later > t:
+                second = _arriving(between, first, weights, jump == 2, trail, cell + vectors)
+                second = second + read_later
+            store(trail.row, trail.margin + state, second)
+            before, between = here, first
 
 
 @inlined
@@ -119,5 +143,5 @@ def search_chain(
     if arcs.width == LANES:
         _walk_one_vector(scores, frames, arcs, columns, trail)
     else:
-        _walk(scores, frames, arcs, columns, trail)
+        _walk(scores, frames, graph, arcs, columns, trail)
     return trace(graph, trail, arcs.jumps[1], len(arcs.jumps) == 3, path[:frames])

@@ -86,7 +86,8 @@ def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> 
     )
     states, count = len(graph.log_start), len(sources)
     width = whole_vectors(states)
-    dense = states > 2 * LANES and count * CELLS_PER_ARC >= states * width
+    # In a short row, bands would reread cells that were only just stored, which stalls.
+    dense = count * CELLS_PER_ARC >= states * width and (states > 2 * LANES or count > 3 * states)
     band_of = np.zeros(2 * states, np.int64)
     jumps, bands = np.empty(2 * states, np.int64), 0
     if not dense:
@@ -179,6 +180,17 @@ def emitted(scores: np.ndarray, frame_at: int, columns: Columns, state: int) -> 
     if columns.adjacent[np.uint64(state) // np.uint64(LANES)]:
         return load(scores, frame_at + columns.ids[np.uint64(state)])
     return gather(scores, frame_at, columns.ids, state)
+
+
+@inlined
+def emitted_twice(
+    scores: np.ndarray, one_at: int, other_at: int, columns: Columns, state: int
+) -> tuple[Vector, Vector]:
+    """As `emitted` for two frames, with each column's number fetched once."""
+    if columns.adjacent[np.uint64(state) // np.uint64(LANES)]:
+        first = columns.ids[np.uint64(state)]
+        return load(scores, one_at + first), load(scores, other_at + first)
+    return gather(scores, one_at, columns.ids, state), gather(scores, other_at, columns.ids, state)
 
 
 @inlined

@@ -38,11 +38,9 @@ def posteriors_kernel(
 ) -> None:
     """Fill totals [B], occupancy [B, T or 0, E], arc_counts [B, A] and ends [B, 2, S]."""
     width = whole_vectors(most_states)
-    rows, checkpoints = (
-        aligned((block + 3) * width, 0.0),
-        aligned((scores.shape[1] // block + 1) * width, 0.0),
-    )
-    counts, work = np.empty(arc_counts.shape[1]), Workspace(rows[:0], rows[:0], rows[:0], rows[:0])
+    cells, rows = (block + 3) * width, np.empty(0)  # each method's rows wait until it is needed
+    checkpoints = aligned((scores.shape[1] // block + 1) * width, 0.0)
+    counts, work = np.empty(arc_counts.shape[1]), Workspace(rows, rows, rows, rows)
     current = logs_of = -1
     for _ in range(0, len(lengths), share):
         first = take_ticket(tickets) * share
@@ -57,8 +55,8 @@ def posteriors_kernel(
                     rescale = linear.usable
                 if rescale and len(work.alpha) == 0:
                     work = Workspace(
-                        aligned(len(rows), 0.0),
-                        aligned(len(rows), 0.0),
+                        aligned(cells, 0.0),
+                        aligned(cells, 0.0),
                         aligned(width, 0.0),
                         aligned(block, 0.0),
                     )
@@ -75,6 +73,8 @@ def posteriors_kernel(
                     if not math.isnan(total):
                         break
                 else:
+                    if len(rows) == 0:
+                        rows = aligned(cells, 0.0)
                     if logs_of != current:
                         logs, logs_of = logarithmic_of(graph), current
                     total = log_search(

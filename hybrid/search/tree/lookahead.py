@@ -16,10 +16,10 @@ from hybrid.graph.prefix_tree import ROOT as ROOT_NODE
 from hybrid.jit import inlined
 from hybrid.language.ngrams import ROOT, Ngrams, Trie
 
-MOST_CACHED = 2**22  # branches, and likewise n-grams; a full cache is emptied
+MOST_BRANCHES, MOST_LISTED = 2**22, 2**23  # a full part of the cache is emptied
 _EMPTY = -1
 _BRANCHES, _LISTED, _KEYS = range(3)  # what `used` counts
-_SHELL_GAPS = (19930, 8858, 3937, 1750, 701, 301, 132, 57, 23, 10, 4, 1)
+DIGIT_BITS, FEW_TO_SORT = 9, 48
 
 
 class Cache(NamedTuple):
@@ -29,11 +29,14 @@ class Cache(NamedTuple):
     aheads: np.ndarray  # [rows] the part of the gain that is only look-ahead
     histories: np.ndarray  # [rows] the token's next history
     keys: np.ndarray  # a hash table from a history and a node ...
-    places: np.ndarray  # ... to its block; and from a history alone to its place in `listed`
+    places: np.ndarray  # ... to its block
+    place_of_list: np.ndarray  # [histories] in `listed`, or 0
     listed: np.ndarray  # a count, then that many of a history's n-grams as rank << 32 | n-gram
     first_rank: np.ndarray  # [words + 1] each word's part of `ranks`
     ranks: np.ndarray
     chain: np.ndarray  # [order] scratch
+    spare: np.ndarray  # [ranks] scratch
+    digits: np.ndarray  # [2 ** DIGIT_BITS + 1] scratch
     used: np.ndarray
     margins: np.ndarray  # like `used`: the most that one request can add
 
@@ -44,8 +47,8 @@ def new_cache(tree: PrefixTree, model: Ngrams) -> Cache:
     best_below = np.maximum.reduceat(np.append(logs, 0), bounds)[::2]
     best_below[PAUSE_BRANCH] = 0
     goes_on = tree.branch_words == NO_WORD
-    margins = model.order * np.array([np.diff(tree.first_branch).max(), len(tree.words) + 1, 2])
-    room = min(MOST_CACHED, 64 * len(model.words))
+    margins = model.order * np.array([np.diff(tree.first_branch).max(), len(tree.words) + 1, 1])
+    room = min(MOST_BRANCHES, 64 * len(model.words))
     rows = len(goes_on) + room + margins[_BRANCHES]
     slots = 1 << int(room // 8 + 4 * margins[_KEYS]).bit_length()
     cache = Cache(
@@ -54,11 +57,14 @@ def new_cache(tree: PrefixTree, model: Ngrams) -> Cache:
         np.empty(rows, np.int32),
         np.full(slots, _EMPTY, np.int64),
         np.empty(slots, np.int32),
-        np.empty(room + margins[_LISTED], np.int64),
-        bounds_of(tree.words, len(model.vocabulary)),
-        tree.words.argsort(kind="stable"),
+        np.zeros(len(model.backoffs), np.int32),
+        np.empty(min(MOST_LISTED, 4 * len(model.words)) + margins[_LISTED], np.int64),
+        bounds_of(tree.words, len(model.vocabulary)).astype(np.int32),
+        tree.words.argsort(kind="stable").astype(np.int32),
         np.empty(model.order, np.int64),
-        np.array([len(goes_on), 0, 0]),
+        np.empty(len(tree.words), np.int64),
+        np.empty(2**DIGIT_BITS + 1, np.int64),
+        np.array([len(goes_on), 1, 0]),
         margins,
     )
     cache.gains[: len(goes_on)] = best_below
@@ -70,7 +76,7 @@ def new_cache(tree: PrefixTree, model: Ngrams) -> Cache:
 @inlined
 def _slot(cache: Cache, history: int, node: int) -> int:
     """Where the key is, or where it would go."""
-    key, mask = history << 32 | node + 1, len(cache.keys) - 1
+    key, mask = history << 32 | node, len(cache.keys) - 1
     slot = (history * 0x9E3779B1 + node * 0x85EBCA77) >> 7 & mask
     while cache.keys[slot] != key and cache.keys[slot] != _EMPTY:
         slot = slot + 1 & mask
@@ -80,33 +86,52 @@ def _slot(cache: Cache, history: int, node: int) -> int:
 @inlined
 def _remember(cache: Cache, history: int, node: int, place: int) -> None:
     slot = _slot(cache, history, node)
-    cache.keys[slot], cache.places[slot] = history << 32 | node + 1, place
+    cache.keys[slot], cache.places[slot] = history << 32 | node, place
     cache.used[_KEYS] += 1
+
+
+@inlined
+def _sort_by_rank(cache: Cache, entries: np.ndarray) -> None:
+    """By insertion; or by radix, since a common word has tens of thousands of followers."""
+    if len(entries) <= FEW_TO_SORT:
+        for at in range(1, len(entries)):
+            entry = entries[at]
+            while at > 0 and entries[at - 1] > entry:
+                entries[at] = entries[at - 1]
+                at -= 1
+            entries[at] = entry
+        return
+    firsts, mask, shift = cache.digits, 2**DIGIT_BITS - 1, 32
+    while len(cache.ranks) >> shift - 32:
+        for digit in range(len(firsts)):
+            firsts[digit] = 0
+        for at in range(len(entries)):
+            cache.spare[at] = entries[at]
+            firsts[np.uint64((entries[at] >> shift & mask) + 1)] += 1
+        for digit in range(1, len(firsts)):
+            firsts[digit] += firsts[digit - 1]
+        for at in range(len(entries)):
+            own = np.uint64(cache.spare[at] >> shift & mask)
+            entries[np.uint64(firsts[own])] = cache.spare[at]
+            firsts[own] += 1
+        shift += DIGIT_BITS
 
 
 @inlined
 def _listed(cache: Cache, trie: Trie, history: int) -> int:
     """The place in `listed` of the history's n-grams, sorted by the ranks of their last words."""
-    whole = np.int64(-1)
-    slot = _slot(cache, history, whole)
-    if cache.keys[slot] != _EMPTY:
-        return cache.places[slot]
+    if cache.place_of_list[history]:
+        return cache.place_of_list[history]
     listed, place = cache.listed, cache.used[_LISTED]
     stop = place + 1
     for ngram in range(trie.first_child[history], trie.first_child[history + 1]):
         word = trie.words[ngram]
         for at in range(cache.first_rank[word], cache.first_rank[word + 1]):
-            listed[stop] = cache.ranks[at] << 32 | ngram
+            listed[stop] = np.int64(cache.ranks[at]) << 32 | ngram
             stop += 1
-    for gap in _SHELL_GAPS:
-        for at in range(place + 1 + gap, stop):
-            entry = listed[at]
-            while at - gap > place and listed[at - gap] > entry:
-                listed[at] = listed[at - gap]
-                at -= gap
-            listed[at] = entry
+    _sort_by_rank(cache, listed[place + 1 : stop])
     listed[place], cache.used[_LISTED] = stop - place - 1, stop
-    _remember(cache, history, whole, place)
+    cache.place_of_list[history] = place
     return place
 
 
@@ -151,14 +176,15 @@ def _build(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int, 
 def block_of(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int) -> int:
     """The first row of a block, which stays valid until the next call."""
     used, margins = cache.used, cache.margins
-    if (
-        used[_BRANCHES] + margins[_BRANCHES] > len(cache.gains)
-        or used[_LISTED] + margins[_LISTED] > len(cache.listed)
-        or used[_KEYS] + margins[_KEYS] > len(cache.keys) // 2
-    ):
+    if used[_LISTED] + margins[_LISTED] > len(cache.listed):
+        for other in range(len(cache.place_of_list)):
+            cache.place_of_list[other] = 0
+        used[_LISTED] = 1
+    has_no_rows = used[_BRANCHES] + margins[_BRANCHES] > len(cache.gains)
+    if has_no_rows or used[_KEYS] + margins[_KEYS] > len(cache.keys) // 2:
         for slot in range(len(cache.keys)):
             cache.keys[slot] = _EMPTY
-        used[_BRANCHES], used[_LISTED], used[_KEYS] = len(tree.branch_words), 0, 0
+        used[_BRANCHES], used[_KEYS] = len(tree.branch_words), 0
     block: Any = np.int64(tree.first_branch[node])
     depth = 0
     while history != ROOT:

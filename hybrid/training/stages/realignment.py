@@ -61,11 +61,13 @@ def scored_batches(
         }
         columns = send(stack([one.columns for one in own])[0], model.device)
         inputs = emission.prepare(batch.frames, batch.lengths)
+        by_windows = pruned and not emission.scores_all_at_once
         windows = [
             _windows(run, number, one, pruned)
             for number, one in zip(batch.numbers, compiled, strict=True)
+            if by_windows or is_fixed
         ]
-        if pruned and not emission.scores_all_at_once:
+        if by_windows:
             scores = _scores_in_windows(emission, inputs, columns, own, windows)
         else:
             scores = emission.score(inputs, columns)

@@ -15,6 +15,7 @@ from hybrid.models.model import Model
 from hybrid.recognition import confidence
 from hybrid.recognition.decoder import Decoder, score_table
 from hybrid.recognition.exact_decoder import ExactDecoder
+from hybrid.recognition.reweighing import errors_after
 from hybrid.recognition.tree_decoder import USUAL_NGRAM_WEIGHT, TreeDecoder, needs_tree
 from hybrid.settings import Timing
 from hybrid.training import distributed
@@ -24,10 +25,12 @@ from hybrid.training.run import Figures, Run
 PENALTIES = (-4, 0, 4, 8, 12, 16, 20, 25, 30, 40)
 LANGUAGE_WEIGHTS = (1, 2, 3, 4, 6, 8)
 USUAL_PENALTY, USUAL_LANGUAGE_WEIGHT = 12.0, 3.0
-PENALTY_STEP = 4.0
-WEIGHT_STEP = 1.25  # a factor
+PENALTY_STEP = 2.0
+WEIGHT_STEP = 1.12  # a factor
 STRAYING_COST = 0.06  # standard deviations of the error count, for each unit of penalty
-MOST_MOVES = 4
+STEP_COST = 0.1  # likewise, for each step of either weight
+# A search's rivals tell little of weights that are further from its own.
+MOST_STEPS, MOST_SEARCHES = 3, 3
 
 
 class Weights(NamedTuple):
@@ -123,42 +126,49 @@ def _try_all(run: Run, model: Model) -> tuple[Weights, float | None]:
 
 
 def _climb(run: Run, model: Model) -> tuple[Weights, float]:
-    """Each search is costly here, so go one step at a time, and only for a clear gain."""
+    """A search is costly here, so its rivals tell what other weights would have given."""
     wanted, decoder = run.settings.decoding, TreeDecoder(model)
-    best, step = usual_weights(model), PENALTY_STEP / model.emission.search_scale
-    tried: dict[Weights, float] = {}
-    for _ in range(MOST_MOVES):
-        weight, penalty = best
-        near = [best]
-        if wanted.language_weight is None and model.grammar != "loop":
-            near += [Weights(round(weight * WEIGHT_STEP**sign, 6), penalty) for sign in (-1, 1)]
-        if wanted.word_penalty is None:
-            near += [Weights(weight, round(penalty + sign * step, 6)) for sign in (-1, 1)]
-        new = [choice for choice in near if choice not in tried]
-        decoders = [decoder.weighted(*one, hurried=True) for one in new]
-        tried |= zip(new, _errors_of_each(run, decoders), strict=True)
-        better = min(near, key=tried.__getitem__)
-        if tried[best] - tried[better] <= 0.3 * np.sqrt(tried[best]):
+    steps = range(-MOST_STEPS, MOST_STEPS + 1)
+    weight_steps = steps if wanted.language_weight is None and model.grammar != "loop" else [0]
+    moves = np.array(
+        [*itertools.product(weight_steps, steps if wanted.word_penalty is None else [0])]
+    )
+    distances, best = np.abs(moves).sum(1), usual_weights(model)
+    for _ in range(MOST_SEARCHES):
+        weights = best.language_weight * WEIGHT_STEP ** moves[:, 0]
+        penalties = best.word_penalty + PENALTY_STEP / model.emission.search_scale * moves[:, 1]
+        changes = np.column_stack([weights, penalties]) - best
+        errors, calibration = _search_once(run, decoder.weighted(*best), changes)
+        place = int((errors + STEP_COST * np.sqrt(errors.min() + 1) * distances).argmin())
+        best = Weights(round(float(weights[place]), 6), round(float(penalties[place]), 6))
+        if np.abs(moves[place]).max() < MOST_STEPS:
             break
-        best = better
-    run.model.tables["calibration"] = torch.from_numpy(_calibration(run, decoder.weighted(*best)))
-    return best, float(tried[best])
+    run.model.tables["calibration"] = torch.from_numpy(calibration)
+    return best, float(errors[place])
 
 
-def _calibration(run: Run, decoder: TreeDecoder) -> np.ndarray:
-    model, own = decoder.model, []
+def _search_once(
+    run: Run, decoder: TreeDecoder, changes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The errors [n] to expect after changes [n, 2] to the weights; and the confidences' fit."""
+    model, errors, judged = decoder.model, np.zeros(len(changes)), []
     for heard in _held_out(run):
         paths = decoder.search(heard.scores, heard.rows)
         evidence = confidence.evidence_along(model, paths, heard.scores)
         for number, path, row in zip(heard.numbers, paths, evidence, strict=True):
+            said = run.data.items[number].words
+            errors += (
+                errors_after(changes, path.rivals, decoder.ngrams, said) if path else len(said)
+            )
             if path and path.margins is not None and path.words:
                 words = confidence.timed_words(model, path, row, confidence.Clock(0, 1, np.inf))
-                right = confidence.which_are_right(path.words, run.data.items[number].words)
-                own.append((number, confidence.cues(words, path.margins), right))
-    found = sorted(distributed.gathered(own), key=lambda entry: entry[0])
-    return confidence.fit_calibration(
+                right = confidence.which_are_right(path.words, said)
+                judged.append((number, confidence.cues(words, path.margins), right))
+    found = sorted(distributed.gathered(judged), key=lambda entry: entry[0])
+    calibration = confidence.fit_calibration(
         [cues for _, cues, _ in found], [right for _, _, right in found]
     )
+    return distributed.summed(torch.from_numpy(errors)).numpy(), calibration
 
 
 def _broadest_minimum(errors: np.ndarray) -> int:

@@ -1,0 +1,40 @@
+"""What a search would have found with other weights, judged from the rivals that it kept."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from rapidfuzz.distance import Levenshtein, Postfix, Prefix
+
+from hybrid.language.ngrams import END, START, Ngrams
+from hybrid.recognition.decoder import Rivals
+
+
+def errors_after(
+    changes: np.ndarray, rivals: Rivals, ngrams: Ngrams, said: Sequence[str]
+) -> np.ndarray:
+    """[n] word errors, after each change [n, 2] to the language weight and the word penalty.
+
+    A rival that then beats the best sentence replaces its stretch of it, unless a better one has.
+    """
+    sentences, scores = [words for words, _ in rivals], np.array([score for _, score in rivals])
+    best, lengths = sentences[0], np.array(list(map(len, sentences)))
+    tokens = np.array([token for words in sentences for token in (START, *words, END)])
+    logs = np.add.reduceat(ngrams.token_scores(tokens), (lengths + 2).cumsum() - lengths - 2)
+    leads = scores - scores[0] + changes @ [logs - logs[0], lengths[0] - lengths]
+    truth = [ngrams.index.get(word, -1) for word in said]
+    mistakes = [Levenshtein.distance(truth, words) for words in sentences]
+    errors = np.full(len(changes), mistakes[0])
+    for place, own in enumerate(leads):
+        is_replaced = np.zeros(len(best) + 1, bool)
+        for rival in np.argsort(-own)[: np.count_nonzero(own > 0)]:
+            stretch = _stretch(best, sentences[rival])
+            if not is_replaced[stretch].any():
+                is_replaced[stretch] = True
+                errors[place] += mistakes[rival] - mistakes[0]
+    return errors
+
+
+def _stretch(best: Sequence[int], rival: Sequence[int]) -> slice:
+    """The words of `best` that the rival changes, and the one after, whose history it changes."""
+    first = Prefix.similarity(best, rival)
+    return slice(first, len(best) - Postfix.similarity(best[first:], rival[first:]) + 1)
