@@ -37,7 +37,7 @@ def test_examples_run(page, words, tmp_path, monkeypatch, run):
         if language == "python":
             exec(code, names)
         for line in code.splitlines() if language == "sh" else ():
-            if line.startswith("hybrid ") and not line.startswith("hybrid demo"):
+            if line.startswith("hybrid ") and line != "hybrid demo":
                 result = run(*shlex.split(line, comments=True)[1:])
                 assert result.status == 0, result.err
 

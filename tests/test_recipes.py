@@ -3,6 +3,7 @@ import runpy
 import sys
 import tomllib
 
+import numpy as np
 import pytest
 import soundfile
 from support import ROOT, SENTENCES, say, write
@@ -80,3 +81,19 @@ def test_recipes_use_only_public_names():
 def test_shipped_models_are_small_and_work(shared, name, corpus, most):
     assert (ROOT / "checkpoints" / f"{name}.safetensors").stat().st_size < 4e6
     assert hybrid.evaluate(name, shared / "corpora" / corpus / "test.csv").wer <= most
+
+
+def test_english_is_small_carries_its_notice_and_hears_no_words_in_hiss():
+    assert (ROOT / "checkpoints" / "english.safetensors").stat().st_size <= 40e6
+    model = hybrid.Recognizer.load("english")
+    assert "Carnegie Mellon" in model._model.notes["CMUdict"]
+    assert model.recognize(np.random.default_rng(0).normal(0, 0.1, 80_000), 16000).text == ""
+
+
+def test_english_recognises_aligns_and_adapts_to_read_speech(shared):
+    model = hybrid.Recognizer.load("english")
+    spoken = hybrid.read_corpus(shared / "corpora" / "arctic" / "all.csv")[10:30]
+    assert hybrid.evaluate(model, spoken).wer < 0.2
+    assert all(word.found for word in model.align(spoken[0], spoken[0].text).words)
+    adapted = hybrid.finetune(model, spoken[:4], settings={"finetune.updates": 3}, grammar="loop")
+    assert hybrid.evaluate(adapted, spoken[:4]).wer < 0.2

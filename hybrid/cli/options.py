@@ -29,13 +29,13 @@ def _program(
         bool, Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Hybrid HMM/MLP speech recognition. Start with `hybrid demo`."""
+    """Hybrid HMM/MLP speech recognition. Try `hybrid recognize english talk.mp3`."""
 
 
 DATA_HELP = "A CSV of path, text and speaker; a folder for each word; or another corpus form."
 Data = Annotated[Path, Argument(metavar="DATA", help=DATA_HELP)]
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A model file, or digits, commands or an4.")
+    str, Argument(metavar="MODEL", help="A model file, or english, digits, commands or an4.")
 ]
 ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model file to write.")]
 FolderOut = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]

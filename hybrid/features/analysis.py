@@ -17,13 +17,13 @@ def windowed(samples: Tensor, window: int, hop: int, preemphasis: float) -> Tens
     frames = samples.unfold(-1, window, hop)
     frames = frames - frames.mean(-1, keepdim=True)
     frames = frames.sub_(preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1))
-    return frames.mul_(_hamming(window, samples.device))
+    return frames.mul_(_hamming(window).to(samples.device))
 
 
 @functools.cache
 @torch.inference_mode(False)
-def _hamming(window: int, device: torch.device) -> Tensor:
-    return torch.hamming_window(window, periodic=False, device=device)
+def _hamming(window: int) -> Tensor:
+    return torch.hamming_window(window, periodic=False)
 
 
 def _power(frames: Tensor) -> Tensor:

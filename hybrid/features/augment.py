@@ -22,6 +22,8 @@ CROP_SHARE = 0.12
 SNR_DB = (12.0, 50.0)  # from the loudest frame to the noise
 SOUND_SHARE = 0.5  # of the noises, those that come from the bank of sounds
 PEAK_ABOVE_MEAN = 2.5  # nats from a mean frame of speech to a loud one
+BURST_REACH = (2, 25)  # frames on each side of its middle
+BURST_DEPTH = (-10.0, 14.0)  # nats down to the rest; under 0 there is no burst
 NARROW_HZ = (3300.0, 4100.0)
 PAUSE = -1
 
@@ -84,6 +86,8 @@ def augmented(
     power = _echo((bands - peak).clamp(min=-30).exp() * spoken, settings.reverb)
     valid = inside(lengths, times.shape[1])[..., None]
     noise = _noise(power, settings.noise, (valid & ~spoken).any(1), non_speech, sounds)
+    if settings.non_speech:
+        noise = noise * torch.where(non_speech[:, None, None], _as_event(noise, lengths), 1.0)
     floor = 10 ** (-(front_end.settings.range_db or 0) / 10)
     power = power + noise + floor * ~spoken
     bands = power.log() + peak
@@ -172,6 +176,19 @@ def _noise(power: Tensor, share: float, padded: Tensor, alone: Tensor, sounds: T
     sound = functional.embedding(places % len(sounds), sounds) * _curve(power, 3.0).exp()
     from_bank = alone | (is_noisy & (_uniform(power, 0, 1) < SOUND_SHARE))
     return torch.where(from_bank, sound, hiss) * level.exp()
+
+
+def _as_event(sound: Tensor, lengths: Tensor) -> Tensor:
+    """[B, T, 1] gains that often leave only a burst as long as a word, and bring its peak to 1.
+
+    The front end does the latter to a recording with no speech, however quiet it is.
+    """
+    steps = torch.arange(sound.shape[1], device=sound.device)[:, None]
+    distances = (steps - _uniform(sound, 0.2, 0.8) * lengths[:, None, None]).abs()
+    fall = (distances - _uniform(sound, *BURST_REACH)) * _uniform(sound, 0.2, 1.5)
+    gains = (-torch.minimum(fall, _uniform(sound, *BURST_DEPTH)).clamp(min=0)).exp()
+    energy = sound.sum(2, keepdim=True) * gains * (steps < lengths[:, None, None])
+    return gains / energy.amax(1, keepdim=True).clamp(min=1e-12)
 
 
 def _mask(frames: Tensor, lengths: Tensor, settings: Augment) -> Tensor:

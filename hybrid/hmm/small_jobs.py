@@ -50,10 +50,15 @@ class Emitting(NamedTuple):
 
 
 _NOTHING = Emitting(
-    np.zeros(0, np.int64),
-    *(np.zeros([0] * dimensions) for dimensions in (2, 2, 3, 3, 1)),
-    *np.zeros((2, 0), np.int64),
-    DIAG,
+    symbols=np.zeros(0, np.int64),
+    table=np.zeros((0, 0)),
+    terms=np.zeros((0, 0)),
+    means=np.zeros((0, 0, 0)),
+    covariances=np.zeros((0, 0, 0)),
+    floor=np.zeros(0),
+    rows=np.zeros(0, np.int64),
+    columns=np.zeros(0, np.int64),
+    covariance_type=DIAG,
 )
 
 

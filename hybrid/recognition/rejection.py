@@ -13,8 +13,9 @@ from hybrid.recognition.results import Word
 # In nats of evidence: how far a row of real words may lie under the best column, on average.
 WORD_LOSS = 2.5
 # In units of 1 / the emission's search scale.
-SILENCE_MARGIN, MISMATCH_MARGIN = 10.0, 60.0
+SILENCE_MARGIN, MISMATCH_MARGIN = 25.0, 60.0
 LEAST_LOG_ODDS = -8.0  # of speech against other sound, for one frame
+COMPANY_SHARE = 0.5  # among words that are clearly speech, a doubtful one likely is too
 
 
 def is_closed(model: Model) -> bool:
@@ -49,12 +50,12 @@ def speech_log_odds(table: Tensor, frames: Tensor) -> np.ndarray:
 
 
 def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None) -> np.ndarray:
-    """For each word; or under a closed grammar, one answer for all."""
+    """For each word, or one answer for all."""
     compiled, emission, evidence = path.compiled, model.emission, None
     if "speech" in model.tables and frames is not None:
         evidence = speech_log_odds(model.tables["speech"], frames[: len(path.states)])
         margin = 0.0
-    elif _knows_other_sounds(model) and is_closed(model):  # in a loop, the search itself decides
+    elif _knows_other_sounds(model):
         silence = scores[:, : model.units.sizes[0]].amax(1)
         evidence = (_along(path, scores) - silence).numpy(force=True)
         margin = SILENCE_MARGIN / emission.search_scale
@@ -63,7 +64,11 @@ def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None)
     starts = compiled.word_starts(path.states)
     is_word = ~compiled.is_pause[compiled.chain[path.states[starts]]]
     sums = np.add.reduceat(evidence, starts)[is_word]
-    return np.array(sums.sum() > margin) if is_closed(model) else sums > margin
+    # A network's own search drops single words, but a language model expects at least one.
+    if is_closed(model) or "speech" not in model.tables:
+        return np.array(sums.sum() > margin)
+    rows = np.diff(starts, append=len(path.states))[is_word]
+    return sums + COMPANY_SHARE * max(sums.sum() / rows.sum(), 0) * rows > margin
 
 
 def _knows_other_sounds(model: Model) -> bool:

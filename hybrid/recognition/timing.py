@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from hybrid.errors import HybridError
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.graph import Graph
 from hybrid.graph.units import SILENCE
@@ -81,6 +82,11 @@ def log_densities(
 
 def timed_graph(model: Model, compiled: Compiled, timing: Timing) -> TimedGraph:
     """The compiled graph with the durations and windows that `timing` asks for."""
+    if "timing" not in model.tables:
+        raise HybridError(
+            "this model was saved before its training ended, so it has no timing table; turn the "
+            "timing settings off"
+        )
     units, states = model.units, compiled.unit_state
     summary = model.tables["timing"].numpy()[states]
     windows = summary[:, WINDOW] if timing.constraint else np.tile([0.0, 1.0], (len(states), 1))

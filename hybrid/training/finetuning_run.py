@@ -3,7 +3,7 @@
 import collections
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,11 +53,11 @@ def finetuning_run(
             f"a {model.settings.emission} model cannot be fine-tuned; train it again, or use mlp, "
             "tdnn or gmm"
         )
-    for key in _OWN_SETTING.keys() & changes:
-        raise HybridError(f"fine-tuning does not use {key}; set {_OWN_SETTING[key]}")
     settings = model.settings.model_copy(update={"finetune": Finetune()}).updated(changes)
     if _needs_new_units(model, settings, utterances, extras.lexicon):
+        _refuse_unused(changes.keys() - {"training.rounds"})
         return _run_on_new_units(model, utterances, changes, extras)
+    _refuse_unused(changes.keys())
     fixed = [key for key in changes if not key.startswith(_ADJUSTABLE)]
     refuse(
         "some settings are fixed",
@@ -94,6 +94,11 @@ def finetuning_run(
     run, original = Run(settings, data, model), copy.deepcopy(model.emission)
     lesson = _lesson(run, original, extras) if isinstance(original, Neural) else None
     return run, plan_adaptation(original, fresh, lesson, settings)
+
+
+def _refuse_unused(keys: Collection[str]) -> None:
+    for key in _OWN_SETTING.keys() & keys:
+        raise HybridError(f"fine-tuning does not use {key}; set {_OWN_SETTING[key]}")
 
 
 def _lesson(run: Run, teacher: Neural, extras: Extras) -> Lesson:

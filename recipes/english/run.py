@@ -71,6 +71,7 @@ def main(experiment):
     read = [one for part in LIBRISPEECH for one in experiment.corpus("LibriSpeech", part, 21)]
     others, tests = other_corpora(experiment)
     train = [*read, *through_codecs(read[::COPY_EVERY], experiment.out / "codecs"), *others]
+    train = [dataclasses.replace(one, text=one.text.lower()) for one in train]
     tests["dev-clean-2"] = experiment.corpus("LibriSpeech", "dev-clean-2")
     first = unless_done(
         experiment.out / "tdnn.safetensors",
@@ -99,7 +100,7 @@ def main(experiment):
         ),
     )
     transcripts = experiment.out / "transcripts.txt"
-    sentences = sorted({one.text.lower() for one in train})
+    sentences = sorted({one.text for one in train})
     transcripts.write_text("\n\n".join(sentences), encoding="utf-8")
     mixed = second.configure(text=transcripts, settings={"decoding.text_share": TRANSCRIPTS_SHARE})
     mixed = mixed.configure(settings={"decoding.text_share": first.settings["decoding.text_share"]})

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from hybrid import HMM, HybridError
+from hybrid.hmm import small_jobs
 
 RNG = np.random.default_rng(0)
 STATES = np.repeat(RNG.integers(3, size=60), 10)
@@ -182,3 +183,23 @@ def test_derived_features():
     model = HMM(3, n_iter=3, settings={"features.deltas": 1}).fit(FRAMES)
     assert model.means_.shape == (3, 4)
     assert agreement(model.predict(FRAMES)) > 0.8
+
+
+@pytest.mark.parametrize("kind", ["diag", "full", "tied", "spherical", "discrete"])
+@pytest.mark.parametrize("params", ["stmce", "tc", "sme"])
+def test_the_kernel_for_small_jobs_equals_the_general_loop(kind, params, monkeypatch):
+    rng = np.random.default_rng(0)
+    states, lengths = rng.integers(3, size=30).repeat(8), [100, 1, 139]
+    frames = 2 * rng.normal(size=(3, 2))[states] + rng.normal(size=(240, 2))
+    options = {"covariance_type": kind}
+    if kind == "discrete":
+        frames, options = (states + rng.integers(3, size=240))[:, None], {"emission": kind}
+    taken, iterate = [], small_jobs.iterate
+    monkeypatch.setattr(small_jobs, "iterate", lambda *job: taken.extend(iterate(*job)) or [*taken])
+    fast = HMM(3, params=params, n_iter=30, **options).fit(frames, lengths)
+    assert len(taken) == fast.n_iter_
+    monkeypatch.setattr(small_jobs, "iterate", lambda *job: [])
+    general = HMM(3, params=params, n_iter=30, **options).fit(frames, lengths)
+    assert general.n_iter_ == fast.n_iter_
+    for name, values in general._arrays().items():
+        np.testing.assert_allclose(getattr(fast, name), values, atol=1e-8, err_msg=name)

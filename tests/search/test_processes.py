@@ -1,7 +1,7 @@
 """Search under threads, forks, cold and read-only caches, and huge inputs."""
 
 import os
-import shutil
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -40,30 +40,32 @@ def test_search_after_fork_and_without_torchaudio():
     assert output(start(code)) == "0 False"
 
 
+def run_small_kernel(folder, dtype, **variables):
+    """Every kernel is cached alike, and this one compiles in a moment."""
+    source = "from hybrid.jit import kernel\n@kernel\ndef size(values): return values.itemsize\n"
+    if not (folder / "small.py").exists():
+        (folder / "small.py").write_text(source)
+    code = f"import numpy, small; print(small.size(numpy.zeros(1, '{dtype}')))"
+    own = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    command = [sys.executable, "-c", code]
+    return subprocess.Popen(command, cwd=folder, env=own, stdout=subprocess.PIPE, text=True)
+
+
 def test_eight_processes_on_a_cold_cache(tmp_path):
-    code = "print(viterbi(scores.to(torch.{}), graph).states.sum().item())"
-    processes = [
-        start(code.format(dtype), NUMBA_CACHE_DIR=str(tmp_path))
-        for dtype in ["float32", "float64"] * 4
-    ]
-    answers = {output(process) for process in processes}
-    assert list(tmp_path.rglob("*.nbi"))
-    assert answers == {output(start(code.format("float32"), NUMBA_CACHE_DIR=str(tmp_path)))}
+    for count in 4, 1:  # the second time they read what the first wrote
+        processes = [
+            run_small_kernel(tmp_path, dtype, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+            for dtype in ["float32", "float64"] * count
+        ]
+        assert list(map(output, processes)) == ["4", "8"] * count
+        assert len(list(tmp_path.rglob("*.nbi"))) == 2
 
 
 def test_runs_with_nowhere_to_cache(tmp_path):
-    # Permissions do not stop root, but a file in the place of each folder does.
-    shutil.copytree(
-        ROOT / "hybrid", tmp_path / "hybrid", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for folder in [*(tmp_path / "hybrid").glob("**/"), tmp_path]:
-        (folder / "__pycache__").touch()
-    nowhere = str(tmp_path / "__pycache__")
-    code = "import hybrid; print(viterbi(scores, graph).score.min().item() > 0, hybrid.__file__)"
-    printed = output(
-        start(code, tmp_path, HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR="")
-    )
-    assert printed == f"True {tmp_path / 'hybrid' / '__init__.py'}"
+    # Permissions do not stop root, but a file in the place of the folder does.
+    (nowhere := tmp_path / "__pycache__").touch()
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(nowhere))
+    assert output(run_small_kernel(tmp_path, "float32", NUMBA_CACHE_DIR="", **homes)) == "4"
     assert not list(tmp_path.rglob("*.nbi"))
 
 
