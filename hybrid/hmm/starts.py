@@ -15,7 +15,7 @@ NEIGHBOUR_WEIGHT = 0.6
 def spreads(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[D] each feature's variance, and that of its noise from frame to frame. Both are positive."""
     step = len(frames) // SAMPLE_FRAMES + 1
-    variance, size = frames.var(0), np.square(frames[0], dtype=float)
+    variance, size = np.ascontiguousarray(frames.T).var(1), np.square(frames[0], dtype=float)
     variance = np.where(variance > 1e-24 * size, variance, np.where(size > 0, size, 1.0))
     changes = np.square(frames[1::step] - frames[:-1:step], dtype=float)
     noise = np.sort(changes, 0)[len(changes) // 2] if len(changes) else variance

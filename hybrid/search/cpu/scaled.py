@@ -41,6 +41,7 @@ LOG_TINY = math.log(TINY)
 LEAST_OVERLAP = 1e-100
 # Larger weights would magnify what the floor adds beyond the margin between the two above.
 LARGEST_LOG_WEIGHT = 15.0
+FRAMES_AT_ONCE = 32  # enough for their exponentials to overlap, and few enough to stay in the cache
 
 
 class Linear(NamedTuple):
@@ -111,8 +112,9 @@ def _emit(scores: np.ndarray, frames: int, linear: Linear, ahead: np.ndarray) ->
         peaks += peak
         for cell in range(at, at + width, LANES):
             store(ahead, cell, max(load(ahead, cell) - splat(peak), splat(LOG_TINY)))
-    for cell in range(width, (frames + 1) * width, LANES):
-        store(ahead, cell, exp(load(ahead, cell)))
+        if t % FRAMES_AT_ONCE == FRAMES_AT_ONCE - 1 or t == frames - 1:
+            for cell in range(at - t % FRAMES_AT_ONCE * width, at + width, LANES):
+                store(ahead, cell, exp(load(ahead, cell)))
     return peaks
 
 
@@ -144,7 +146,15 @@ def _forward(frames: int, linear: Linear, work: Workspace) -> float:
 def _count_arcs(frames: int, linear: Linear, work: Workspace, counts: np.ndarray) -> None:
     """Add up alpha_t-1(i) w_ij ahead_t(j), with `ahead` scaled so that it is a posterior."""
     arcs, sums, width = linear.onward, linear.sums, linear.onward.width
-    for source in range(arcs.dense_rows):
+    if arcs.dense_rows and width == LANES:  # one pass, since a long trellis is not in the cache
+        for source in range(arcs.dense_rows):
+            store(sums, source * LANES, splat(0.0))
+        for at in range(LANES, frames * LANES, LANES):
+            ahead = load(work.ahead, at + LANES)
+            for source in range(arcs.dense_rows):
+                taken = splat(work.alpha[np.uint64(at + source)]) * ahead
+                store(sums, source * LANES, load(sums, source * LANES) + taken)
+    for source in range(arcs.dense_rows if width > LANES else 0):
         later = work.ahead[2 * width :]
         sum_times_matrix(
             work.alpha, width + source, width, frames - 1, later, width, sums, source * width
