@@ -6,6 +6,7 @@ the host would wait for one.
 
 import collections
 import contextlib
+import sys
 
 import numpy as np
 import torch
@@ -114,8 +115,21 @@ class _Constructors(TorchFunctionMode):
         return function(*arguments, **options)
 
 
+def _forget_constants():
+    """Other tests use the real "meta" device, whose cached tensors must not mix with these."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith(("hybrid.features", "hybrid.tensors")):
+            for value in vars(module).values():
+                if hasattr(value, "cache_clear"):
+                    value.cache_clear()
+
+
 @contextlib.contextmanager
 def stand_in():
     """Yields the device."""
-    with _Constructors(), _Operations():
-        yield DEVICE
+    _forget_constants()
+    try:
+        with _Constructors(), _Operations():
+            yield DEVICE
+    finally:
+        _forget_constants()
