@@ -3,8 +3,6 @@
 Commands import what they need when they run, so that help does not wait for torch.
 """
 
-import atexit
-import gc
 import os
 import sys
 
@@ -47,15 +45,8 @@ for command in (
     app.command()(command)
 
 
-# Starting makes millions of lasting objects, and Python's usual collections would visit them all
-# again and again, which takes a fifth of a short command's time.
-OBJECTS_BETWEEN_COLLECTIONS = 200_000
-
-
 def main() -> None:
     start_logging()
-    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
     try:
         app(prog_name="hybrid")
     except HybridError as error:
