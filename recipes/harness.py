@@ -138,7 +138,11 @@ def noise_table(experiment: Experiment, model: Recognizer) -> None:
     if seconds:
         heard = sum(bool(result.words) for result in model.recognize_batch(seconds))
         rows = [[len(seconds), 100 * heard / len(seconds)]]
-        experiment.table("Noise that it never heard", ["Clips", "% with a word"], rows)
+        experiment.table(
+            f"Noise that the {model.settings['emission']} never heard",
+            ["Clips", "% with a word"],
+            rows,
+        )
 
 
 def cut_words(utterances: Sequence[Utterance], wanted: set[str], pause: float) -> list[Utterance]:

@@ -8,7 +8,7 @@ import torch
 from support import QUICK, ROOT, SENTENCES, WORDS
 
 import hybrid
-from hybrid import cli
+from hybrid import cli, derived
 from hybrid.data import synthetic
 
 if not torch.cuda.is_available():
@@ -18,6 +18,11 @@ if not torch.cuda.is_available():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA card")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    derived.FOLDER = tmp_path_factory.mktemp("derived")
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,8 @@
 """The application, and the arguments that several commands share."""
 
+import contextlib
+import gc
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -109,6 +112,17 @@ def changes_from(
 
     changes = read_changes(config, assignments or (), encoding)
     return changes if reject is None else changes | {"decoding.reject_below": reject}
+
+
+@contextlib.contextmanager
+def starting_up() -> Iterator[None]:
+    """Imports and models make a million objects that stay; looking for garbage there is waste."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def corpus(data: Path, encoding: str | None, allow_commands: bool) -> list[Any]:

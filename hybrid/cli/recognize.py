@@ -50,7 +50,6 @@ def recognize(
     from hybrid.data.paths import safe_names
     from hybrid.data.signals import as_utterance
     from hybrid.files import check_writable, write_text
-    from hybrid.search.backends import starting_fast
 
     form = _chosen_format(form, json, len(audio) > 1 and out is None)
     utterances = [as_utterance(path) for path in audio]
@@ -59,7 +58,11 @@ def recognize(
         check_writable(out / f"{names[0]}{exports.SUFFIXES[form]}")
         _refuse_to_replace([out / f"{name}{exports.SUFFIXES[form]}" for name in names], audio)
     settings = options.changes_from(None, assignments, encoding, reject)
-    recognizer = hybrid.Recognizer.load(model, device, trust_network=trust_network).configure(
+    with options.starting_up():
+        from hybrid.search.backends import starting_fast
+
+        loaded = hybrid.Recognizer.load(model, device, trust_network=trust_network)
+    recognizer = loaded.configure(
         grammar=grammar, lexicon=lexicon, text=text, settings=settings, encoding=encoding
     )
     context.with_resource(starting_fast())

@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from hybrid.features.frontend import FrontEnd
 
 SECONDS = 2.0
+EVENT_REACH = 20  # frames
+EVENT_SHARE, DIGITAL_SILENCE = 1e-2, 1e-9  # of a clip's loudest frame
 Draw = np.random.Generator
 
 
@@ -25,12 +28,17 @@ def made_up_sounds(count: int, rate: int, seed: int = 0) -> Iterator[np.ndarray]
 
 
 def sound_bank(front_end: FrontEnd, clips: Iterable[Tensor]) -> Tensor:
-    """[N, R] the mel power of clips [samples] end to end, with each one's loudest frame at 1."""
+    """[N, R] the mel power of clips [samples] end to end, with each one's loudest frame at 1.
+
+    The long lulls between barks or knocks are left out: it is the events that pass for words.
+    """
     parts = []
     for clip in clips:
         power = front_end.analyze(clip).exp()
         energy = power.sum(1)
-        parts.append(power[energy > 1e-9 * energy.max()] / energy.max())  # less digital silence
+        nearby = functional.max_pool1d(energy[None], 2 * EVENT_REACH + 1, 1, EVENT_REACH)[0]
+        is_kept = (nearby > EVENT_SHARE * energy.max()) & (energy > DIGITAL_SILENCE * energy.max())
+        parts.append(power[is_kept] / energy.max())
     return torch.cat(parts)
 
 

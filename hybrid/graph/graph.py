@@ -132,3 +132,8 @@ def _weights(values: Any, name: str) -> Tensor:
     if not (weights < torch.inf).all():
         raise HybridError(f"{name} holds NaN or +inf; use -inf for what cannot happen")
     return weights if weights.is_floating_point() else weights.double()
+
+
+def column_for_each_state(emission_ids: Tensor) -> Tensor:
+    """[S] ids by which no two states share a column, so that each can have its own window."""
+    return torch.where(emission_ids == JUNCTION, JUNCTION, torch.arange(len(emission_ids)))

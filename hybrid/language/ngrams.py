@@ -46,6 +46,12 @@ class Ngrams:
     backoffs: np.ndarray
     first_child: np.ndarray
 
+    @classmethod
+    def of_trie(cls, vocabulary: list[str], trie: Trie) -> "Ngrams":
+        model = cls(vocabulary, trie.words, trie.log_probabilities, trie.backoffs, trie.first_child)
+        vars(model)["shorter"] = trie.shorter
+        return model
+
     @functools.cached_property
     def index(self) -> dict[str, int]:
         return {word: number for number, word in enumerate(self.vocabulary)}

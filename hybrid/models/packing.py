@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid import derived
 from hybrid.language.guessing import Guesser
 from hybrid.language.lexicon import Lexicon
-from hybrid.language.ngrams import Ngrams
+from hybrid.language.ngrams import Ngrams, Trie
 from hybrid.models.storage import Contents
 
 Tensors = dict[str, Tensor]
@@ -76,6 +77,17 @@ def unpack_ngrams(tensors: Tensors) -> Ngrams:
     if "words" in tensors:
         arrays = {name: value.numpy() for name, value in tensors.items() if name != "vocabulary"}
         return Ngrams(vocabulary, **arrays)
+    if len(vocabulary) < derived.LARGE_VOCABULARY:
+        return _expanded(vocabulary, tensors)
+
+    def expand() -> derived.Arrays:
+        return _expanded(vocabulary, tensors).trie._asdict()
+
+    packed = [tensors[name].numpy() for name in sorted(tensors)]
+    return Ngrams.of_trie(vocabulary, Trie(**derived.remembered(expand, packed)))
+
+
+def _expanded(vocabulary: list[str], tensors: Tensors) -> Ngrams:
     children = _unpack_bytes(tensors["children"], np.int32)
     first_child = np.append(1, children).cumsum(dtype=np.int32)
     steps, firsts = _unpack_bytes(tensors["word_steps"], np.int32), _first_children(first_child)

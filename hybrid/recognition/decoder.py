@@ -56,9 +56,6 @@ class Decoder:
         """Each utterance's best path, or None where the grammar allows none."""
         raise NotImplementedError
 
-    def best_words(self, scores: Tensor, rows: Tensor) -> list[list[str]]:
-        return [path.words if path else [] for path in self.search(scores, rows)]
-
     def alternatives(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
         """The best word sequences for scores [T, E], by plain Viterbi score."""
         raise NotImplementedError

@@ -15,6 +15,7 @@ WORD_LOSS = 2.5
 # In units of 1 / the emission's search scale.
 SILENCE_MARGIN, MISMATCH_MARGIN = 25.0, 60.0
 LEAST_LOG_ODDS = -8.0  # of speech against other sound, for one frame
+LEAST_RUN, RUN_FRAME_COST = 20.0, 2.0  # in those log odds: speech has a stretch that is clearly so
 COMPANY_SHARE = 0.5  # among words that are clearly speech, a doubtful one likely is too
 
 
@@ -54,6 +55,8 @@ def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None)
     compiled, emission, evidence = path.compiled, model.emission, None
     if "speech" in model.tables and frames is not None:
         evidence = speech_log_odds(model.tables["speech"], frames[: len(path.states)])
+        if is_closed(model):  # its words may have had to take in noise beside the speech
+            return np.array(_best_run(evidence - RUN_FRAME_COST) > LEAST_RUN)
         margin = 0.0
     elif _knows_other_sounds(model):
         silence = scores[:, : model.units.sizes[0]].amax(1)
@@ -69,6 +72,12 @@ def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None)
         return np.array(sums.sum() > margin)
     rows = np.diff(starts, append=len(path.states))[is_word]
     return sums + COMPANY_SHARE * max(sums.sum() / rows.sum(), 0) * rows > margin
+
+
+def _best_run(values: np.ndarray) -> float:
+    """The largest sum of neighbouring values."""
+    sums = np.append(0, values.cumsum())
+    return float((sums - np.minimum.accumulate(sums)).max())
 
 
 def _knows_other_sounds(model: Model) -> bool:

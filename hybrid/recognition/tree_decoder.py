@@ -1,6 +1,7 @@
 """Decoding a large vocabulary: the tree search finds the words, and exact search their times."""
 
 import copy
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,8 +11,9 @@ import torch
 from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
+from hybrid import derived
 from hybrid.errors import HybridError
-from hybrid.graph.prefix_tree import build_tree
+from hybrid.graph.prefix_tree import PrefixTree, build_tree
 from hybrid.jit import map_on_threads
 from hybrid.language import grammar as grammars
 from hybrid.language.ngrams import Ngrams, unigrams
@@ -62,14 +64,32 @@ class TreeDecoder(Decoder):
             self.ngrams = model.grammar
         else:
             self.ngrams = unigrams(model.vocabulary, -math.log(len(model.vocabulary)))
-        index, spoken = self.ngrams.index, model.pronounced(self.ngrams.spoken_words)
+        self._search = TreeSearch(self._tree(), self.ngrams)
+
+    def _tree(self) -> PrefixTree:
+        model, vocabulary = self.model, self.ngrams.vocabulary
+        if len(vocabulary) < derived.LARGE_VOCABULARY:
+            return PrefixTree(**self._build_tree())
+        inputs = (
+            dataclasses.asdict(model.units),
+            model.log_transitions,
+            vocabulary,
+            [model.lexicon.entries.get(word) for word in vocabulary],
+            self.ngrams.log_probabilities[: 1 + len(vocabulary)],
+            self._nat,
+        )
+        return PrefixTree(**derived.remembered(self._build_tree, inputs))
+
+    def _build_tree(self) -> derived.Arrays:
+        model, index = self.model, self.ngrams.index
+        spoken = model.pronounced(self.ngrams.spoken_words)
         if not spoken:
             raise HybridError("the model can pronounce no word of its grammar; pass --lexicon")
         words, pronunciations = [index[word] for word, _ in spoken], [units for _, units in spoken]
         tree = build_tree(
             model.units, model.log_transitions, words, pronunciations, self.ngrams, self._nat
         )
-        self._search = TreeSearch(tree, self.ngrams)
+        return tree._asdict()
 
     def weighted(self, language_weight: float, word_penalty: float) -> "TreeDecoder":
         """Another decoder on the same tree."""

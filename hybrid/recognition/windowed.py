@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hybrid.emissions import Emission
-from hybrid.graph.graph import JUNCTION, altered
+from hybrid.graph.graph import altered, column_for_each_state
 from hybrid.search.cpu.simd import LANES
 from hybrid.search.timed import TimedGraph
 
@@ -27,7 +27,7 @@ class Windowed:
 
     def __init__(self, emission: Emission, timed: TimedGraph) -> None:
         ids, states = timed.graph.emission_ids, len(timed.windows)
-        own = torch.where(ids == JUNCTION, JUNCTION, torch.arange(len(ids)))
+        own = column_for_each_state(ids)
         self.timed = dataclasses.replace(timed, graph=altered(timed.graph, emission_ids=own))
         self._emission = emission
         self._column_of_state = functional.pad(ids[:states], (0, -states % LANES))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hybrid import limits
 from hybrid.errors import HybridError
-from hybrid.graph.graph import JUNCTION, Graph, altered
+from hybrid.graph.graph import Graph, altered, column_for_each_state
 from hybrid.search.api import viterbi
 from hybrid.search.cpu.backend import best_paths
 from hybrid.search.cpu.band import SideBySide, band_kernel, side_by_side
@@ -107,7 +107,7 @@ class TimedGraph:
         """
         graph, (states, size) = self.graph, self.log_durations.shape
         numbers = torch.arange(graph.num_states)
-        ids = torch.where(numbers < states, numbers, JUNCTION)
+        ids = column_for_each_state(graph.emission_ids)
         if size == 0:
             return altered(graph, emission_ids=ids), numbers
         entry = torch.full((graph.num_states, size + 1), -torch.inf, dtype=torch.float64)

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hybrid.data.corpora.recordings import recordings_below
-from hybrid.data.signals import read_signal
 from hybrid.data.utterance import Utterance
 from hybrid.emissions import Learning, OwnCode, emission_class, new_emission
 from hybrid.emissions.gmm import LARGE_HOURS, as_aligner
@@ -21,13 +19,14 @@ from hybrid.graph.compiler import Compiler
 from hybrid.language.lexicon import TASK_WORDS, Lexicon
 from hybrid.language.text import words_of
 from hybrid.models.model import Model, Sentences
-from hybrid.progress import log, some_of, track
+from hybrid.progress import log, some_of
 from hybrid.recognition.configure import lexicon_for, read_grammar, with_guesses
 from hybrid.recognition.decoder import check_decoding
 from hybrid.settings import Settings, chosen
 from hybrid.training import long_recordings
 from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.dataset import Dataset
+from hybrid.training.corpus.noise import noise_clips, noise_files
 from hybrid.training.corpus.reading import Outline, Reading
 from hybrid.training.plan import Course, before_projection, plan_training
 from hybrid.training.run import Loss, OptimizerFactory, Run, Step
@@ -148,6 +147,7 @@ def new_run(
         lesson,
         starters,
         parent.emission if parent else None,
+        noise_files(extras.noise),
     )
     return Run(settings, data, model), plan_training(course)
 
@@ -157,16 +157,7 @@ def sounds_for(front_end: FrontEnd, settings: Settings, noise: Sequence[Path]) -
     if not (front_end.is_mel and settings.augment.enabled):
         return torch.zeros(0)
     clips = [torch.from_numpy(clip) for clip in made_up_sounds(MADE_UP_SOUNDS, front_end.rate)]
-    paths = []
-    for place in noise:
-        if not (found := [place] if place.is_file() else recordings_below(place)):
-            raise HybridError(f"there are no recordings of noise at {place}; check the path")
-        paths += found
-    for path in track(paths, "noise"):
-        signal = read_signal(Utterance(path))
-        samples = front_end.resample(torch.from_numpy(signal.values), signal.rate)
-        clips += [samples] if len(samples) > front_end.window else []
-    return sound_bank(front_end, clips)
+    return sound_bank(front_end, clips + noise_clips(front_end, noise_files(noise)))
 
 
 def _source_lexicon(

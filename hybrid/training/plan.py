@@ -1,7 +1,8 @@
 """The order of the steps: one plan to train a model afresh, and one to adapt a trained model."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -44,6 +45,7 @@ class Course(NamedTuple):
     lesson: Lesson | None  # for a network
     starters: Collection[int] | None  # on a large corpus, the short utterances to begin with
     parent: Emission | None = None  # whose lower layers the network begins with
+    noise: Sequence[Path] = ()
 
 
 def plan_training(course: Course) -> list[Step]:
@@ -66,11 +68,12 @@ def plan_training(course: Course) -> list[Step]:
     # The held-out utterances rejoin for the last updates, once they have tuned the decoder.
     last = _em("finishing", settings, 2 if settings.training.held_out else 0, 0, pruned=is_large)
     align = partial(realignment.align, pruned=is_large)
+    detect = partial(detector.learn_detector, noise=course.noise)
     return [
         *steps,
         *_stage("tuning", tuning.tune_decoding, tuning.rejoin),
         *last,
-        *_stage("finishing", align, summaries.summarize_states, detector.learn_detector),
+        *_stage("finishing", align, summaries.summarize_states, detect),
     ]
 
 

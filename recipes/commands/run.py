@@ -35,6 +35,7 @@ def main(experiment):
             noise=experiment.noise(),
         )
         seconds = time.perf_counter() - started
+        noise_table(experiment, model)
         confidences = [
             np.array([result.confidence for result in model.recognize_batch(part)])
             for part in (test, other)
@@ -54,7 +55,6 @@ def main(experiment):
         ["Emission", "% errors", "% equal error rate", "At --reject", "Seconds to train"],
         rows,
     )
-    noise_table(experiment, hybrid.Recognizer.load(experiment.out / "commands.safetensors"))
 
 
 if __name__ == "__main__":

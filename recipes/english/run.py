@@ -15,11 +15,12 @@ from harness import books_model, run
 
 RATE = 16000
 LIBRISPEECH = ["train-clean-5", "test-other", "dev-other-part"]
+LONGEST_SECONDS = 40  # Common Voice has short sentences, so a longer clip is a fault
 HELD_OUT_EVERY, COPY_EVERY = 10, 12
 # Each is a file suffix, soundfile's subtype, and the rate that the codec runs at.
 CODECS = [("mp3", "MPEG_LAYER_III", RATE), ("ogg", "OPUS", RATE), ("wav", "GSM610", 8000)]
 SETTINGS = {
-    "finetune": {"new_units": True, "updates": 5000, "learning_rate": 1.2e-3},
+    "finetune": {"new_units": True, "updates": 6000, "learning_rate": 1.2e-3},
     "training": {"held_out": 0, "rounds": 10},
     "units.tied_states": 1400,
     "augment": {"narrow_band": 0.25, "noise": 0.35, "reverb": 0.15, "non_speech": 0.03},
@@ -54,6 +55,7 @@ def other_corpora(experiment):
     """Their training utterances, and their tests by name."""
     # Common Voice names no speakers, and many people read each of its sentences.
     home = experiment.corpus("commonvoice", "cv-valid-dev.csv")
+    home = [one for one in home if soundfile.info(one.path).duration < LONGEST_SECONDS]
     home, home_test = split(home, lambda one: one.text)
     learners = [
         one for part in ("train", "test") for one in experiment.corpus("speechocean762", part)
@@ -96,6 +98,7 @@ def main(experiment):
             lexicon="cmudict",
             grammar=books_model(experiment),
             noise=experiment.noise(),
+            cache=experiment.out / "features",
             resume=True,
         ),
     )

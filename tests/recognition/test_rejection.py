@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 import scipy.signal
+import soundfile
 from support import QUICK, WORDS, rows_of, say, write
 
 import hybrid
 from hybrid import Recognizer
+from hybrid.data import synthetic
 from hybrid.features.sounds import made_up_sounds
+from hybrid.recognition.rejection import speech_log_odds
 
 
 @pytest.mark.parametrize("emission", ["mlp", "gmm", "discrete", "predictor"])
@@ -58,3 +61,16 @@ def test_narrow_band_sound_gets_a_warning_unless_training_had_it(caplog):
         assert "narrow-band" not in caplog.text
         model.recognize(at_16_khz(say("six").samples, False), 16000)
         assert ("narrow-band" in caplog.text) == is_wide
+
+
+def test_a_gmms_detector_learns_from_the_users_noise(words, gmm, tmp_path):
+    """A drawn-out vowel passes for speech, and less so once it is given as noise."""
+    unheard, *clips = (synthetic.speak(["AA AA AA"], voice).samples for voice in range(30, 50))
+    for number, clip in enumerate(clips):
+        soundfile.write(tmp_path / f"{number}.wav", clip, 8000)
+    taught = hybrid.train(words.train, emission="gmm", settings=QUICK, noise=tmp_path)
+    before, after = (
+        speech_log_odds(model._model.tables["speech"], model.features(unheard, 8000))[15:-15].mean()
+        for model in (gmm, taught)
+    )
+    assert before > max(after + 2, 0)

@@ -15,6 +15,7 @@ from hybrid.graph.units import PLACE, SILENCE, Units
 from hybrid.language import grammar, kneser_ney
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import END, MARKERS, START
+from hybrid.search.tree import lookahead
 from hybrid.search.tree.search import TreeSearch
 from hybrid.search.tree.tokens import Knobs
 
@@ -55,9 +56,29 @@ def test_with_no_beam_it_finds_the_exact_best_path(seed):
     ngrams = kneser_ney.estimate([*MARKERS, *WORDS], tokens, order, int(rng.integers(10, 100)))
     scores = rng.normal(0, 2, (25, len(units.state_of_column))).astype(np.float32)
 
-    compiled = Compiler(units, lexicon).compile(grammar.from_ngrams(ngrams, WORDS), 1.5, 0.3)
+    assert_both_searches_agree(units, moves, lexicon, ngrams, scores)
+
+
+def test_long_lists_of_followers_and_a_full_cache_change_nothing(monkeypatch):
+    rng, words = np.random.default_rng(0), [f"w{number}" for number in range(130)]
+    units = random_units(rng, "onset", has_silence=True, across_words=False)
+    moves, lexicon = np.zeros(units.first_move[-1]), Lexicon()
+    for word in words * 5:
+        lexicon.add(word, tuple(rng.choice(list("abcd"), rng.integers(3, 6)).tolist()))
+    assert sum(map(len, lexicon.entries.values())) > 2**lookahead.DIGIT_BITS
+    sentences = [[START, *rng.integers(3, 133, 9), END] for _ in range(400)]
+    ngrams = kneser_ney.estimate([*MARKERS, *words], np.concatenate(sentences, dtype=np.int32), 2)
+    scores = rng.normal(0, 4, (14, len(units.state_of_column))).astype(np.float32)
+    monkeypatch.setattr(lookahead, "MOST_LISTED", 2000)
+    monkeypatch.setattr(lookahead, "MOST_BRANCHES", 5000)
+    assert_both_searches_agree(units, moves, lexicon, ngrams, scores)
+
+
+def assert_both_searches_agree(units, moves, lexicon, ngrams, scores):
+    words = ngrams.spoken_words
+    compiled = Compiler(units, lexicon).compile(grammar.from_ngrams(ngrams, words), 1.5, 0.3)
     exact = viterbi(torch.from_numpy(scores)[None], compiled.weighted(moves))
-    spoken = [(ngrams.index[word], one) for word in WORDS for one in lexicon.entries[word]]
+    spoken = [(ngrams.index[word], one) for word in words for one in lexicon.entries[word]]
     tree = build_tree(units, moves, *zip(*spoken, strict=True), ngrams, 1.0)
     lattice = TreeSearch(tree, ngrams).search(scores, Knobs(1.5, 0.3, 1e9, 10**9, 5.0, True))
     assert lattice.score == pytest.approx(float(exact.score), abs=1e-3)

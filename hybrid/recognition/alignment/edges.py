@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybrid.graph.compiler import Compiler
-from hybrid.graph.graph import JUNCTION, altered
+from hybrid.graph.graph import altered, column_for_each_state
 from hybrid.graph.windows import Spans, state_windows
 from hybrid.language.grammar import transcript
 from hybrid.language.lexicon import Lexicon
@@ -71,8 +71,9 @@ def _placed(model: Model, inputs: Tensor, phrase: list[Said], start: int) -> lis
     by_state = scores[:, ids[: len(opens)].to(inputs.device)].masked_fill(
         (times < opens) | (times >= closes), -torch.inf
     )
-    own = torch.where(ids == JUNCTION, JUNCTION, torch.arange(len(ids)))
-    graph = altered(compiled.weighted(model.log_transitions), emission_ids=own)
+    graph = altered(
+        compiled.weighted(model.log_transitions), emission_ids=column_for_each_state(ids)
+    )
     states = viterbi(by_state[None], graph).states[0].numpy(force=True)
     if not len(states) or states[0] < 0:
         return [word._replace(bounds=word.bounds.clip(start)) for word in phrase]

@@ -81,7 +81,9 @@ def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | No
         chosen = valid.flatten().nonzero()[:, 0]
     else:
         clear = (middles >= CUT_MARGIN) & (middles < retimed.lengths[:, None] - CUT_MARGIN)
-        chances = keep[columns[:, 0]] * (valid & (clear | whole[:, None])).flatten()
+        # Other sounds have silence's label, but they are neither easy nor plentiful.
+        chances = keep[columns[:, 0]].view_as(valid).masked_fill(retimed.non_speech[:, None], 1.0)
+        chances = (chances * (valid & (clear | whole[:, None]))).flatten()
         chosen = _draw(chances, DRAWS * rows_wanted)
     trust = torch.tensor([_trust(source.data, number, model.front_end) for number in group.numbers])
     draws = 1 if keep is None else DRAWS

@@ -2,20 +2,24 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from hybrid.emissions import clustering
-from hybrid.features.sounds import made_up_sounds
-from hybrid.tensors import stack
+from hybrid.features.sounds import SECONDS, made_up_sounds
+from hybrid.tensors import inside, stack
+from hybrid.training.corpus.noise import noise_clips
 from hybrid.training.run import Run
 
 SOUNDS, SAMPLE_FRAMES, GAUSSIANS = 54, 12_000, 24
+MOST_RECORDED = 120  # of the user's noises
 LEAST_VARIANCE = 0.1  # of the speech's, so that neither mixture is sure far from its frames
 
 
-def learn_detector(run: Run) -> None:
+def learn_detector(run: Run, noise: Sequence[Path]) -> None:
     """Keep them in the table "speech", as `rejection.speech_log_odds` takes it."""
     model, front_end, augment = run.model, run.model.front_end, run.settings.augment
     if not (front_end.is_mel and augment.enabled and augment.non_speech):
@@ -24,9 +28,11 @@ def learn_detector(run: Run) -> None:
     speech = frames[labels >= model.units.sizes[0] * (model.units.silence_column is not None)]
     if len(speech) < GAUSSIANS or min(map(len, _clips(front_end.rate))) <= front_end.window:
         return
-    clips = [clip.to(model.device) for clip in _clips(front_end.rate)]
+    recorded = noise_clips(front_end, noise[:: len(noise) // MOST_RECORDED + 1])
+    longest = round(SECONDS * front_end.rate)
+    clips = [clip[:longest].to(model.device) for clip in _clips(front_end.rate) + recorded]
     raw, lengths = (part.to(model.device) for part in stack(front_end.analyze_each(clips)))
-    other = front_end.finish(raw, lengths).flatten(0, 1)
+    other = front_end.finish(raw, lengths)[inside(lengths, raw.shape[1])]
     spread = speech.std(0).clamp(min=1e-6)
     model.tables["speech"] = torch.stack([_mixture(own, spread) for own in (speech, other)]).cpu()
 

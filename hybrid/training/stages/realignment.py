@@ -11,7 +11,7 @@ from torch.nn import functional
 from hybrid.arrays import ranges
 from hybrid.emissions import Emission
 from hybrid.graph.compiled import Compiled, OwnColumns
-from hybrid.graph.graph import JUNCTION, Graph, altered
+from hybrid.graph.graph import JUNCTION, Graph, altered, column_for_each_state
 from hybrid.graph.windows import Spans, state_windows
 from hybrid.search import viterbi
 from hybrid.tensors import send, stack
@@ -115,10 +115,8 @@ def move_counts(run: Run, among: Collection[int] | None = None) -> np.ndarray:
 
 
 def _state_columns(compiled: Compiled) -> OwnColumns:
-    """A column for each state, so that two with the same emission can have different windows."""
     ids = compiled.graph.emission_ids
-    own = torch.where(ids == JUNCTION, JUNCTION, torch.arange(len(ids)))
-    return OwnColumns(ids[ids != JUNCTION], own)
+    return OwnColumns(ids[ids != JUNCTION], column_for_each_state(ids))
 
 
 def _windows(run: Run, number: int, compiled: Compiled, pruned: bool) -> np.ndarray:

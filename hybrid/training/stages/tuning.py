@@ -193,7 +193,7 @@ def _errors_of_each(run: Run, decoders: Sequence[Decoder]) -> np.ndarray:
 
 
 def _errors(run: Run, decoder: Decoder, heard: _Heard) -> int:
-    found = decoder.best_words(heard.scores, heard.rows)
+    found = [path.words if path else [] for path in decoder.search(heard.scores, heard.rows)]
     said = (run.data.items[number].words for number in heard.numbers)
     return sum(map(Levenshtein.distance, said, found))
 
