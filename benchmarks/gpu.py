@@ -51,8 +51,9 @@ def graphs():
         name: compiler.compile(one).weighted(model.log_transitions)
         for name, one in grammars.items()
     }
-    found["An LF-MMI denominator"] = model.successors.graph(model.log_transitions)
-    return found, model.emission.count
+    english = Recognizer.load("english", "cpu")._model
+    found["An LF-MMI denominator"] = english.successors.graph(english.log_transitions)
+    return found, max(model.emission.count, english.emission.count)
 
 
 def count_arcs(named, columns):

@@ -42,6 +42,7 @@ class Features(Section):
     projected: CountOrZero = 0
     mask_missing: bool = False
     raise_quiet: bool = True
+    warp_voices: bool = False
 
 
 class Lexicon(Section):
@@ -283,11 +284,12 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
 # Unless the user gives these, they follow the amount of data and the kind of emission. The values
 # in the sections above are those for a small corpus.
 FOLLOW_THE_DATA = (
-    "features.projected", "features.mask_missing",
+    "features.projected", "features.mask_missing", "features.warp_voices",
     "units.topology", "units.silence_states", "units.tied_states",
     "gmm.mixtures", "gmm.variance_floor",
     "network.hidden", "network.context", "network.stride", "network.bottleneck",
     "tdnn.layers", "tdnn.width", "tdnn.bottleneck",
+    "augment.warp",
     "augment.tempo", "augment.noise", "augment.reverb", "augment.time_mask", "augment.gain_db",
     "training.method", "training.iterations", "training.realign_every", "training.rounds",
     "training.batch_frames", "training.criterion", "training.mmi_weight", "training.learning_rate",

@@ -128,21 +128,16 @@ def verdict(better, worse):
     return [f"{100 * better.mean():.2f}", f"{100 * worse.mean():.2f}", f"{p:.2g}", word]
 
 
-def noise_table(experiment: Experiment, model: Recognizer) -> None:
-    """How often one second of the noise that was held out gets a word."""
+def noise_heard(experiment: Experiment, model: Recognizer) -> float | str:
+    """Of the one-second clips of the noise that was held out, the percentage that get a word."""
     seconds = [
         Utterance(path, start=start, end=start + 1)
         for path in experiment.noise(held_out=True)
         for start in range(4)
     ]
-    if seconds:
-        heard = sum(bool(result.words) for result in model.recognize_batch(seconds))
-        rows = [[len(seconds), 100 * heard / len(seconds)]]
-        experiment.table(
-            f"Noise that the {model.settings['emission']} never heard",
-            ["Clips", "% with a word"],
-            rows,
-        )
+    if not seconds:
+        return "no noise"
+    return 100 * sum(bool(one.words) for one in model.recognize_batch(seconds)) / len(seconds)
 
 
 def cut_words(utterances: Sequence[Utterance], wanted: set[str], pause: float) -> list[Utterance]:

@@ -1,7 +1,11 @@
 """k-means, from k-means++ seeds or by Linde-Buzo-Gray splitting. Points are [N, D]."""
 
+import math
+
 import torch
 from torch import Tensor
+
+LEAST_VARIANCE = 0.1  # of the squared spread, so that no mixture is sure far from its frames
 
 
 def nearest(points: Tensor, centres: Tensor) -> Tensor:
@@ -44,3 +48,16 @@ def _refine(points: Tensor, centres: Tensor, iterations: int) -> Tensor:
         spare = points[torch.randint(len(points), (len(centres),), device=points.device)]
         centres = torch.where(sizes > 0, means, spare)
     return centres
+
+
+def mixture_form(frames: Tensor, spread: Tensor, count: int) -> Tensor:
+    """[M, 1 + 2 D] a Gaussian for each cluster, as a linear form in (1, x, x²)."""
+    cells = nearest(frames / spread, lbg(frames[::2] / spread, count))
+    terms = torch.cat([torch.ones_like(frames[:, :1]), frames, frames**2], 1).double()
+    sums = terms.new_zeros(count, terms.shape[1]).index_add_(0, cells, terms)
+    counts = sums[:, :1].clamp(min=1e-3)
+    means, squares = (sums[:, 1:] / counts).chunk(2, 1)
+    variances = torch.maximum(squares - means**2, LEAST_VARIANCE * spread**2)
+    normalizers = ((2 * math.pi * variances).log() + means**2 / variances).sum(1, keepdim=True)
+    constants = (counts / len(frames)).log() - 0.5 * normalizers
+    return torch.cat([constants, means / variances, -0.5 / variances], 1)

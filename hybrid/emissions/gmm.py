@@ -75,6 +75,7 @@ class Gmm(Emission):
         return {
             "gmm.mixtures": 16 if hours < 20 else 32,
             "features.projected": PROJECTED if settings.features.kind in ("auto", "mfcc") else 0,
+            "features.warp_voices": True,
             "training.iterations": 25,
         }
 

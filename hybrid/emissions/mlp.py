@@ -44,6 +44,8 @@ class Mlp(Neural):
             "training.learning_rate": 3e-3,
             "training.realign_every": 0,
             "training.epochs": 3.0,
+            "features.warp_voices": True,
+            "augment.warp": 0.05,
             "augment.tempo": 0.12,
             "augment.noise": 0.15,
             "augment.reverb": 0.05,

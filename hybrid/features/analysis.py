@@ -83,3 +83,13 @@ def spectral_peaks(frames: Tensor, count: int, rate: int) -> Tensor:
     is_peak = (middle > power[..., :-2]) & (middle >= power[..., 2:])
     heights, bins = (middle * is_peak).topk(count)
     return (bins + 1) * (heights > 0) * (rate / 2000 / (power.shape[-1] - 1))
+
+
+def warp_matrices(bands: int, rate: int, log_factors: Tensor) -> Tensor:
+    """[K, bands, bands] that scale the frequency axis by factors whose logs are [K, 1, 1]."""
+    hertz = band_centres(bands, rate, log_factors.device)
+    mels = torch.log1p(hertz / 700)
+    wanted = torch.log1p(hertz * log_factors.exp() / 700)
+    places = ((wanted - mels[0]) / (mels[1] - mels[0])).clamp(0, bands - 1)
+    distances = (places - torch.arange(bands, device=hertz.device)[:, None]).abs()
+    return (1 - distances).clamp(min=0)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hybrid.features.analysis import band_centres, band_tops
+from hybrid.features.analysis import band_tops, warp_matrices
 from hybrid.features.endpoints import NATS_PER_DB
 from hybrid.features.frontend import SPEECH_DB, FrontEnd
 from hybrid.settings import Augment
@@ -125,13 +125,7 @@ def _present(normalized: Tensor, narrow_share: float, rate: int) -> Tensor:
 
 def _warp(bands: Tensor, most: float, rate: int) -> Tensor:
     """Scale the frequency axis, as a longer or shorter vocal tract does."""
-    count = bands.shape[2]
-    hertz = band_centres(count, rate, bands.device)
-    mels = torch.log1p(hertz / 700)
-    wanted = torch.log1p(hertz * _uniform(bands, -most, most).exp() / 700)
-    places = ((wanted - mels[0]) / (mels[1] - mels[0])).clamp(0, count - 1)
-    distances = (places - torch.arange(count, device=bands.device)[:, None]).abs()
-    return bands @ (1 - distances).clamp(min=0)
+    return bands @ warp_matrices(bands.shape[2], rate, _uniform(bands, -most, most))
 
 
 def _curve(bands: Tensor, decibels: float) -> Tensor:

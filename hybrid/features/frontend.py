@@ -16,6 +16,7 @@ from hybrid.errors import HybridError
 from hybrid.features import analysis
 from hybrid.features.endpoints import NATS_PER_DB, speech_span
 from hybrid.features.levels import quiet_speaker_gain
+from hybrid.features.voices import Voices
 from hybrid.settings import Features
 from hybrid.tensors import inside, take, windows
 
@@ -104,6 +105,7 @@ class FrontEnd(nn.Module):
         self.register_buffer("typical", torch.zeros(raw_size))
         self.register_buffer("rotation", torch.eye(inputs, outputs))
         self.register_buffer("centre", torch.zeros(inputs))
+        self.voices = Voices(raw_size, self.rate) if settings.warp_voices else None
 
     @property
     def analysis_name(self) -> str:
@@ -118,6 +120,7 @@ class FrontEnd(nn.Module):
         """Another way to finish the same raw frames, not yet whitened."""
         other = FrontEnd(settings, self.raw_size).to(self.typical.device)
         other.typical.copy_(self.typical)
+        other.voices = other.voices and self.voices
         return other
 
     def resample(self, samples: Tensor, rate: int) -> Tensor:
@@ -220,6 +223,8 @@ class FrontEnd(nn.Module):
         prior = self.settings.prior_frames + 1e-6
         sums = _nearby_sum(frames, weights) + prior * self.typical
         frames = frames - sums / (_nearby_sum(None, weights) + prior)
+        if self.voices:
+            frames = self.voices.warped(frames, _nearby_sum(self.voices.evidence(frames), weights))
         return frames * self._present(raw) if self.settings.mask_missing else frames
 
     def derive(self, frames: Tensor, lengths: Tensor) -> Tensor:

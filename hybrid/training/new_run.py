@@ -28,6 +28,7 @@ from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.noise import noise_clips, noise_files
 from hybrid.training.corpus.reading import Outline, Reading
+from hybrid.training.corpus.usual_voice import learn_voice
 from hybrid.training.plan import Course, before_projection, plan_training
 from hybrid.training.run import Loss, OptimizerFactory, Run, Step
 from hybrid.training.stages.lesson import Lesson, check_own_parts, updates_in_round
@@ -110,6 +111,7 @@ def new_run(
         front_end.typical.copy_(
             parent.front_end.typical if parent and is_inherited else data.mean_speech(front_end)
         )
+    _share_usual_voice(front_ends, data, parent, settings.seed)
     if not isolated and front_ends[0].settings.kind != "given":
         data = _in_pieces(cutting.cut_at_marks(data), first, front_ends[0], lexicon)
     settings, first = (
@@ -208,6 +210,12 @@ def _settled(
         raise HybridError("features.kind=waveform needs a network that takes it; pass network=")
     if "features.mask_missing" not in wanted and settings.augment.narrow_band:
         features = features.model_copy(update={"mask_missing": True})
+    if features.kind not in ("mfcc", "fbank") or features.normalize != "mean":
+        if wanted.get("features.warp_voices"):
+            raise HybridError(
+                "features.warp_voices needs mfcc or fbank with features.normalize=mean; turn it off"
+            )
+        features = features.model_copy(update={"warp_voices": False})
     settings = settings.model_copy(update={"features": features})
     first = kind.aligner_settings(settings)
     if first is None:
@@ -230,14 +238,24 @@ def _settled(
     return settings, first
 
 
+def _share_usual_voice(
+    front_ends: list[FrontEnd], data: Dataset, parent: Model | None, seed: int
+) -> None:
+    voices = parent.front_end.voices if parent else None
+    for front_end in filter(lambda one: one.voices, front_ends):
+        with torch.random.fork_rng([]):
+            torch.manual_seed(seed)
+            voices = voices or learn_voice(data, front_end)
+        front_end.voices = voices.to(front_end.centre.device)
+
+
 def _in_pieces(data: Dataset, first: Settings, front_end: FrontEnd, lexicon: Lexicon) -> Dataset:
     """With its long recordings cut, by a rough model that is made for that."""
     if not cutting.long_items(data):
         return data
     settings = before_projection(as_aligner(first, mixtures=1)).updated(ROUGH_MODEL)
     settings = settings.updated({"units.states": inventory.states_per_unit(settings, data, 1)})
-    own = FrontEnd(settings.features, front_end.raw_size).to(front_end.centre.device)
-    own.typical.copy_(front_end.typical)
+    own = front_end.with_settings(settings.features)
     blank = _first_model(data, settings, own, lexicon, None, "loop", Extras()).to(own.centre.device)
     return long_recordings.cut_with(long_recordings.rough_model(data, blank), data)
 

@@ -9,7 +9,13 @@ import numpy as np
 import hybrid
 
 sys.path.append(str(Path(__file__).parents[1]))
-from harness import noise_table, run
+from harness import noise_heard, run
+
+SYSTEMS = {
+    "commands": {"augment.non_speech": 0.06, "training.epochs": 45, "training.held_out": 0},
+    "mlp": {},
+    "gmm": {"emission": "gmm"},
+}
 
 
 def equal_error_rate(wanted, unwanted):
@@ -25,17 +31,15 @@ def main(experiment):
         experiment.corpus("commands", f"{part}.csv", 50) for part in ("train", "test", "other")
     )
     rows = []
-    for emission, name in ("mlp", "commands"), ("gmm", "gmm"):
+    for name, settings in SYSTEMS.items():
         started = time.perf_counter()
         model = hybrid.train(
             train,
             experiment.out / f"{name}.safetensors",
-            emission=emission,
-            settings=experiment.settings({"augment.non_speech": 0.08}),
+            settings=experiment.settings(settings),
             noise=experiment.noise(),
         )
         seconds = time.perf_counter() - started
-        noise_table(experiment, model)
         confidences = [
             np.array([result.confidence for result in model.recognize_batch(part)])
             for part in (test, other)
@@ -43,16 +47,17 @@ def main(experiment):
         rate, threshold = equal_error_rate(*confidences)
         rows.append(
             [
-                emission,
+                name,
                 f"{100 * hybrid.evaluate(model, test).wer:.2f}",
                 100 * rate,
                 f"{threshold:.2f}",
+                noise_heard(experiment, model),
                 seconds,
             ]
         )
     experiment.table(
         "Ten commands",
-        ["Emission", "% errors", "% equal error rate", "At --reject", "Seconds to train"],
+        ["System", "% errors", "% equal error rate", "At --reject", "% noise", "Seconds to train"],
         rows,
     )
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import hybrid
 
 sys.path.append(str(Path(__file__).parents[1]))
-from harness import DIGITS, cut_words, noise_table, run
+from harness import DIGITS, cut_words, noise_heard, run
 
 # Both corpora are clean and closely cut, and users' recordings will be neither.
 SETTINGS = {
@@ -42,12 +42,12 @@ def main(experiment):
     rows = [
         [name, len(data), 100 * hybrid.evaluate(model, data).wer] for name, data in tests.items()
     ]
+    rows.append(["noise, where a word is an error", "", noise_heard(experiment, model)])
     experiment.table(
         f"Trained on {len(train)} digits, {len(spoken)} of them from an4",
         ["Test", "Clips", "% errors"],
         rows,
     )
-    noise_table(experiment, model)
 
 
 if __name__ == "__main__":

@@ -95,6 +95,21 @@ def test_the_plan_for_a_large_corpus(sentences, emission, monkeypatch, tmp_path,
     assert hybrid.evaluate(model, sentences.test).wer < 0.1
 
 
+def test_warping_brings_a_higher_voice_nearer_and_survives_saving(sentences, tmp_path):
+    """Played at 8,800 Hz, a recording has every resonance a tenth higher."""
+    samples, distances = say("one nine five four zero one nine five", pause=0).samples, []
+    for warps in False, True:
+        settings = QUICK | {"features.warp_voices": warps, "training.iterations": 1}
+        options = {"emission": "gmm", "lexicon": sentences.lexicon, "settings": settings}
+        trained = hybrid.train(sentences.train, tmp_path / "model", **options)
+        model = hybrid.Recognizer.load(tmp_path / "model")
+        usual, higher = (model.features(samples, rate)[:, :13] for rate in (8000, 8800))
+        assert torch.equal(usual, trained.features(samples, 8000)[:, :13])
+        same_moments = (1.1 * torch.arange(len(higher))).round().long().clamp(max=len(usual) - 1)
+        distances.append(float((higher - usual[same_moments]).norm(dim=1).median()))
+    assert distances[1] < 0.8 * distances[0]
+
+
 def test_a_network_moves_to_other_phones_with_its_lower_layers(tdnn_file, tmp_path):
     lines = (f"{word} {DIGITS[word].lower().replace(' ', '1 ')}x" for word in DIGITS)
     parent, lexicon = (
