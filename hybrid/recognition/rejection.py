@@ -16,6 +16,7 @@ WORD_LOSS = 2.5
 SILENCE_MARGIN, MISMATCH_MARGIN = 25.0, 60.0
 LEAST_LOG_ODDS = -8.0  # of speech against other sound, for one frame
 LEAST_RUN, RUN_FRAME_COST = 20.0, 2.0  # in those log odds: speech has a stretch that is clearly so
+LEAST_RUN_EACH_FRAME = 0.2  # a closely cut word has fewer frames to show it in
 COMPANY_SHARE = 0.5  # among words that are clearly speech, a doubtful one likely is too
 
 
@@ -56,7 +57,8 @@ def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None)
     if "speech" in model.tables and frames is not None:
         evidence = speech_log_odds(model.tables["speech"], frames[: len(path.states)])
         if is_closed(model):  # its words may have had to take in noise beside the speech
-            return np.array(_best_run(evidence - RUN_FRAME_COST) > LEAST_RUN)
+            least = min(LEAST_RUN, LEAST_RUN_EACH_FRAME * len(evidence))
+            return np.array(_best_run(evidence - RUN_FRAME_COST) > least)
         margin = 0.0
     elif _knows_other_sounds(model):
         silence = scores[:, : model.units.sizes[0]].amax(1)

@@ -62,9 +62,17 @@ def _mark_band(windows: np.ndarray, frames: int, band: Band) -> None:
 
 @inlined
 def _walk_band(
-    scores: np.ndarray, frames: int, chains: SideBySide, band: Band, trail: Trail
+    scores: np.ndarray,
+    following: np.ndarray,
+    frames: int,
+    chains: SideBySide,
+    band: Band,
+    trail: Trail,
 ) -> None:
-    """Downwards through the states, so that each reads the last frame's score of those below."""
+    """Downwards through the states, so that each reads the last frame's score of those below.
+
+    The processor cannot foresee a band, so the same cells of the `following` scores are asked for.
+    """
     width, table, row, nothing = scores.shape[1], chains.weights, trail.row, splat(-np.inf)
     vectors, step, skips = width // LANES, chains.step, len(table) == 3
     for vector in range(vectors):
@@ -82,6 +90,7 @@ def _walk_band(
                 skipping = load(row, at - 2 * step) + load(table, 2 * width + state)
                 best = better(skipping, best, trail, cell, SKIPPED)
             read = load(scores, t * width + state)
+            simd.prefetch(following, t * width + state)
             store(row, at, best + simd.where_bits(band.gates, cell, read, nothing))
 
 
@@ -125,7 +134,8 @@ def band_kernel(
                 marked = frames
             if frames > 0:
                 begin(graph, trail, width)
-                _walk_band(scores[b], frames, chains, band, trail)
+                following = scores[order[min(place + 1, len(order) - 1)]]
+                _walk_band(scores[b], following, frames, chains, band, trail)
                 score = trace(graph, trail, chains.step, len(chains.weights) == 3, path[:frames])
                 score = np.nan if _is_spoilt(trail) else score
             best[b] = score

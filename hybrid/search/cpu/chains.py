@@ -16,7 +16,6 @@ from hybrid.search.cpu.layout import (
     View,
     best_ending,
     emitted,
-    emitted_twice,
 )
 from hybrid.search.cpu.simd import LANES, Vector, aligned, load, splat, store
 
@@ -28,6 +27,30 @@ class Trail(NamedTuple):
     row: np.ndarray  # the states' scores, from `margin` on; before it, -inf for the arcs to read
     margin: int
     moves: np.ndarray  # [T, vectors, 2] flat bytes, a bit for each lane that STEPPED or SKIPPED
+
+
+class Scattered(NamedTuple):
+    """For states whose columns are no neighbours: one load fetches a column for four frames."""
+
+    columns: np.ndarray  # [C] those that such states read, each once
+    fours: np.ndarray  # [C, 4] flat, their scores in the frames at hand
+    places: np.ndarray  # [S] of each such state's column in `fours`
+
+
+@helper
+def scattered_of(columns: Columns, size: int) -> Scattered:
+    """For a table of scores with `size` columns."""
+    ids, count = columns.ids, 0
+    distinct, places = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    place_of_column = np.empty(size + 1, np.int64)
+    for column in ids:
+        place_of_column[column] = -1
+    for state in range(len(ids)):
+        if not columns.adjacent[state // LANES] and place_of_column[ids[state]] < 0:
+            distinct[count], place_of_column[ids[state]] = ids[state], 4 * count
+            count += 1
+        places[state] = place_of_column[ids[state]]
+    return Scattered(distinct[:count], aligned(4 * count, 0.0), places)
 
 
 @helper
@@ -100,29 +123,68 @@ def _walk_one_vector(
 
 
 @inlined
+def _walk_frame(scores: np.ndarray, t: int, arcs: Arcs, columns: Columns, trail: Trail) -> None:
+    before, skips = splat(-np.inf), len(arcs.jumps) == 3
+    for state in range(0, arcs.width, LANES):
+        here, cell = load(trail.row, trail.margin + state), (t * arcs.width + state) // LANES
+        best = _arriving(before, here, _weights_into(arcs, state), skips, trail, cell)
+        read = emitted(scores, t * scores.shape[1], columns, state)
+        store(trail.row, trail.margin + state, best + read)
+        before = here
+
+
+@inlined
+def _read_four(
+    scores: np.ndarray, t: int, columns: Columns, scattered: Scattered, state: int
+) -> tuple[Vector, Vector, Vector, Vector]:
+    if not columns.adjacent[np.uint64(state) // np.uint64(LANES)]:
+        return simd.gather_fours(scattered.fours, scattered.places, state)
+    size = scores.shape[1]
+    at = t * size + columns.ids[np.uint64(state)]
+    return (
+        load(scores, at),
+        load(scores, at + size),
+        load(scores, at + 2 * size),
+        load(scores, at + 3 * size),
+    )
+
+
+@inlined
 def _walk(
-    scores: np.ndarray, frames: int, graph: View, arcs: Arcs, columns: Columns, trail: Trail
+    scores: np.ndarray,
+    frames: int,
+    graph: View,
+    arcs: Arcs,
+    columns: Columns,
+    scattered: Scattered,
+    trail: Trail,
 ) -> None:
-    """Two frames a pass, which share their loads; and only states that a whole path can hold."""
-    vectors, jump, size = arcs.width // LANES, len(arcs.jumps) - 1, scores.shape[1]
-    last_start, first_final = 0, arcs.width
+    """Four frames a pass, which share their loads; and only states that a whole path can hold."""
+    vectors, jump, odd = arcs.width // LANES, len(arcs.jumps) - 1, (frames - 1) % 4
+    last_start, first_final, skips = 0, arcs.width, jump == 2
     for state in range(len(graph.log_start)):
         last_start = state if graph.log_start[state] > -np.inf else last_start
         first_final = min(first_final, state) if graph.log_final[state] > -np.inf else first_final
-    for t in range(1, frames, 2):
+    for t in range(1, 1 + odd):
+        _walk_frame(scores, t, arcs, columns, trail)
+    for t in range(1 + odd, frames, 4):
+        for place in range(len(scattered.columns)):
+            column = np.uint64(scattered.columns[place])
+            for later in range(4):
+                scattered.fours[np.uint64(4 * place + later)] = scores[np.uint64(t + later), column]
         lowest = max(first_final - jump * (frames - t), 0) // LANES
-        highest = min((last_start + jump * (t + 1)) // LANES, vectors - 1)
-        later, before, between = min(t + 1, frames - 1), splat(-np.inf), splat(-np.inf)
+        highest = min((last_start + jump * (t + 3)) // LANES, vectors - 1)
+        below = (splat(-np.inf), splat(-np.inf), splat(-np.inf), splat(-np.inf))
         for vector in range(lowest, highest + 1):
             state, cell = vector * LANES, t * vectors + vector
-            read, read_later = emitted_twice(scores, t * size, later * size, columns, state)
+            read = _read_four(scores, t, columns, scattered, state)
             here, weights = load(trail.row, trail.margin + state), _weights_into(arcs, state)
-            first = second = _arriving(before, here, weights, jump == 2, trail, cell) + read
-            if later > t:
-                second = _arriving(between, first, weights, jump == 2, trail, cell + vectors)
-                second = second + read_later
-            store(trail.row, trail.margin + state, second)
-            before, between = here, first
+            one = _arriving(below[0], here, weights, skips, trail, cell) + read[0]
+            two = _arriving(below[1], one, weights, skips, trail, cell + vectors) + read[1]
+            three = _arriving(below[2], two, weights, skips, trail, cell + 2 * vectors) + read[2]
+            four = _arriving(below[3], three, weights, skips, trail, cell + 3 * vectors) + read[3]
+            store(trail.row, trail.margin + state, four)
+            below = (here, one, two, three)
 
 
 @inlined
@@ -132,6 +194,7 @@ def search_chain(
     graph: View,
     arcs: Arcs,
     columns: Columns,
+    scattered: Scattered,
     trail: Trail,
     path: np.ndarray,
 ) -> float:
@@ -143,5 +206,5 @@ def search_chain(
     if arcs.width == LANES:
         _walk_one_vector(scores, frames, arcs, columns, trail)
     else:
-        _walk(scores, frames, graph, arcs, columns, trail)
+        _walk(scores, frames, graph, arcs, columns, scattered, trail)
     return trace(graph, trail, arcs.jumps[1], len(arcs.jumps) == 3, path[:frames])

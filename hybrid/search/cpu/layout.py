@@ -183,17 +183,6 @@ def emitted(scores: np.ndarray, frame_at: int, columns: Columns, state: int) -> 
 
 
 @inlined
-def emitted_twice(
-    scores: np.ndarray, one_at: int, other_at: int, columns: Columns, state: int
-) -> tuple[Vector, Vector]:
-    """As `emitted` for two frames, with each column's number fetched once."""
-    if columns.adjacent[np.uint64(state) // np.uint64(LANES)]:
-        first = columns.ids[np.uint64(state)]
-        return load(scores, one_at + first), load(scores, other_at + first)
-    return gather(scores, one_at, columns.ids, state), gather(scores, other_at, columns.ids, state)
-
-
-@inlined
 def is_unusable(scores: np.ndarray, frames: int) -> bool:
     """Whether the first frames of scores [T, E] hold NaN or +inf."""
     size = frames * scores.shape[1]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from hybrid.jit import helper, inlined
@@ -20,6 +21,7 @@ LANES = 8
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _LANE = ir.IntType(32)
+_INTERLEAVED, _BY_TWOS = (0, 8, 2, 10, 4, 12, 6, 14), (0, 1, 8, 9, 4, 5, 12, 13)
 Vector = Any
 # An intrinsic is called without its first parameter, which type checkers cannot know.
 intrinsic: Callable[..., Any] = extending.intrinsic
@@ -105,6 +107,20 @@ def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, at: Any) -> Any:
+    """Start to bring array.flat[at] into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        reading, keeping, data = _LANE(0), _LANE(3), _LANE(1)
+        builder.call(function, [address, reading, keeping, data])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
 def gather(typing: Any, array: Any, base: Any, indices: Any, at: Any) -> Any:
     """array.flat[base + indices[at : at + 8]]."""
 
@@ -120,6 +136,38 @@ def gather(typing: Any, array: Any, base: Any, indices: Any, at: Any) -> Any:
         return _widen(builder, lanes)
 
     return _vector(array, types.int64, indices, types.int64), emit
+
+
+@intrinsic
+def gather_fours(typing: Any, array: Any, indices: Any, at: Any) -> Any:
+    """Four vectors from float64: the k-th is array.flat[k + indices[at : at + 8]]."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def mixed(one: Any, other: Any, order: list[int]) -> Any:
+            mask = ir.Constant(ir.VectorType(_LANE, LANES), order)
+            return builder.shuffle_vector(one, other, mask)
+
+        first, four = (
+            _address(context, builder, indices, *values[1:]),
+            ir.VectorType(_DOUBLES.element, 4),
+        )
+        fours = []
+        for lane in range(LANES):
+            index = builder.load(builder.gep(first, [_LANE(lane)]))
+            address = _address(context, builder, array, values[0], index)
+            fours.append(
+                builder.load(builder.bitcast(address, four.as_pointer()), align=8, typ=four)
+            )
+        # A transposition: pair the lanes four apart, then those one apart, then two apart.
+        rows = [mixed(fours[lane], fours[lane + 4], list(range(LANES))) for lane in range(4)]
+        pairs = [
+            [mixed(*rows[row : row + 2], [k + odd for k in _INTERLEAVED]) for row in (0, 2)]
+            for odd in (0, 1)
+        ]
+        found = [mixed(*pairs[k % 2], [at + k // 2 * 2 for at in _BY_TWOS]) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(_vector, 4)(array, indices, types.int64), emit
 
 
 @intrinsic

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid.jit import helper, inlined, kernel
-from hybrid.search.cpu.chains import new_trail, search_chain
+from hybrid.search.cpu.chains import new_trail, scattered_of, search_chain
 from hybrid.search.cpu.layout import (
     Arcs,
     Columns,
@@ -134,11 +134,12 @@ def viterbi_kernel(
                 graph = view_of(packed, current)
                 arcs = arrange(graph, graph.log_weights, -np.inf, False)
                 columns, incoming = columns_of(graph), incoming_of(graph)
+                scattered = scattered_of(columns, scores.shape[2])
             own, path, frames = scores[b], paths[b], lengths[b]
             if is_unusable(own, frames):
                 score = np.nan
             elif 0 < frames <= block and is_left_to_right(arcs):
-                score = search_chain(own, frames, graph, arcs, columns, trail, path)
+                score = search_chain(own, frames, graph, arcs, columns, scattered, trail, path)
             else:
                 if len(rows) == 0:
                     rows = aligned((block + 3) * width, 0.0)
