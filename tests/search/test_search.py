@@ -301,3 +301,18 @@ def test_a_beam_that_loses_every_path_widens():
 def test_mistakes_are_named(call, message):
     with pytest.raises(HybridError, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_wide_chains_on_any_columns_equal_the_torch_back_end(seed):
+    rng, states = np.random.default_rng(seed), 11 + 3 * seed
+    ids = np.append(np.arange(8), rng.integers(0, 12, states - 8))
+    allowed = sum(np.eye(states, k=jump) for jump in range(2 + seed % 2))
+    start = np.where(np.arange(states) < 2, 0.0, -np.inf)
+    weights = np.where(allowed, rng.normal(size=allowed.shape), -np.inf)
+    graph = Graph.from_matrix(weights, start, start[::-1], ids)
+    scores = torch.from_numpy(rng.normal(size=(4, states + 9, 12)))
+    lengths = states + 9 - torch.arange(4)  # every remainder of a pass of four frames
+    ours, plain = (viterbi(scores, graph, lengths, backend) for backend in ("numba", "torch"))
+    torch.testing.assert_close(ours.score, plain.score)
+    assert torch.equal(ours.states, plain.states)

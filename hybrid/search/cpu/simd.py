@@ -161,10 +161,14 @@ def gather_fours(typing: Any, array: Any, indices: Any, at: Any) -> Any:
         # A transposition: pair the lanes four apart, then those one apart, then two apart.
         rows = [mixed(fours[lane], fours[lane + 4], list(range(LANES))) for lane in range(4)]
         pairs = [
-            [mixed(*rows[row : row + 2], [k + odd for k in _INTERLEAVED]) for row in (0, 2)]
+            [mixed(rows[row], rows[row + 1], [k + odd for k in _INTERLEAVED]) for row in (0, 2)]
             for odd in (0, 1)
         ]
-        found = [mixed(*pairs[k % 2], [at + k // 2 * 2 for at in _BY_TWOS]) for k in range(4)]
+        found = [
+            mixed(one, other, [k + half for k in _BY_TWOS])
+            for half in (0, 2)
+            for one, other in pairs
+        ]
         return context.make_tuple(builder, signature.return_type, found)
 
     return types.UniTuple(_vector, 4)(array, indices, types.int64), emit
