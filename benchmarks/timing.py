@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 
 
-def fastest(*jobs, seconds=1.5, rounds=6):
+def fastest(*jobs, seconds=3.0, rounds=30):
     """The least time of each job. They take turns, so that a slow spell hits them alike."""
     best = [math.inf] * len(jobs)
     for _ in range(rounds):

@@ -303,16 +303,43 @@ def test_mistakes_are_named(call, message):
         call()
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_wide_chains_on_any_columns_equal_the_torch_back_end(seed):
-    rng, states = np.random.default_rng(seed), 11 + 3 * seed
-    ids = np.append(np.arange(8), rng.integers(0, 12, states - 8))
-    allowed = sum(np.eye(states, k=jump) for jump in range(2 + seed % 2))
+def _random_chain(rng, states, columns, shape):
+    ids = np.append(np.arange(8) % columns, rng.integers(0, columns, states - 8))
+    allowed = sum(np.eye(states, k=jump) for jump in range(2 if shape == "steps" else 3))
+    if shape == "ctc":
+        ids[::2] = columns - 1
+        allowed[:, ::2] -= np.eye(states, k=2)[:, ::2]
     start = np.where(np.arange(states) < 2, 0.0, -np.inf)
     weights = np.where(allowed, rng.normal(size=allowed.shape), -np.inf)
-    graph = Graph.from_matrix(weights, start, start[::-1], ids)
-    scores = torch.from_numpy(rng.normal(size=(4, states + 9, 12)))
-    lengths = states + 9 - torch.arange(4)  # every remainder of a pass of four frames
-    ours, plain = (viterbi(scores, graph, lengths, backend) for backend in ("numba", "torch"))
-    torch.testing.assert_close(ours.score, plain.score)
-    assert torch.equal(ours.states, plain.states)
+    return Graph.from_matrix(weights, start, start[::-1], ids)
+
+
+@pytest.mark.parametrize("columns", [5, 8, 21])
+@pytest.mark.parametrize("shape", ["steps", "skips", "ctc"])
+def test_wide_chains_on_any_columns_equal_the_torch_back_end(shape, columns):
+    rng = np.random.default_rng(columns)
+    for states in 11, 16, 17, 32, 45:
+        graph = _random_chain(rng, states, columns, shape)
+        scores = torch.from_numpy(rng.normal(size=(7, states + 9, columns)))
+        # Every remainder of a pass of four frames; none; and perhaps too few for any path.
+        lengths = torch.tensor([9, 8, -states, 7, 6, 1 - states // 2, 1 - states]) + states
+        ours, plain = (viterbi(scores, graph, lengths, backend) for backend in ("numba", "torch"))
+        torch.testing.assert_close(ours.score, plain.score)
+        assert torch.equal(ours.states, plain.states)
+        for unusable in torch.nan, torch.inf:
+            scores[3, 1:, -1] = unusable
+            with pytest.raises(HybridError, match="of utterance 3 hold NaN"):
+                viterbi(scores, graph, lengths, "numba")
+
+
+@pytest.mark.parametrize(("unread", "shortest"), [(0, 20), (0, 14), (2, 20), (9, 20)])
+def test_a_large_batch_of_one_small_graph_equals_the_torch_back_end(unread, shortest):
+    rng = np.random.default_rng(unread)
+    chain = _random_chain(rng, 11, 8, "skips")
+    ids = np.arange(11) + (np.arange(11) >= (unread or 11))
+    weights = chain.log_weights, chain.log_start, chain.log_final
+    graph = Graph(chain.sources, chain.targets, *weights, ids)
+    scores = torch.from_numpy(rng.normal(size=(35, 20, ids[-1] + 1)))
+    lengths = rng.integers(shortest, 21, 35)
+    ours, plain = (forward_backward(scores, graph, lengths, one) for one in ("numba", "torch"))
+    torch.testing.assert_close(tuple(ours), tuple(plain))

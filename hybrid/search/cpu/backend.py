@@ -65,7 +65,8 @@ def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
     batch, _, columns = problem.scores.shape
     dtype, in_lockstep = _precision(problem), _suits_lockstep(problem)
     make = np.zeros if in_lockstep else np.empty
-    totals, occupancy = np.empty(batch), make((batch, occupancy_frames, columns), dtype)
+    make_occupancy = np.empty if in_lockstep and _reads_every_cell(problem) else make
+    totals, occupancy = np.empty(batch), make_occupancy((batch, occupancy_frames, columns), dtype)
     arcs = make((batch, problem.most_arcs), dtype)
     ends = make((batch, 2, problem.most_states), dtype)
     found = totals, occupancy, arcs, ends
@@ -96,6 +97,12 @@ def _suits_lockstep(problem: Problem) -> bool:
     if not ((is_small and batch >= 4 * LANES) or (is_irregular and batch > 1)):
         return False
     return bool(problem.packed.log_weights.max(initial=0) <= LARGEST_LOG_WEIGHT)
+
+
+def _reads_every_cell(problem: Problem) -> bool:
+    _, frames, columns = problem.scores.shape
+    read = np.bincount(problem.packed.emission_ids + 1, minlength=columns + 1)[1:]
+    return bool(read.all() and problem.lengths.min() == frames)
 
 
 def _lockstep(problem: Problem, *results: np.ndarray) -> None:

@@ -32,25 +32,28 @@ class Trail(NamedTuple):
 class Scattered(NamedTuple):
     """For states whose columns are no neighbours: one load fetches a column for four frames."""
 
-    columns: np.ndarray  # [C] those that such states read, each once
-    fours: np.ndarray  # [C, 4] flat, their scores in the frames at hand
+    blocks: np.ndarray  # [C] the first of each eight columns among which such states read
+    fours: np.ndarray  # [C, 8, 4] flat, those columns' scores in the frames at hand
     places: np.ndarray  # [S] of each such state's column in `fours`
 
 
 @helper
 def scattered_of(columns: Columns, size: int) -> Scattered:
-    """For a table of scores with `size` columns."""
+    """For a table of scores with `size` columns, of which there must be eight for it to be used."""
     ids, count = columns.ids, 0
-    distinct, places = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
-    place_of_column = np.empty(size + 1, np.int64)
+    blocks, places = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
+    numbers = np.empty(size // LANES + 1, np.int64)
     for column in ids:
-        place_of_column[column] = -1
+        numbers[column // LANES] = -1
     for state in range(len(ids)):
-        if not columns.adjacent[state // LANES] and place_of_column[ids[state]] < 0:
-            distinct[count], place_of_column[ids[state]] = ids[state], 4 * count
-            count += 1
-        places[state] = place_of_column[ids[state]]
-    return Scattered(distinct[:count], aligned(4 * count, 0.0), places)
+        if not columns.adjacent[state // LANES]:
+            block = ids[state] // LANES
+            first = min(block * LANES, size - LANES)
+            if numbers[block] < 0:
+                blocks[count], numbers[block] = first, count
+                count += 1
+            places[state] = 4 * (numbers[block] * LANES + ids[state] - first)
+    return Scattered(blocks[:count], aligned(4 * LANES * count, 0.0), places)
 
 
 @helper
@@ -140,13 +143,34 @@ def _read_four(
     if not columns.adjacent[np.uint64(state) // np.uint64(LANES)]:
         return simd.gather_fours(scattered.fours, scattered.places, state)
     size = scores.shape[1]
-    at = t * size + columns.ids[np.uint64(state)]
-    return (
-        load(scores, at),
-        load(scores, at + size),
-        load(scores, at + 2 * size),
-        load(scores, at + 3 * size),
-    )
+    return simd.load_four(scores, t * size + columns.ids[np.uint64(state)], size)
+
+
+@inlined
+def fill_fours(scores: np.ndarray, t: int, scattered: Scattered) -> None:
+    size = scores.shape[1]
+    for place, first in enumerate(scattered.blocks):
+        by_column = simd.transposed(simd.load_four(scores, t * size + first, size))
+        for part in range(4):
+            store(scattered.fours, (4 * place + part) * LANES, by_column[part])
+
+
+@inlined
+def ends_of(graph: View, arcs: Arcs) -> tuple[int, int]:
+    """The last state in which a path can start, and the first in which one can end."""
+    last_start, first_final = 0, arcs.width
+    for state in range(len(graph.log_start)):
+        last_start = state if graph.log_start[state] > -np.inf else last_start
+        first_final = min(first_final, state) if graph.log_final[state] > -np.inf else first_final
+    return last_start, first_final
+
+
+@inlined
+def live_vectors(ends: tuple[int, int], arcs: Arcs, t: int, frames: int) -> tuple[int, int]:
+    """The lowest and highest vector that a whole path can be in, from frame t - 1 to t + 3."""
+    jump = len(arcs.jumps) - 1
+    lowest, highest = ends[1] - jump * (frames - t), ends[0] + jump * (t + 3)
+    return max(lowest, 0) // LANES, min(highest, arcs.width - 1) // LANES
 
 
 @inlined
@@ -159,21 +183,14 @@ def _walk(
     scattered: Scattered,
     trail: Trail,
 ) -> None:
-    """Four frames a pass, which share their loads; and only states that a whole path can hold."""
-    vectors, jump, odd = arcs.width // LANES, len(arcs.jumps) - 1, (frames - 1) % 4
-    last_start, first_final, skips = 0, arcs.width, jump == 2
-    for state in range(len(graph.log_start)):
-        last_start = state if graph.log_start[state] > -np.inf else last_start
-        first_final = min(first_final, state) if graph.log_final[state] > -np.inf else first_final
+    """Four frames a pass, which share their loads."""
+    vectors, skips, ends = arcs.width // LANES, len(arcs.jumps) == 3, ends_of(graph, arcs)
+    odd = (frames - 1) % 4 if scores.shape[1] >= LANES else frames - 1
     for t in range(1, 1 + odd):
         _walk_frame(scores, t, arcs, columns, trail)
     for t in range(1 + odd, frames, 4):
-        for place in range(len(scattered.columns)):
-            column = np.uint64(scattered.columns[place])
-            for later in range(4):
-                scattered.fours[np.uint64(4 * place + later)] = scores[np.uint64(t + later), column]
-        lowest = max(first_final - jump * (frames - t), 0) // LANES
-        highest = min((last_start + jump * (t + 3)) // LANES, vectors - 1)
+        fill_fours(scores, t, scattered)
+        lowest, highest = live_vectors(ends, arcs, t, frames)
         below = (splat(-np.inf), splat(-np.inf), splat(-np.inf), splat(-np.inf))
         for vector in range(lowest, highest + 1):
             state, cell = vector * LANES, t * vectors + vector
@@ -190,7 +207,6 @@ def _walk(
 @inlined
 def search_chain(
     scores: np.ndarray,
-    frames: int,
     graph: View,
     arcs: Arcs,
     columns: Columns,
@@ -198,7 +214,8 @@ def search_chain(
     trail: Trail,
     path: np.ndarray,
 ) -> float:
-    """For a graph that `is_left_to_right`, and at least one frame."""
+    """For a graph that `is_left_to_right`. The path is as long as the utterance, and not empty."""
+    frames = len(path)
     begin(graph, trail, arcs.width)
     for state in range(0, arcs.width, LANES):
         at = trail.margin + state
@@ -207,4 +224,4 @@ def search_chain(
         _walk_one_vector(scores, frames, arcs, columns, trail)
     else:
         _walk(scores, frames, graph, arcs, columns, scattered, trail)
-    return trace(graph, trail, arcs.jumps[1], len(arcs.jumps) == 3, path[:frames])
+    return trace(graph, trail, arcs.jumps[1], len(arcs.jumps) == 3, path)

@@ -19,11 +19,15 @@ from hybrid.search.cpu.simd import (
     aligned,
     exp_for,
     gather,
+    greater,
     load,
+    load_eight,
+    load_four,
     scatter,
     splat,
     store,
     take_ticket,
+    transposed,
     where_at_least,
 )
 from hybrid.search.problem import Packed
@@ -32,9 +36,10 @@ UNTRUSTED = math.inf  # as a total: the caller must search that utterance anothe
 
 
 class Rows(NamedTuple):
-    """Each state's arcs. `ends` are the states at their other ends, times LANES."""
+    """Each state's arcs. `owners` and `ends` are the states at their two ends, times LANES."""
 
     bounds: np.ndarray
+    owners: np.ndarray
     ends: np.ndarray
     weights: np.ndarray
     arcs: np.ndarray  # each one's number in the graph
@@ -47,6 +52,7 @@ class Shared(NamedTuple):
     leaving: Rows
     states: np.ndarray  # [S emitting] each one's number in the graph
     columns: np.ndarray  # [C] those that are read
+    in_eights: int  # how many of them, from the first, come in runs of eight neighbours
     reads: np.ndarray  # [S emitting] which of those, times LANES
     start: np.ndarray
     final: np.ndarray
@@ -62,9 +68,7 @@ class _Work(NamedTuple):
     shares: np.ndarray  # [C, LANES]
     counts: np.ndarray  # [A, LANES]
     ends: np.ndarray  # [2, S, LANES]
-    lanes: (
-        np.ndarray
-    )  # [3, LANES] the lengths; then the sum of the peaks; then what is found at the end
+    lanes: np.ndarray  # [3, LANES] the lengths, the sum of the peaks, and the last overlap
     offsets: np.ndarray  # [LANES] where each utterance begins in the flat scores
 
 
@@ -79,12 +83,15 @@ def shared_of(packed: Packed) -> Shared:
         arcs = np.argsort(owners, kind="stable")
         return Rows(
             bounds_of(owners, len(ids)),
+            (LANES * owners[arcs]).astype(np.int32),
             (LANES * others[arcs]).astype(np.int32),
             weights[arcs],
             arcs,
         )
 
     columns, reads = np.unique(ids[emitting], return_inverse=True)
+    eighths = columns[LANES - 1 :: LANES]
+    is_run = eighths - columns[::LANES][: len(eighths)] == LANES - 1
     start, final = packed.log_start[emitting], packed.log_final[emitting]
     peaks = start.max(initial=-1e300), final.max(initial=-1e300)
     return Shared(
@@ -92,6 +99,7 @@ def shared_of(packed: Packed) -> Shared:
         rows(sources, targets),
         emitting,
         columns,
+        LANES * int(np.cumprod(is_run).sum()),
         LANES * reads,
         np.exp(start - peaks[0]),
         np.exp(final - peaks[1]),
@@ -115,16 +123,47 @@ def _summed(rows: Rows, state: int, values: np.ndarray, at: int) -> Vector:
 
 
 @inlined
+def _read_frame(scores: np.ndarray, t: int, graph: Shared, work: _Work) -> None:
+    """Put each column's scores, an utterance to a lane, in `emitted`."""
+    row, at = t * scores.shape[2], t * len(work.shares)
+    for first in range(0, graph.in_eights, LANES):
+        by_column = transposed(load_eight(scores, row + graph.columns[first], work.offsets))
+        for place in range(LANES):
+            store(work.emitted, at + (first + place) * LANES, by_column[place])
+    for place in range(graph.in_eights, len(graph.columns)):
+        read = gather(scores, row + graph.columns[place], work.offsets, 0)
+        store(work.emitted, at + place * LANES, read)
+
+
+@inlined
+def _write_frame(occupancy: np.ndarray, t: int, graph: Shared, work: _Work) -> None:
+    """Put each lane of `shares` in its own utterance's row, and clear it."""
+    row = t * occupancy.shape[2]
+    for first in range(0, graph.in_eights, LANES):
+        lower = load_four(work.shares, first * LANES, LANES)
+        upper = load_four(work.shares, (first + 4) * LANES, LANES)
+        by_utterance = transposed(lower + upper)
+        for lane in range(LANES):
+            store(work.shares, (first + lane) * LANES, splat(0.0))
+            store(occupancy, row + graph.columns[first] + work.offsets[lane], by_utterance[lane])
+    for place in range(graph.in_eights, len(graph.columns)):
+        shares = load(work.shares, place * LANES)
+        scatter(occupancy, row + graph.columns[place], work.offsets, shares)
+        store(work.shares, place * LANES, splat(0.0))
+
+
+@inlined
 def _forward(scores: np.ndarray, frames: int, graph: Shared, work: _Work) -> None:
     width, read_width, zero = len(work.beta), len(work.shares), splat(0.0)
     lengths, peaks, scale = load(work.lanes, 0), zero, splat(1.0)
     for t in range(frames):
         at, read_at, now = t * width, t * read_width, splat(t + 1.0)
+        _read_frame(scores, t, graph, work)
         peak = splat(-1e300)
-        for place in range(len(graph.columns)):
-            read = gather(scores, t * scores.shape[2] + graph.columns[place], work.offsets, 0)
-            read = where_at_least(lengths, now, read, zero)  # the padding may hold anything
-            store(work.emitted, read_at + place * LANES, read)
+        for cell in range(read_at, read_at + read_width, LANES):
+            # The padding may hold anything.
+            read = where_at_least(lengths, now, load(work.emitted, cell), zero)
+            store(work.emitted, cell, read)
             peak = max(peak, read)
         peaks = peaks + peak
         for cell in range(read_at, read_at + read_width, LANES):
@@ -162,6 +201,7 @@ def _backward(
         inside = where_at_least(lengths, splat(t + 1.0), one, zero)
         goes_on = where_at_least(lengths, splat(t + 2.0), one, zero)
         ends_here, scale = inside - goes_on, scale * goes_on
+        any_ends = greater(ends_here, zero) > 0
         for state in range(emitting, width // LANES):
             store(work.ahead, state * LANES, _summed(rows, state, work.ahead, 0))
         overlap = one - inside
@@ -174,11 +214,11 @@ def _backward(
         least = where_at_least(overlap, least, least, overlap)
         last_overlap = where_at_least(ends_here, one, overlap, last_overlap)
         to_posterior = one / max(overlap, splat(LEAST_OVERLAP))
-        for state in range(width // LANES if counted else 0):
-            leaving = load(work.alpha, at + state * LANES) * (scale * to_posterior)
-            for arc in range(rows.bounds[np.uint64(state)], rows.bounds[np.uint64(state + 1)]):
-                taken = leaving * load(work.ahead, np.int64(rows.ends[np.uint64(arc)]))
-                store(work.counts, arc * LANES, load(work.counts, arc * LANES) + taken)
+        factor = scale * to_posterior
+        for arc in range(len(rows.arcs) if counted else 0):
+            leaving = load(work.alpha, at + rows.owners[np.uint64(arc)]) * factor
+            taken = leaving * load(work.ahead, np.int64(rows.ends[np.uint64(arc)]))
+            store(work.counts, arc * LANES, load(work.counts, arc * LANES) + taken)
         total = zero
         for state in range(emitting):
             cell, read = state * LANES, graph.reads[np.uint64(state)]
@@ -188,16 +228,15 @@ def _backward(
             total = total + ahead
             gamma = beta * load(work.alpha, at + cell) * to_posterior
             gamma = where_at_least(gamma, splat(NEGLIGIBLE), gamma, zero)
-            store(work.shares, read, load(work.shares, read) + gamma)
-            store(work.ends, width + cell, load(work.ends, width + cell) + gamma * ends_here)
+            if occupancy.shape[1]:
+                store(work.shares, read, load(work.shares, read) + gamma)
+            if any_ends:
+                store(work.ends, width + cell, load(work.ends, width + cell) + gamma * ends_here)
             if t == 0:
                 store(work.ends, cell, gamma)
         scale = one / total
-        for place in range(len(graph.columns)):
-            if occupancy.shape[1]:
-                column = t * occupancy.shape[2] + graph.columns[place]
-                scatter(occupancy, column, work.offsets, load(work.shares, place * LANES))
-            store(work.shares, place * LANES, zero)
+        if occupancy.shape[1]:
+            _write_frame(occupancy, t, graph, work)
     store(work.lanes, 2 * LANES, last_overlap)
     return least
 
@@ -224,8 +263,9 @@ def lockstep_kernel(
     arc_counts: np.ndarray,
     ends: np.ndarray,
 ) -> None:
-    """Fill totals [B], and zeroed occupancy [B, T or 0, E], arc_counts [B, A or 0], ends [B, 2, S].
+    """Fill totals [B], occupancy [B, T or 0, E], arc_counts [B, A or 0] and ends [B, 2, S].
 
+    Junctions, padding and columns that no state reads may be left as they are.
     `order` has the utterances by length, so that those of one vector end close together.
     """
     width, read_width = (len(graph.leaving.bounds) - 1) * LANES, len(graph.columns) * LANES

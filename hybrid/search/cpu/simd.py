@@ -22,6 +22,7 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _LANE = ir.IntType(32)
 _INTERLEAVED, _BY_TWOS = (0, 8, 2, 10, 4, 12, 6, 14), (0, 1, 8, 9, 4, 5, 12, 13)
+_ZIPPED = (0, 8, 1, 9, 2, 10, 3, 11)
 Vector = Any
 # An intrinsic is called without its first parameter, which type checkers cannot know.
 intrinsic: Callable[..., Any] = extending.intrinsic
@@ -175,6 +176,49 @@ def gather_fours(typing: Any, array: Any, indices: Any, at: Any) -> Any:
 
 
 @intrinsic
+def transposed(typing: Any, vectors: Any) -> Any:
+    """Four or eight vectors as the rows of a table, read again column by column."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows, half = cgutils.unpack_tuple(builder, values[0]), len(vectors) // 2
+        zips = [
+            ir.Constant(ir.VectorType(_LANE, LANES), [first + lane for lane in _ZIPPED])
+            for first in (0, LANES // 2)
+        ]
+        for _ in range(half.bit_length()):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(*pair, order) for pair in pairs for order in zips]
+        return context.make_tuple(builder, vectors, rows)
+
+    return vectors(vectors), emit
+
+
+@inlined
+def load_four(array: np.ndarray, at: int, stride: int) -> tuple[Vector, Vector, Vector, Vector]:
+    return (
+        load(array, at),
+        load(array, at + stride),
+        load(array, at + 2 * stride),
+        load(array, at + 3 * stride),
+    )
+
+
+@inlined
+def load_eight(array: np.ndarray, base: int, indices: np.ndarray) -> tuple[Vector, ...]:
+    """The vectors at array.flat[base + indices[:8]]."""
+    return (
+        load(array, base + indices[0]),
+        load(array, base + indices[1]),
+        load(array, base + indices[2]),
+        load(array, base + indices[3]),
+        load(array, base + indices[4]),
+        load(array, base + indices[5]),
+        load(array, base + indices[6]),
+        load(array, base + indices[7]),
+    )
+
+
+@intrinsic
 def scatter(typing: Any, array: Any, base: Any, indices: Any, vector: Any) -> Any:
     """array.flat[base + indices[:8]] = vector."""
 
@@ -314,11 +358,13 @@ def _single_series(typing: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         singles = ir.VectorType(ir.FloatType(), LANES)
-        r, series = builder.fptrunc(values[0], singles), ir.Constant(singles, [_TAYLOR[-8]] * LANES)
-        for coefficient in _TAYLOR[-7:]:
-            product = builder.fmul(series, r, flags=["contract"])
-            series = _add(builder, product, ir.Constant(singles, [coefficient] * LANES))
-        return builder.fpext(series, _DOUBLES)
+        r = builder.fptrunc(values[0], singles)
+        terms = [ir.Constant(singles, [coefficient] * LANES) for coefficient in _TAYLOR[:-9:-1]]
+        while len(terms) > 1:  # Estrin's scheme: three steps that wait for each other, not seven
+            products = [builder.fmul(odd, r, flags=["contract"]) for odd in terms[1::2]]
+            terms = [_add(builder, *pair) for pair in zip(products, terms[::2], strict=True)]
+            r = builder.fmul(r, r)
+        return builder.fpext(terms[0], _DOUBLES)
 
     return _vector(_vector), emit
 

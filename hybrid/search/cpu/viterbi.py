@@ -3,7 +3,7 @@
 The forward pass keeps scores and no back pointers, so its inner loop is an add and a max; the
 backtrace finds the best arc again, for one state a frame. Long inputs keep one row a block, and
 recompute the others: in a left-to-right graph, only the few states just behind the path.
-Left-to-right graphs that fit in one block go to `chains.py`.
+Left-to-right graphs that fit in one block go to `chains.py` or `ctc.py`.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid.jit import helper, inlined, kernel
-from hybrid.search.cpu.chains import new_trail, scattered_of, search_chain
+from hybrid.search.cpu.chains import Scattered, Trail, new_trail, scattered_of, search_chain
+from hybrid.search.cpu.ctc import Pairs, is_like_ctc, pairs_of, search_ctc
 from hybrid.search.cpu.layout import (
     Arcs,
     Columns,
@@ -26,7 +27,7 @@ from hybrid.search.cpu.layout import (
     view_of,
 )
 from hybrid.search.cpu.semirings import max_fill_block
-from hybrid.search.cpu.simd import aligned, take_ticket, whole_vectors
+from hybrid.search.cpu.simd import LANES, aligned, take_ticket, whole_vectors
 from hybrid.search.problem import Packed
 
 
@@ -37,6 +38,20 @@ class Incoming(NamedTuple):
     sources: np.ndarray
     weights: np.ndarray
     loops: np.ndarray  # [S] the weight of each state's arc to itself
+
+
+class Run(NamedTuple):
+    """Utterances `first` to `stop` of a batch, which share a graph and a method.
+
+    Each method loops over them itself: in the kernel, every turn would count references.
+    """
+
+    scores: np.ndarray
+    lengths: np.ndarray
+    best: np.ndarray
+    paths: np.ndarray
+    first: int
+    stop: int
 
 
 @helper
@@ -109,6 +124,35 @@ def _search(
     return best
 
 
+@inlined
+def _finish(run: Run, b: int, score: float) -> None:
+    run.best[b] = score
+    for t in range(run.lengths[b] if score > -np.inf else 0, run.paths.shape[1]):
+        run.paths[b, np.uint64(t)] = -1
+
+
+@inlined
+def _finish_chain(run: Run, b: int, score: float) -> None:
+    """No NaN can mislead a chain's backtrace, so the check waits until the scores are cached."""
+    _finish(run, b, np.nan if is_unusable(run.scores[b], run.lengths[b]) else score)
+
+
+@inlined
+def _search_chains(
+    run: Run, graph: View, arcs: Arcs, columns: Columns, scattered: Scattered, trail: Trail
+) -> None:
+    for b in range(run.first, run.stop):
+        own, path = run.scores[b], run.paths[b, : run.lengths[b]]
+        _finish_chain(run, b, search_chain(own, graph, arcs, columns, scattered, trail, path))
+
+
+@inlined
+def _search_ctcs(run: Run, graph: View, arcs: Arcs, pairs: Pairs, trail: Trail) -> None:
+    for b in range(run.first, run.stop):
+        own, path = run.scores[b], run.paths[b, : run.lengths[b]]
+        _finish_chain(run, b, search_ctc(own, graph, arcs, pairs, trail, path))
+
+
 @kernel
 def viterbi_kernel(
     scores: np.ndarray,
@@ -122,31 +166,44 @@ def viterbi_kernel(
     paths: np.ndarray,
 ) -> None:
     """Fill best [B] and paths [B, T], `share` utterances a ticket. Unusable scores give NaN."""
-    width, longest = whole_vectors(most_states), scores.shape[1]
-    trail = new_trail(min(block, longest), width, np.int64(0))
+    width, (_, longest, size) = whole_vectors(most_states), scores.shape
+    trail = new_trail(min(block, longest), width + LANES, np.int64(0))
     rows = checkpoints = trail.row[:0]
     current = -1
     for _ in range(0, len(lengths), share):
         first = take_ticket(tickets) * share
-        for b in range(first, min(first + share, len(lengths))):
-            if packed.graph_of[b] != current:
-                current = packed.graph_of[b]
+        last = min(first + share, len(lengths))
+        while first < last:
+            if packed.graph_of[first] != current:
+                current = packed.graph_of[first]
                 graph = view_of(packed, current)
                 arcs = arrange(graph, graph.log_weights, -np.inf, False)
-                columns, incoming = columns_of(graph), incoming_of(graph)
-                scattered = scattered_of(columns, scores.shape[2])
-            own, path, frames = scores[b], paths[b], lengths[b]
-            if is_unusable(own, frames):
-                score = np.nan
-            elif 0 < frames <= block and is_left_to_right(arcs):
-                score = search_chain(own, frames, graph, arcs, columns, scattered, trail, path)
-            else:
+                columns, has_incoming = columns_of(graph), False
+                is_chain, is_ctc = is_left_to_right(arcs), is_like_ctc(graph, arcs, size)
+                if is_ctc:
+                    pairs = pairs_of(graph, arcs, size)
+                elif is_chain:
+                    scattered = scattered_of(columns, size)
+            stop = first
+            while is_chain and stop < last and packed.graph_of[stop] == current:
+                if not 0 < lengths[stop] <= block:
+                    break
+                stop += 1
+            run = Run(scores, lengths, best, paths, first, max(stop, first + 1))
+            if stop == first:
                 if len(rows) == 0:
                     rows = aligned((block + 3) * width, 0.0)
                     checkpoints = aligned((longest // block + 1) * width, 0.0)
-                score = _search(
-                    own, frames, graph, arcs, columns, incoming, block, rows, checkpoints, path
-                )
-            best[b] = score
-            for t in range(frames if score > -np.inf else 0, longest):
-                path[np.uint64(t)] = -1
+                if not has_incoming:
+                    incoming, has_incoming = incoming_of(graph), True
+                own, frames, path, score = scores[first], lengths[first], paths[first], np.nan
+                if not is_unusable(own, frames):
+                    score = _search(
+                        own, frames, graph, arcs, columns, incoming, block, rows, checkpoints, path
+                    )
+                _finish(run, first, score)
+            elif is_ctc:
+                _search_ctcs(run, graph, arcs, pairs, trail)
+            else:
+                _search_chains(run, graph, arcs, columns, scattered, trail)
+            first = run.stop
