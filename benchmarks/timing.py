@@ -13,19 +13,19 @@ from typing import NamedTuple
 import torch
 
 
-def fastest(*jobs, seconds=3.0, rounds=30):
+def fastest(*jobs, seconds=1.5, rounds=30):
     """The least time of each job. They take turns, so that a slow spell hits them alike."""
-    best = [math.inf] * len(jobs)
+    best, spent = [math.inf] * len(jobs), [0.0] * len(jobs)
     for _ in range(rounds):
         for place, job in enumerate(jobs):
-            if best[place] < math.inf and best[place] > seconds:
-                continue
-            deadline = time.perf_counter() + seconds / rounds
-            while (start := time.perf_counter()) < deadline:
+            began = time.perf_counter()
+            while spent[place] < 2 * seconds and time.perf_counter() < began + seconds / rounds:
+                start = time.perf_counter()
                 job()
                 if torch.cuda.is_available():
                     torch.cuda.synchronize()
                 best[place] = min(best[place], time.perf_counter() - start)
+            spent[place] += time.perf_counter() - began
     return best
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from hybrid.features.frontend import FrontEnd
+from hybrid.features.levels import nearby_max
 
 SECONDS = 2.0
 EVENT_REACH = 20  # frames
@@ -36,7 +36,7 @@ def sound_bank(front_end: FrontEnd, clips: Iterable[Tensor]) -> Tensor:
     for clip in clips:
         power = front_end.analyze(clip).exp()
         energy = power.sum(1)
-        nearby = functional.max_pool1d(energy[None], 2 * EVENT_REACH + 1, 1, EVENT_REACH)[0]
+        nearby = nearby_max(energy[None], EVENT_REACH)[0]
         is_kept = (nearby > EVENT_SHARE * energy.max()) & (energy > DIGITAL_SILENCE * energy.max())
         parts.append(power[is_kept] / energy.max())
     return torch.cat(parts)

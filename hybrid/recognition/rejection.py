@@ -53,27 +53,32 @@ def speech_log_odds(table: Tensor, frames: Tensor) -> np.ndarray:
 
 def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None) -> np.ndarray:
     """For each word, or one answer for all."""
-    compiled, emission, evidence = path.compiled, model.emission, None
     if "speech" in model.tables and frames is not None:
-        evidence = speech_log_odds(model.tables["speech"], frames[: len(path.states)])
-        if is_closed(model):  # its words may have had to take in noise beside the speech
-            least = min(LEAST_RUN, LEAST_RUN_EACH_FRAME * len(evidence))
-            return np.array(_best_run(evidence - RUN_FRAME_COST) > least)
-        margin = 0.0
-    elif _knows_other_sounds(model):
-        silence = scores[:, : model.units.sizes[0]].amax(1)
-        evidence = (_along(path, scores) - silence).numpy(force=True)
-        margin = SILENCE_MARGIN / emission.search_scale
-    if evidence is None:
+        return _by_detector(model, path, frames[: len(path.states)])
+    if not _knows_other_sounds(model):
         return np.array(True)
+    # A network's own search drops single words, but a language model expects at least one.
+    silence = scores[:, : model.units.sizes[0]].amax(1)
+    gains, _ = _over_words(path, (_along(path, scores) - silence).numpy(force=True))
+    return np.array(gains.sum() > SILENCE_MARGIN / model.emission.search_scale)
+
+
+def _by_detector(model: Model, path: Path, frames: Tensor) -> np.ndarray:
+    evidence = speech_log_odds(model.tables["speech"], frames)
+    if is_closed(model):  # its words may have had to take in noise beside the speech
+        least = min(LEAST_RUN, LEAST_RUN_EACH_FRAME * len(evidence))
+        return np.array(_best_run(evidence - RUN_FRAME_COST) > least)
+    sums, rows = _over_words(path, evidence)
+    return sums + COMPANY_SHARE * max(sums.sum() / rows.sum(), 0) * rows > 0
+
+
+def _over_words(path: Path, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each word, the sum of its rows' values, and the number of its rows."""
+    compiled = path.compiled
     starts = compiled.word_starts(path.states)
     is_word = ~compiled.is_pause[compiled.chain[path.states[starts]]]
-    sums = np.add.reduceat(evidence, starts)[is_word]
-    # A network's own search drops single words, but a language model expects at least one.
-    if is_closed(model) or "speech" not in model.tables:
-        return np.array(sums.sum() > margin)
-    rows = np.diff(starts, append=len(path.states))[is_word]
-    return sums + COMPANY_SHARE * max(sums.sum() / rows.sum(), 0) * rows > margin
+    rows = np.diff(starts, append=len(path.states))
+    return np.add.reduceat(values, starts)[is_word], rows[is_word]
 
 
 def _best_run(values: np.ndarray) -> float:

@@ -11,6 +11,8 @@ from harness import books_model, run
 SYSTEMS = {
     "gmm": {"emission": "gmm"},
     "predictor": {"emission": "predictor"},
+    # The same training, from a frame that is too far away to predict anything.
+    "control": {"emission": "predictor", "predictor.offsets": [-100]},
     "mlp": {"emission": "mlp"},
     "tdnn": {"emission": "tdnn"},
 }
