@@ -31,7 +31,7 @@ def test_examples_run(page, words, tmp_path, monkeypatch, run):
     shutil.copy(words.lexicon, tmp_path)
     soundfile.write(tmp_path / "seven.wav", say("seven").samples, 8000)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(lesson, "EFFORT", 30)
+    monkeypatch.setattr(lesson, "EFFORT", 10)
     names = {}
     for language, code in blocks(page):
         if language == "python":

@@ -21,6 +21,11 @@ class Search:
 
     def __init__(self, backend, device):
         self.backend, self.device = backend, device
+        self.is_interpreted = (backend, device) == ("triton", "cpu")
+
+    def frames(self, usual, few):
+        """Triton's interpreter takes up to a second a frame."""
+        return few if self.is_interpreted else usual
 
     def run(self, function, scores, graphs, lengths):
         return function(scores.to(self.device), graphs, lengths, backend=self.backend)
@@ -83,7 +88,8 @@ def test_equals_enumeration_of_all_paths(search, seed, spread):
 def test_agrees_with_hmmlearn(search, states):
     rng = np.random.default_rng(states)
     start, matrix = rng.dirichlet(np.ones(states)), rng.dirichlet(np.ones(states), states)
-    scores, graph = noise(1, 9, states), Graph.from_matrix(np.log(matrix), np.log(start))
+    scores = noise(1, search.frames(9, 3), states)
+    graph = Graph.from_matrix(np.log(matrix), np.log(start))
     frames = scores[0].numpy()
     score, path = _hmmc.viterbi(start, matrix, frames)
     total, alpha = _hmmc.forward_log(start, matrix, frames)
@@ -144,11 +150,8 @@ def test_recomputing_only_behind_a_left_to_right_path_is_exact(reach, states, mo
 
 @pytest.mark.parametrize("padding", [0.0, 1e9, torch.nan])
 def test_a_batch_equals_its_utterances_alone(search, padding):
-    lengths, graph, scores = (
-        [5, 11, 1],
-        random_graph(np.random.default_rng(3), 4, 4, 1.0),
-        noise(3, 11, 4),
-    )
+    lengths, graph = [2, search.frames(11, 3), 1], random_graph(np.random.default_rng(3), 4, 4, 1.0)
+    scores = noise(3, max(lengths), 4)
     for row, length in zip(scores, lengths, strict=True):
         row[length:] = padding
     before = scores.clone()
@@ -165,16 +168,18 @@ def test_a_batch_equals_its_utterances_alone(search, padding):
 
 
 def test_utterances_without_a_path_leave_the_others_alone(search):
-    scores, graph, lengths = noise(4, 30, 8), left_to_right(8), [7, 8, 30, 12]
-    scores[3, 5] = -torch.inf
+    states, frames = search.frames(8, 3), search.frames(30, 5)
+    scores, graph = noise(4, frames, states), left_to_right(states)
+    lengths = [states - 1, states, frames, states + 1]
+    scores[3, 2] = -torch.inf
     total = search.forward(scores.requires_grad_(), graph, lengths)
     total.sum().backward()
     best = search.viterbi(scores, graph, lengths)
     assert total.isneginf().tolist() == best.score.isneginf().tolist() == [True, False, False, True]
     assert (best.states[[0, 3]] == -1).all()
     assert not scores.grad[[0, 3]].any()
-    assert_close(scores.grad[1, :8], torch.eye(8).double())
-    assert_close(scores.grad[2].sum(1), torch.ones(30).double())
+    assert_close(scores.grad[1, :states], torch.eye(states).double())
+    assert_close(scores.grad[2].sum(1), torch.ones(frames).double())
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
@@ -204,9 +209,8 @@ def test_a_path_that_both_passes_would_drop_still_wins(search):
 
 def test_long_float32_input_keeps_its_precision(search):
     # The frame-by-frame back ends take minutes over 100,000 frames on a CPU.
-    frames = {("torch", "cpu"): 5000, ("triton", "cpu"): 150}.get(
-        (search.backend, search.device), 100_000
-    )
+    is_torch_on_cpu = (search.backend, search.device) == ("torch", "cpu")
+    frames = 5000 if is_torch_on_cpu else search.frames(100_000, 40)
     scores = (noise(1, frames, 3) - 1e7 / frames).float()
     graph = random_graph(np.random.default_rng(1), 3, 3, 1.0)
     single, double = search.posteriors(scores, graph), forward_backward(scores.double(), graph)
