@@ -71,7 +71,7 @@ def without_litter(text: str) -> str:
     """Less what comes along when text is pasted from a terminal or a web page."""
     if any(mark in text for mark in ("\ufeff", "\x1a", "\x1b", "```")):
         text = _PASTED_LITTER.sub("", text)
-    return text.replace("\xa0", " ")
+    return text.replace("\xa0", " ").replace("&nbsp;", " ")
 
 
 def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:

@@ -41,6 +41,10 @@ CORPORA = {
         [('"One, she said', 3)],
     ),
     "lhotse": ({"a.wav": None, "cuts.jsonl": json.dumps(CUT)}, [("one", 1)]),
+    "pasted into lhotse": (
+        {"a.wav": None, "cuts.jsonl": json.dumps(CUT).replace("one", r"\u001b[32mone&nbsp;two")},
+        [("one two", 1)],
+    ),
     "mlf wildcard": (
         {"one_1.wav": None, "one_2.wav": None, "w.mlf": '#!MLF!#\n"*/one_*.lab"\nONE\n.\n'},
         [("ONE", 3)] * 2,
@@ -94,6 +98,18 @@ def test_the_text_and_the_sound(form, tmp_path):
         (" ".join(one.text.split()), len(read_signal(one).values) / 8000) for one in utterances
     ]
     assert found == [(text, pytest.approx(seconds, abs=0.03)) for text, seconds in expected]
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"segments": ""} | KALDI, "line 1: u is not in segments"),
+        ({"cuts.jsonl": json.dumps(CUT | {"start": None})}, "line 1: 'None' is not a time"),
+    ],
+)
+def test_a_missing_time_is_named(files, message, tmp_path):
+    with pytest.raises(HybridError, match=message):
+        read_corpus(lay_out(tmp_path, {"a.wav": None} | files))
 
 
 def test_a_folder_is_no_word_while_transcripts_lie_unread(tmp_path):

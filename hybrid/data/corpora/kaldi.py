@@ -56,7 +56,8 @@ def read_kaldi(folder: Path, encoding: str | None, allow_commands: bool) -> list
         if name in segments:
             found = _segment(found, segments[name])
         if (source := found.recording or name) not in sources:
-            lacking = "segments" if segments and name not in segments else listing
+            has_segments = not use_features and (folder / "segments").exists()
+            lacking = "segments" if has_segments and name not in segments else listing
             raise HybridError(f"{origin}: {source} is not in {lacking}; add it or remove this line")
         return _sourced(found, sources[source], allow_commands)
 

@@ -9,6 +9,7 @@ from hybrid.data.paths import locate
 from hybrid.data.transcripts.marks import seconds
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError, each_or_refuse
+from hybrid.files import without_litter
 
 Entry = dict[str, Any]  # with its numbers as text
 
@@ -71,8 +72,8 @@ def _supervisions(cut: Entry, origin: str) -> list[Entry]:
 def _utterance(
     cut: Entry, supervision: Entry, path: Path, origin: str, allow_commands: bool
 ) -> Utterance:
-    start = round(seconds(cut["start"], origin) + float(supervision["start"]), 6)
-    end = round(start + seconds(supervision["duration"], origin), 6)
+    start = round(seconds(str(cut["start"]), origin) + float(supervision["start"]), 6)
+    end = round(start + seconds(str(supervision["duration"]), origin), 6)
     if not 0 <= start < end < 1e12:
         raise HybridError(f"{origin}: a supervision lies outside its recording; mend its times")
     channel, sources = (
@@ -84,7 +85,7 @@ def _utterance(
     is_one_of_several = len(wanted) == 1 and len(source["channels"]) > 1
     utterance = Utterance(
         locate(source["source"], path.parent, path.parent.parent, Path())[0],
-        str(supervision.get("text") or ""),
+        without_litter(str(supervision.get("text") or "")),
         str(supervision.get("speaker") or ""),
         start,
         end,
