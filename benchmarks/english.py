@@ -57,12 +57,12 @@ def half_hour():
 
 
 def cold_start():
-    """With an empty kernel cache, on two threads."""
+    """With empty caches, on two threads."""
     sentence = librispeech("dev-clean-2")[0].path
     digit = hybrid.read_corpus(hybrid.find_corpus("fsdd") / "test.csv")[0].path
     for model, path in ("digits", digit), (MODEL, sentence):
         with tempfile.TemporaryDirectory() as cache:
-            os.environ["NUMBA_CACHE_DIR"] = cache
+            os.environ["NUMBA_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = cache
             print(f"{model}: {run_hybrid('recognize', model, path).seconds:.1f} s")
 
 

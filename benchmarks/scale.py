@@ -1,6 +1,6 @@
 """Training on many hours: python benchmarks/scale.py [NAME...]
 
-The hours are Mini LibriSpeech's training set, repeated.
+The hours are Mini LibriSpeech's training set, repeated. Times are the processor's, on one thread.
 """
 
 import collections
@@ -22,20 +22,21 @@ BRIEF = {
     "features.projected": 0,
     "network.hidden": [128],
     "network.bottleneck": 32,
-    "training": {"iterations": 2, "realign_every": 2, "rounds": 1, "epochs": 0.05},
-    "decoding": {"language_weight": 1, "word_penalty": 0},
+    "training": {"iterations": 1, "realign_every": 2, "rounds": 1, "epochs": 0.05},
+    "decoding": {"language_weight": 1, "word_penalty": 0, "tokens": 100},
 }
 
 
 def passes(copies):
+    torch.set_num_threads(1)
     corpus = hybrid.read_corpus(hybrid.find_corpus("LibriSpeech") / "train-clean-5") * copies
-    seconds, started = collections.Counter(), time.perf_counter()
+    seconds, started = collections.Counter(), time.process_time()
     run, steps = new_run(corpus, BRIEF, torch.device("cpu"), Extras(lexicon_from("cmudict", None)))
-    seconds["features"] = time.perf_counter() - started
+    seconds["features"] = time.process_time() - started
     for step in steps:
-        started = time.perf_counter()
+        started = time.process_time()
         execute(run, [step], Files())
-        seconds[step.stage] += time.perf_counter() - started
+        seconds[step.stage] += time.process_time() - started
     hours = run.data.frames_in(run.data.items) / 360_000
     each = ", ".join(f"{stage} {own / hours:.1f}" for stage, own in seconds.items())
     print(f"{hours:.0f} hours, peak {peak_gigabytes():.2f} GB; seconds for each hour: {each}")

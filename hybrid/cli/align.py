@@ -55,9 +55,9 @@ def align(
             f"the alignments would replace the transcripts in {out}; choose another --out"
         )
     settings = options.changes_from(None, assignments, encoding)
-    recognizer = hybrid.Recognizer.load(model, device, trust_network=trust_network).configure(
-        lexicon=lexicon, settings=settings, encoding=encoding
-    )
+    with options.starting_up():
+        loaded = hybrid.Recognizer.load(model, device, trust_network=trust_network)
+    recognizer = loaded.configure(lexicon=lexicon, settings=settings, encoding=encoding)
     context.with_resource(starting_fast())
     failures = 0
     for place in track(range(len(utterances)), "aligning"):

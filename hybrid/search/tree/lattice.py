@@ -1,6 +1,7 @@
 """Reading sentences from the links that a search leaves."""
 
 import heapq
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from hybrid.graph.prefix_tree import NO_WORD
 from hybrid.search.tree.tokens import NO_LINK
 
 Sentence = tuple[int, ...]
+MOST_RIVALS_FOR_A_WORD = 100  # a poor model without an n-gram leaves many thousands
 
 
 @dataclass(frozen=True)
@@ -46,22 +48,27 @@ class Lattice:
 
     def rivals(self) -> Iterator[tuple[Sentence, float]]:
         """As `sentences`, but only the best path through each link, so that all doubts show."""
-        return self._unwound(once=True)
+        most = MOST_RIVALS_FOR_A_WORD * (len(self.best) + 1)
+        return itertools.islice(self._unwound(once=True), most)
 
     def _unwound(self, once: bool) -> Iterator[tuple[Sentence, float]]:
-        seen: set[object] = set()
         found: set[Sentence] = set()
+        # For each link that has been left, with its ending unless `once`: the best words up to it.
+        openings: dict[object, Sentence] = {}
         waiting: list[tuple[float, int, Sentence]] = [(0.0, self.last, ())]
         while waiting:
             cost, link, ending = heapq.heappop(waiting)
-            while link != NO_LINK:
-                word, before, loser, behind = self.links[link]
+            passed = []
+            while link != NO_LINK and (visit := link if once else (link, ending)) not in openings:
+                passed.append((visit, len(ending)))
+                word, link, loser, behind = self.links[link]
                 if word != NO_WORD:
                     ending = (word, *ending)
-                elif behind < np.inf and (visit := link if once else (link, ending)) not in seen:
-                    seen.add(visit)
+                elif behind < np.inf:
                     heapq.heappush(waiting, (cost + behind, loser, ending))
-                link = before
-            if ending not in found:
-                found.add(ending)
-                yield ending, self.score - cost
+            sentence = ending if link == NO_LINK else openings[visit] + ending
+            for visit, words_after in passed:
+                openings[visit] = sentence[: len(sentence) - words_after]
+            if sentence not in found:
+                found.add(sentence)
+                yield sentence, self.score - cost
