@@ -20,7 +20,7 @@ from hybrid.data import synthetic
 from hybrid.data.corpora.detection import read_corpus
 from hybrid.graph.compiler import Compiler
 from hybrid.language.grammar import transcript, word_loop
-from hybrid.language.lexicon import Lexicon, read_lexicons
+from hybrid.language.lexicon import Lexicon, cmudict
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.search.gpu.layout import lay_out
 from hybrid.search.problem import pose
@@ -38,9 +38,10 @@ BATCH, FRAMES = 32, 300
 
 def graphs():
     """By name, with the number of columns that they read."""
-    model, dictionary = Recognizer.load("an4", "cpu")._model, read_lexicons(["cmudict"])
+    model, dictionary = Recognizer.load("an4", "cpu")._model, cmudict()
     usable = Compiler(model.units, dictionary).pronunciations
     words = [word for word in sorted(dictionary.entries)[::20] if usable(word)][:2000]
+    assert len(words) == 2000
     compiler = Compiler(model.units, Lexicon({word: usable(word) for word in words}))
     grammars = {
         "A loop of 100 words": word_loop(words[::20]),
@@ -95,7 +96,7 @@ def count_launches():
         after - before for before, after in zip(counts[first], counts[last], strict=True)
     )
     print(
-        f"\nA training step: {launches / (last - first):.0f} launches; "
+        f"\nA training step: {launches / (last - first):.1f} launches; "
         f"{waits} waits in {last - first} steps"
     )
 

@@ -4,6 +4,7 @@ That is cheap enough to give every update of a network a version that it has not
 Randomness comes from torch's global generator.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -130,10 +131,17 @@ def _warp(bands: Tensor, most: float, rate: int) -> Tensor:
 
 def _curve(bands: Tensor, decibels: float) -> Tensor:
     """A smooth random response [B, 1, R] in nats."""
-    orders = torch.arange(1, 7, device=bands.device)[:, None]
-    shapes = torch.cos(orders * torch.linspace(0, math.pi, bands.shape[2], device=bands.device))
-    weights = torch.randn(len(bands), 1, len(orders), device=bands.device)
-    return weights @ (shapes / orders.sqrt()) * decibels * NATS_PER_DB
+    ripples = _ripples(bands.shape[2], decibels, bands.device)
+    return torch.randn(len(bands), 1, len(ripples), device=bands.device) @ ripples
+
+
+@functools.lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _ripples(bands: int, decibels: float, device: torch.device) -> Tensor:
+    """[6, R] cosines in nats, the faster ones weaker."""
+    orders = torch.arange(1, 7, device=device)[:, None]
+    shapes = torch.cos(orders * torch.linspace(0, math.pi, bands, device=device))
+    return shapes / orders.sqrt() * decibels * NATS_PER_DB
 
 
 def _echo(power: Tensor, share: float) -> Tensor:
@@ -143,7 +151,7 @@ def _echo(power: Tensor, share: float) -> Tensor:
     decay = torch.exp(-1 / _uniform(dry, 1.5, 6.0))
     tail = functional.pad(dry, (0, 0, 1, -1)) * decay * _uniform(dry, 0.02, 0.4)
     for reach in 1, 2, 4, 8, 16:  # each pass doubles the length of the exponential tail
-        tail[:, reach:] += tail[:, :-reach] * decay**reach
+        tail[:, reach:].add_(tail[:, :-reach] * decay**reach)
     return power.index_add_(0, rooms, tail)
 
 

@@ -18,8 +18,9 @@ def frame_loss(
         targets = _targets(emission, training.label_smoothing, lesson, batch)
         return distance(log_posteriors, targets, training.criterion == "squared")
     # The same, without a table of targets.
-    loss = functional.nll_loss(log_posteriors, batch.columns[:, 0])
-    return loss.lerp(-log_posteriors.mean(), training.label_smoothing)
+    smoothing = training.label_smoothing
+    loss = functional.nll_loss(log_posteriors, batch.columns[:, 0]) * (1 - smoothing)
+    return loss.add(log_posteriors.mean(), alpha=-smoothing)
 
 
 def distance(log_posteriors: Tensor, targets: Tensor, squared: bool) -> Tensor:
