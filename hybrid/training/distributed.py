@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import time
 from collections.abc import Iterator
 from typing import TypeVar
 
@@ -44,6 +45,8 @@ def joining(device: torch.device) -> Iterator[torch.device]:
 
 def leave() -> None:
     if _joined():
+        # gloo's thread needs the GIL to free its last message, and torch 2.6 would deadlock on it.
+        time.sleep(0.2)
         distributed.destroy_process_group()
 
 

@@ -19,7 +19,11 @@ from hybrid.search import backends
 from hybrid.search.gpu.layout import lay_out, with_reversals
 from hybrid.search.problem import pose
 
-pytestmark = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
+pytestmark = [
+    pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton"),
+    pytest.mark.usefixtures("triton_interpreter"),
+    pytest.mark.filterwarnings("error:.*on the CPU instead"),
+]
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 UNITS = Units([SILENCE, *"0123456789"], [1] + [2] * 10)
 NUMBERS = [str(number) for number in range(2000)]
@@ -41,7 +45,6 @@ def assert_equals_numba(scores, graphs, lengths=None):
         assert_close(ours, exact, atol=1e-5, rtol=1e-6, check_dtype=False, check_device=False)
 
 
-@pytest.mark.filterwarnings("error:.*on the CPU instead")
 def test_a_loop_of_two_thousand_words_equals_numba():
     graph = compiled(word_loop(NUMBERS))
     weights = graph.log_weights + noise(graph.num_arcs)  # so that no two paths tie

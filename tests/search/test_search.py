@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from hybrid import Graph, HybridError, forward, forward_backward, viterbi
 from hybrid.search import problem
 
+pytestmark = pytest.mark.filterwarnings("error:.*on the CPU instead")
 CUDA = torch.cuda.is_available()
 TRITON = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton")
 
@@ -55,7 +56,7 @@ class Search:
         pytest.param(("triton", "cuda"), id="triton-gpu", marks=[TRITON, pytest.mark.gpu]),
     ]
 )
-def search(request):
+def search(request, triton_interpreter):
     return Search(*request.param)
 
 
