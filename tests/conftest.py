@@ -1,4 +1,3 @@
-import contextlib
 import os
 import sys
 from pathlib import Path
@@ -24,17 +23,6 @@ def pytest_runtest_setup(item):
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
     derived.FOLDER = tmp_path_factory.mktemp("derived")
-
-
-@pytest.fixture(scope="session")
-def triton_interpreter():
-    """Triton 3.2's interpreter lacks the type that its compiler gives to `t > 0`."""
-    with contextlib.suppress(ImportError):
-        from triton import language
-        from triton.runtime.interpreter import InterpreterBuilder
-
-        if not hasattr(InterpreterBuilder, "get_int1_ty"):
-            InterpreterBuilder.get_int1_ty = lambda builder: language.int1
 
 
 @pytest.fixture(scope="session")

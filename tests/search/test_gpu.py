@@ -21,7 +21,6 @@ from hybrid.search.problem import pose
 
 pytestmark = [
     pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton"),
-    pytest.mark.usefixtures("triton_interpreter"),
     pytest.mark.filterwarnings("error:.*on the CPU instead"),
 ]
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"

@@ -56,7 +56,7 @@ class Search:
         pytest.param(("triton", "cuda"), id="triton-gpu", marks=[TRITON, pytest.mark.gpu]),
     ]
 )
-def search(request, triton_interpreter):
+def search(request):
     return Search(*request.param)
 
 

@@ -78,6 +78,7 @@ def trellis_kernel(
         frame = utterance * frames + tl.where(program < batch, t, length - 1 - t)
         here = (program * kept_rows + t % kept_rows) * width
         before = (program * kept_rows + (t + kept_rows - 1) % kept_rows) * width
+        step = lane * 0 + t  # Triton 3.2 cannot interpret a plain bool, or negate a mask
         for tile in range(first_tile, stop_tile):
             own = tl.load(tiles + 4 * tile) + lane
             count = tl.load(tiles + 4 * tile + 1)
@@ -88,7 +89,7 @@ def trellis_kernel(
             for _ in range(tl.load(tiles + 4 * tile + 2)):
                 source = tl.load(sources + slot, mask=is_used, other=0)
                 cell = tl.where(source < width, before + source, here + source - width)
-                scale, rest = _load(rows, cell, is_used & ((t > 0) | (source >= width)))
+                scale, rest = _load(rows, cell, is_used & ((step > 0) | (source >= width)))
                 weight, weight_rest = _load(weights, slot, is_used)
                 scale, rest = _add(scale, rest, weight, weight_rest)
                 lead = (scale - tl.where(scale > NOTHING, top, 0.0)) + (rest - top_rest)
@@ -101,7 +102,7 @@ def trellis_kernel(
                 slot += count
             node = tl.load(nodes + own, mask=is_used, other=0)
             column = tl.load(lane_columns + own, mask=is_used, other=-1)
-            is_start = (column >= 0) & (t == 0)
+            is_start = (column >= 0) & (step == 0)
             start, start_rest = _load(lane_starts, own, is_start)
             top_rest = tl.where(is_start, start_rest, top_rest + tl.log(odds))
             emitted = tl.load(scores + frame * columns + column, mask=column >= 0, other=0.0)
@@ -111,9 +112,8 @@ def trellis_kernel(
             tl.store(rows + 2 * (here + node) + 1, top_rest, mask=is_used)
             if BEST:
                 cell = tl.where(winner < width, before + winner, here + winner - width)
-                origin = tl.load(
-                    origins + cell, mask=is_used & (top > NOTHING) & ~is_start, other=0
-                )
+                has_source = is_used & (top > NOTHING) & ((column < 0) | (step > 0))
+                origin = tl.load(origins + cell, mask=has_source, other=0)
                 tl.store(origins + here + node, tl.where(column >= 0, node, origin), mask=is_used)
                 tl.store(pointers + frame * width + node, origin, mask=column >= 0)
             tl.debug_barrier()
