@@ -1,6 +1,7 @@
 """Made-up sounds that are not speech, so that a model can learn to give no words for them."""
 
-from collections.abc import Callable, Iterable, Iterator
+import functools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -15,16 +16,19 @@ EVENT_SHARE, DIGITAL_SILENCE = 1e-2, 1e-9  # of a clip's loudest frame
 Draw = np.random.Generator
 
 
-def made_up_sounds(count: int, rate: int, seed: int = 0) -> Iterator[np.ndarray]:
+@functools.lru_cache(maxsize=4)
+def made_up_sounds(count: int, rate: int, seed: int = 0) -> tuple[np.ndarray, ...]:
     """Clips of samples: hiss, hum, music, knocks, beeps, rattles and calls, over a faint hiss."""
     draw, times = np.random.default_rng(seed), np.arange(round(SECONDS * rate)) / rate
     kinds: list[Callable[[Draw, np.ndarray], np.ndarray]] = [
         _hiss, _hum, _music, _music, _knocks, _knocks, _beeps, _rattle, _gusts, _calls,
     ]  # fmt: skip
+    clips = []
     for number in range(count):
         sound = _unit(kinds[number % len(kinds)](draw, times))
         floor = _unit(_hiss(draw, times)) * 10 ** draw.uniform(-3.5, -0.7)
-        yield (0.05 * (sound + floor)).astype(np.float32)
+        clips.append((0.05 * (sound + floor)).astype(np.float32))
+    return tuple(clips)
 
 
 def sound_bank(front_end: FrontEnd, clips: Iterable[Tensor]) -> Tensor:

@@ -1,11 +1,9 @@
 """Two mixtures that tell speech from other sound, for emissions that never hear the latter."""
 
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from hybrid.emissions import clustering
 from hybrid.features.sounds import SECONDS, made_up_sounds
@@ -24,18 +22,14 @@ def learn_detector(run: Run, noise: Sequence[Path]) -> None:
         return
     frames, labels = run.sample(None, SAMPLE_FRAMES)
     speech = frames[labels >= model.units.sizes[0] * (model.units.silence_column is not None)]
-    if len(speech) < GAUSSIANS or min(map(len, _clips(front_end.rate))) <= front_end.window:
+    made_up = [torch.from_numpy(clip) for clip in made_up_sounds(SOUNDS, front_end.rate)]
+    if len(speech) < GAUSSIANS or min(map(len, made_up)) <= front_end.window:
         return
     recorded = noise_clips(front_end, noise[:: len(noise) // MOST_RECORDED + 1])
     longest = round(SECONDS * front_end.rate)
-    clips = [clip[:longest].to(model.device) for clip in _clips(front_end.rate) + recorded]
+    clips = [clip[:longest].to(model.device) for clip in made_up + recorded]
     raw, lengths = (part.to(model.device) for part in stack(front_end.analyze_each(clips)))
     other = front_end.finish(raw, lengths)[inside(lengths, raw.shape[1])]
     spread = speech.std(0).clamp(min=1e-6)
     mixtures = [clustering.mixture_form(own, spread, GAUSSIANS) for own in (speech, other)]
     model.tables["speech"] = torch.stack(mixtures).cpu()
-
-
-@functools.lru_cache(maxsize=2)
-def _clips(rate: int) -> list[Tensor]:
-    return [torch.from_numpy(clip) for clip in made_up_sounds(SOUNDS, rate)]
