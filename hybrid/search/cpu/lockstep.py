@@ -11,13 +11,13 @@ import numpy as np
 
 from hybrid.arrays import bounds_of
 from hybrid.jit import inlined, kernel
+from hybrid.search.cpu.exponentials import exp_for
 from hybrid.search.cpu.layout import NEGLIGIBLE, is_unusable
 from hybrid.search.cpu.scaled import LEAST_OVERLAP, LOG_TINY, TINY
 from hybrid.search.cpu.simd import (
     LANES,
     Vector,
     aligned,
-    exp_for,
     gather,
     greater,
     load,

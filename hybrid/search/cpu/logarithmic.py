@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid.jit import helper, inlined
+from hybrid.search.cpu.exponentials import exp
 from hybrid.search.cpu.layout import (
     NEGLIGIBLE,
     Arcs,
@@ -18,7 +19,7 @@ from hybrid.search.cpu.layout import (
     record,
 )
 from hybrid.search.cpu.semirings import log_add, log_fill_block, log_follow, log_propagate
-from hybrid.search.cpu.simd import LANES, Vector, aligned, exp, load, splat, store, where_at_least
+from hybrid.search.cpu.simd import LANES, Vector, aligned, load, splat, store, where_at_least
 
 LOG_NEGLIGIBLE = math.log(NEGLIGIBLE)
 

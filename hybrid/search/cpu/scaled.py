@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid.jit import helper, inlined
+from hybrid.search.cpu.exponentials import exp
 from hybrid.search.cpu.layout import (
     NEGLIGIBLE,
     Arcs,
@@ -27,7 +28,6 @@ from hybrid.search.cpu.semirings import sum_follow, sum_propagate, sum_times_mat
 from hybrid.search.cpu.simd import (
     LANES,
     aligned,
-    exp,
     lane_max,
     lane_sum,
     load,

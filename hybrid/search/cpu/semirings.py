@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybrid.jit import inlined
-from hybrid.search.cpu import simd
+from hybrid.search.cpu import exponentials, simd
 from hybrid.search.cpu.layout import Arcs, Columns, View, emitted, is_left_to_right
 from hybrid.search.cpu.simd import LANES, Vector, load, splat, store
 
@@ -167,5 +167,7 @@ _larger = inlined(lambda a, b: max(a, b))
 _, max_along_bands, max_follow, max_propagate, max_fill_block = _steps(
     _add, _larger, _larger, -np.inf
 )
-_, _, log_follow, log_propagate, log_fill_block = _steps(_add, simd.log_add, log_add, -np.inf)
+_, _, log_follow, log_propagate, log_fill_block = _steps(
+    _add, exponentials.log_add, log_add, -np.inf
+)
 sum_times_matrix, _, sum_follow, sum_propagate, _ = _steps(_multiply, _add, _add, 0.0)

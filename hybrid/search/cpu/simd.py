@@ -18,8 +18,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from hybrid.jit import helper, inlined
 
 LANES = 8
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _LANE = ir.IntType(32)
 _INTERLEAVED, _BY_TWOS = (0, 8, 2, 10, 4, 12, 6, 14), (0, 1, 8, 9, 4, 5, 12, 13)
 _ZIPPED = (0, 8, 1, 9, 2, 10, 3, 11)
@@ -33,33 +32,33 @@ class _VectorType(types.Type):
         super().__init__("hybrid.Vector")
 
 
-_vector = _VectorType()
+vector_type = _VectorType()
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, DOUBLES)
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
-def _add(builder: Any, left: Any, right: Any) -> Any:
+def emit_add(builder: Any, left: Any, right: Any) -> Any:
     return builder.fadd(left, right, flags=["contract"])
 
 
 def _define(operation: Any, emit: Callable[..., Any]) -> None:
     type_callable(operation)(
-        lambda context: lambda left, right: _vector if left == right == _vector else None
+        lambda context: lambda left, right: vector_type if left == right == vector_type else None
     )
     lower_builtin(operation, _VectorType, _VectorType)(
         lambda context, builder, signature, values: emit(builder, *values)
     )
 
 
-_define(operator.add, _add)
+_define(operator.add, emit_add)
 _define(operator.sub, lambda builder, left, right: builder.fsub(left, right))
 _define(operator.mul, lambda builder, left, right: builder.fmul(left, right, flags=["contract"]))
 _define(operator.truediv, lambda builder, left, right: builder.fdiv(left, right))
@@ -75,7 +74,7 @@ def _lanes_of(context: Any, array: Any) -> Any:
 
 
 def _widen(builder: Any, values: Any) -> Any:
-    return values if values.type == _DOUBLES else builder.fpext(values, _DOUBLES)
+    return values if values.type == DOUBLES else builder.fpext(values, DOUBLES)
 
 
 def _shuffle(builder: Any, values: Any, order: list[int]) -> Any:
@@ -91,7 +90,7 @@ def load(typing: Any, array: Any, at: Any) -> Any:
         address = builder.bitcast(_address(context, builder, array, *values), lanes.as_pointer())
         return _widen(builder, builder.load(address, align=4, typ=lanes))
 
-    return _vector(array, types.int64), emit
+    return vector_type(array, types.int64), emit
 
 
 @intrinsic
@@ -101,10 +100,10 @@ def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = _lanes_of(context, array)
         address = _address(context, builder, array, *values[:2])
-        stored = values[2] if lanes == _DOUBLES else builder.fptrunc(values[2], lanes)
+        stored = values[2] if lanes == DOUBLES else builder.fptrunc(values[2], lanes)
         builder.store(stored, builder.bitcast(address, lanes.as_pointer()), align=4)
 
-    return types.void(array, types.int64, _vector), emit
+    return types.void(array, types.int64, vector_type), emit
 
 
 @intrinsic
@@ -136,7 +135,7 @@ def gather(typing: Any, array: Any, base: Any, indices: Any, at: Any) -> Any:
             )
         return _widen(builder, lanes)
 
-    return _vector(array, types.int64, indices, types.int64), emit
+    return vector_type(array, types.int64, indices, types.int64), emit
 
 
 @intrinsic
@@ -150,7 +149,7 @@ def gather_fours(typing: Any, array: Any, indices: Any, at: Any) -> Any:
 
         first, four = (
             _address(context, builder, indices, *values[1:]),
-            ir.VectorType(_DOUBLES.element, 4),
+            ir.VectorType(DOUBLES.element, 4),
         )
         fours = []
         for lane in range(LANES):
@@ -172,7 +171,7 @@ def gather_fours(typing: Any, array: Any, indices: Any, at: Any) -> Any:
         ]
         return context.make_tuple(builder, signature.return_type, found)
 
-    return types.UniTuple(_vector, 4)(array, indices, types.int64), emit
+    return types.UniTuple(vector_type, 4)(array, indices, types.int64), emit
 
 
 @intrinsic
@@ -225,12 +224,12 @@ def scatter(typing: Any, array: Any, base: Any, indices: Any, vector: Any) -> An
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         row, lanes = _address(context, builder, array, *values[:2]), _lanes_of(context, array)
         first = _address(context, builder, indices, values[2], _LANE(0))
-        stored = values[3] if lanes == _DOUBLES else builder.fptrunc(values[3], lanes)
+        stored = values[3] if lanes == DOUBLES else builder.fptrunc(values[3], lanes)
         places = [builder.load(builder.gep(first, [_LANE(lane)])) for lane in range(LANES)]
         for lane, place in enumerate(places):
             builder.store(builder.extract_element(stored, _LANE(lane)), builder.gep(row, [place]))
 
-    return types.void(array, types.int64, indices, _vector), emit
+    return types.void(array, types.int64, indices, vector_type), emit
 
 
 @intrinsic
@@ -238,10 +237,10 @@ def splat(typing: Any, number: Any) -> Any:
     """The number in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_DOUBLES, None), values[0], _LANE(0))
+        first = builder.insert_element(ir.Constant(DOUBLES, None), values[0], _LANE(0))
         return _shuffle(builder, first, [0] * LANES)
 
-    return _vector(types.float64), emit
+    return vector_type(types.float64), emit
 
 
 def _sliding(distance: int) -> Any:
@@ -250,7 +249,7 @@ def _sliding(distance: int) -> Any:
             order = [LANES - distance + lane for lane in range(LANES)]
             return builder.shuffle_vector(*values, ir.Constant(ir.VectorType(_LANE, LANES), order))
 
-        return _vector(_vector, _vector), emit
+        return vector_type(vector_type, vector_type), emit
 
     return intrinsic(slide)
 
@@ -266,7 +265,7 @@ def where_at_least(typing: Any, value: Any, bound: Any, then: Any, otherwise: An
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">=", *values[:2]), *values[2:])
 
-    return _vector(_vector, _vector, _vector, _vector), emit
+    return vector_type(vector_type, vector_type, vector_type, vector_type), emit
 
 
 def _bits(builder: Any, truths: Any) -> Any:
@@ -280,7 +279,7 @@ def greater(typing: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.zext(_bits(builder, builder.fcmp_ordered(">", *values)), ir.IntType(64))
 
-    return types.int64(_vector, _vector), emit
+    return types.int64(vector_type, vector_type), emit
 
 
 @intrinsic
@@ -292,7 +291,7 @@ def where_bits(typing: Any, array: Any, at: Any, then: Any, otherwise: Any) -> A
         truths = builder.bitcast(byte, ir.VectorType(ir.IntType(1), LANES))
         return builder.select(truths, *values[2:])
 
-    return _vector(array, types.int64, _vector, _vector), emit
+    return vector_type(array, types.int64, vector_type, vector_type), emit
 
 
 @intrinsic
@@ -318,80 +317,12 @@ def _across(combine: Callable[..., Any]) -> Any:
                 lanes = combine(builder, lanes, partner)
             return builder.extract_element(lanes, _LANE(0))
 
-        return types.float64(_vector), emit
+        return types.float64(vector_type), emit
 
     return intrinsic(reduce)
 
 
-lane_sum, lane_max = _across(_add), _across(_larger)
-
-
-@intrinsic
-def _into_exponent(typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], _INTEGERS)
-        return builder.bitcast(builder.shl(bits, ir.Constant(_INTEGERS, [52] * LANES)), _DOUBLES)
-
-    return _vector(_vector), emit
-
-
-# Adding this rounds to an integer and leaves it, with the exponent's bias, in the low bits.
-_ROUNDER = 1.5 * 2.0**52 + 1023
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
-_LN2 = math.log(2)
-
-
-@inlined
-def exp(x: Vector) -> Vector:
-    """e^x for |x| < 700, as 2^k e^r with |r| <= ln(2) / 2; the relative error is under 1e-13."""
-    rounded = x * splat(1 / _LN2) + splat(_ROUNDER)
-    r = x + (rounded - splat(_ROUNDER)) * splat(-_LN2)
-    series = splat(_TAYLOR[0])
-    for coefficient in _TAYLOR[1:]:
-        series = series * r + splat(coefficient)
-    return series * _into_exponent(rounded)
-
-
-@intrinsic
-def _single_series(typing: Any, vector: Any) -> Any:
-    """e^r for |r| <= ln(2) / 2, summed in float32, which takes half the instructions."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        singles = ir.VectorType(ir.FloatType(), LANES)
-        r = builder.fptrunc(values[0], singles)
-        terms = [ir.Constant(singles, [coefficient] * LANES) for coefficient in _TAYLOR[:-9:-1]]
-        while len(terms) > 1:  # Estrin's scheme: three steps that wait for each other, not seven
-            products = [builder.fmul(odd, r, flags=["contract"]) for odd in terms[1::2]]
-            terms = [_add(builder, *pair) for pair in zip(products, terms[::2], strict=True)]
-            r = builder.fmul(r, r)
-        return builder.fpext(terms[0], _DOUBLES)
-
-    return _vector(_vector), emit
-
-
-@inlined
-def exp_for(scores: np.ndarray, x: Vector) -> Vector:
-    """As `exp`, but for float32 scores only as exact as they are."""
-    if scores.itemsize == 8:
-        return exp(x)
-    rounded = x * splat(1 / _LN2) + splat(_ROUNDER)
-    return _single_series(x + (rounded - splat(_ROUNDER)) * splat(-_LN2)) * _into_exponent(rounded)
-
-
-_ATANH = tuple(2 / power for power in range(25, 0, -2))
-
-
-@inlined
-def log_add(a: Vector, b: Vector) -> Vector:
-    """log(e^a + e^b), by log(1 + y) = 2 atanh(y / (2 + y)); the error is under 1e-13."""
-    high = max(a, b)
-    # `max` returns its second argument for a NaN, which is the gap between two -inf.
-    y = exp(max(where_at_least(a, b, b, a) - high, splat(-40.0)))
-    z = y / (y + splat(2.0))
-    square, series = z * z, splat(_ATANH[0])
-    for coefficient in _ATANH[1:]:
-        series = series * square + splat(coefficient)
-    return high + series * z
+lane_sum, lane_max = _across(emit_add), _across(_larger)
 
 
 @intrinsic
