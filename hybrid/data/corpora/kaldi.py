@@ -42,7 +42,8 @@ def read_kaldi(folder: Path, encoding: str | None, allow_commands: bool) -> list
             f"{folder}/wav.scp holds commands, which need --allow-commands; using feats.scp"
         )
     listing, sources = ("feats.scp", features) if use_features else ("wav.scp", recordings)
-    segments, shift = {} if use_features else segments, folder / "frame_shift"
+    is_segmented = not use_features and (folder / "segments").exists()
+    segments, shift = segments if is_segmented else {}, folder / "frame_shift"
     period = (
         seconds(read_text(shift).strip(), str(shift)) if use_features and shift.exists() else None
     )
@@ -56,8 +57,7 @@ def read_kaldi(folder: Path, encoding: str | None, allow_commands: bool) -> list
         if name in segments:
             found = _segment(found, segments[name])
         if (source := found.recording or name) not in sources:
-            has_segments = not use_features and (folder / "segments").exists()
-            lacking = "segments" if has_segments and name not in segments else listing
+            lacking = "segments" if is_segmented and name not in segments else listing
             raise HybridError(f"{origin}: {source} is not in {lacking}; add it or remove this line")
         return _sourced(found, sources[source], allow_commands)
 

@@ -64,11 +64,11 @@ def best_paths(search: Callable[..., None], problem: Problem, *arguments: Any) -
 def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
     batch, _, columns = problem.scores.shape
     dtype, in_lockstep = _precision(problem), _suits_lockstep(problem)
-    make = np.zeros if in_lockstep else np.empty
-    make_occupancy = np.empty if in_lockstep and _reads_every_cell(problem) else make
-    totals, occupancy = np.empty(batch), make_occupancy((batch, occupancy_frames, columns), dtype)
-    arcs = make((batch, problem.most_arcs), dtype)
-    ends = make((batch, 2, problem.most_states), dtype)
+    # Lockstep writes only the cells that the graph reads; clearing the others is a pass of its own.
+    make = np.zeros if in_lockstep and not _reads_every_cell(problem) else np.empty
+    totals, occupancy = np.empty(batch), make((batch, occupancy_frames, columns), dtype)
+    arcs = np.zeros((batch, problem.most_arcs), dtype)
+    ends = np.zeros((batch, 2, problem.most_states), dtype)
     found = totals, occupancy, arcs, ends
     if not in_lockstep:
         _launch(posteriors_kernel, problem, problem.most_states, _block(problem), *found)

@@ -153,6 +153,17 @@ def _search_ctcs(run: Run, graph: View, arcs: Arcs, pairs: Pairs, trail: Trail) 
         _finish_chain(run, b, search_ctc(own, graph, arcs, pairs, trail, path))
 
 
+@inlined
+def _end_of_run(
+    graph_of: np.ndarray, lengths: np.ndarray, block: int, first: int, last: int
+) -> int:
+    """The first utterance that has another graph than `first`, no frames, or more than a block."""
+    stop = first
+    while stop < last and graph_of[stop] == graph_of[first] and 0 < lengths[stop] <= block:
+        stop += 1
+    return stop
+
+
 @kernel
 def viterbi_kernel(
     scores: np.ndarray,
@@ -184,11 +195,7 @@ def viterbi_kernel(
                     pairs = pairs_of(graph, arcs, size)
                 elif is_chain:
                     scattered = scattered_of(columns, size)
-            stop = first
-            while is_chain and stop < last and packed.graph_of[stop] == current:
-                if not 0 < lengths[stop] <= block:
-                    break
-                stop += 1
+            stop = _end_of_run(packed.graph_of, lengths, block, first, last) if is_chain else first
             run = Run(scores, lengths, best, paths, first, max(stop, first + 1))
             if stop == first:
                 if len(rows) == 0:

@@ -1,5 +1,6 @@
 """Reading sentences from the links that a search leaves."""
 
+import functools
 import heapq
 import itertools
 from collections.abc import Iterator
@@ -38,7 +39,7 @@ class Lattice:
                 kept[link], link = (word, before, loser, behind), before
         return cls(score, last, kept)
 
-    @property
+    @functools.cached_property
     def best(self) -> Sentence:
         return next(self.sentences())[0]
 
