@@ -17,6 +17,7 @@ from hybrid.language.lexicon import Lexicon, cmudict_notice
 from hybrid.language.ngrams import Ngrams
 from hybrid.models import packing, storage
 from hybrid.models.model import Model, Sentences
+from hybrid.models.quantising import dequantised, quantised
 from hybrid.models.storage import Contents
 from hybrid.settings import Settings, flatten
 
@@ -52,7 +53,7 @@ def contents_of(model: Model, compact: bool = False) -> Contents:
     tensors = {"vocabulary": packing.pack_json(model.vocabulary)}
     for name, section in small.items():
         tensors |= {f"{name}.{key}": storage.copied(value) for key, value in section.items()}
-    tensors |= packing.prefixed("emission", packing.quantised(learned) if compact else learned)
+    tensors |= packing.prefixed("emission", quantised(learned) if compact else learned)
     tensors |= packing.prefixed("lexicon", packing.pack_lexicon(model.lexicon, compact))
     if isinstance(model.grammar, Ngrams):
         tensors |= packing.prefixed("ngrams", packing.pack_ngrams(model.grammar, compact))
@@ -72,7 +73,7 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
         with torch.random.fork_rng(devices=[]):
             emission = new_emission(settings, front_end.size, units, code)
         front_end.load_state_dict(contents.section("front_end"))
-        emission.load_state_dict(packing.dequantised(contents.section("emission")))
+        emission.load_state_dict(dequantised(contents.section("emission")))
         lexicon, vocabulary = _words(contents)
         aligner = None
         if "aligner" in saved:
@@ -110,7 +111,7 @@ def describe(name: str | Path) -> dict[str, Any]:
     saved, settings = contents.description, _settings(contents)
     if needs_own_code(settings):
         learned = contents.section("emission.network") or contents.section("emission")
-        parameters = sum(weights.numel() for weights in packing.dequantised(learned).values())
+        parameters = sum(weights.numel() for weights in dequantised(learned).values())
     else:
         parameters = model_from(contents, name, NO_CODE).emission.parameter_count()
     (lexicon, vocabulary), grammar = _words(contents), _grammar(contents)

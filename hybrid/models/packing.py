@@ -1,4 +1,4 @@
-"""A model's large parts as tensors: exactly, or compactly with eight bits for a number."""
+"""A model's words and n-grams as tensors: exactly, or rounded and compressed."""
 
 import json
 import zlib
@@ -15,11 +15,9 @@ from hybrid.language.ngrams import Ngrams, Trie
 from hybrid.models.storage import Contents
 
 Tensors = dict[str, Tensor]
-LEAST_TO_QUANTISE = 4096  # numbers in one tensor
 # An n-gram's weights are rounded to this many nats, which does not change the errors.
 WEIGHT_STEP = 0.2
 _NEVER = -(2**15)
-_SCALES = "/scales"
 
 
 def pack_json(value: Any) -> Tensor:
@@ -97,31 +95,6 @@ def _expanded(vocabulary: list[str], tensors: Tensors) -> Ngrams:
     log_probabilities = _unpack_weights(tensors["rounded_log_probabilities"])
     backoffs = _unpack_weights(tensors["rounded_backoffs"])
     return Ngrams(vocabulary, words, log_probabilities, backoffs, first_child)
-
-
-def quantised(tensors: Tensors) -> Tensors:
-    """A network's large matrices as int8 with a scale a row; other large tensors as halves."""
-    packed = {}
-    for name, values in tensors.items():
-        if not values.is_floating_point() or values.numel() < LEAST_TO_QUANTISE:
-            packed[name] = values
-        elif name.startswith("network.") and values.ndim > 1:
-            peaks = values.abs().amax(tuple(range(1, values.ndim)), keepdim=True)
-            packed[name + _SCALES] = scales = peaks.clamp(min=1e-12) / 127
-            packed[name] = (values / scales).round().to(torch.int8)
-        else:
-            halves = values.half()
-            fits = torch.allclose(halves.to(values), values, rtol=1e-3, atol=1e-7)
-            packed[name] = halves if fits else values
-    return packed
-
-
-def dequantised(tensors: Tensors) -> Tensors:
-    return {
-        name: values * tensors[name + _SCALES] if name + _SCALES in tensors else values
-        for name, values in tensors.items()
-        if not name.endswith(_SCALES)
-    }
 
 
 def prefixed(prefix: str, tensors: Tensors) -> Tensors:
