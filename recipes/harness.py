@@ -97,9 +97,9 @@ class Experiment:
         figure.savefig(self.out / f"{name}.png", dpi=120)
 
 
-def books_model(experiment):
+def books_model(experiment, name="books", **size):
     """An ARPA file from a folder of books; without one, LibriSpeech's own."""
-    path = experiment.out / "books.arpa.gz"
+    path = experiment.out / f"{name}.arpa.gz"
     try:
         books = experiment.folder("books")
     except HybridError:
@@ -107,7 +107,7 @@ def books_model(experiment):
         return pooch.retrieve(PUBLISHED_TRIGRAM, None, "published.arpa.gz", experiment.out)
     if not path.exists():
         experiment.out.mkdir(parents=True, exist_ok=True)
-        language_model(books, path)
+        language_model(books, path, **size)
     return path
 
 

@@ -20,11 +20,12 @@ HELD_OUT_EVERY, COPY_EVERY = 10, 12
 # Each is a file suffix, soundfile's subtype, and the rate that the codec runs at.
 CODECS = [("mp3", "MPEG_LAYER_III", RATE), ("ogg", "OPUS", RATE), ("wav", "GSM610", 8000)]
 SETTINGS = {
-    "finetune": {"new_units": True, "updates": 6000, "learning_rate": 1.2e-3},
+    "finetune": {"new_units": True, "updates": 3000, "learning_rate": 1.2e-3},
     "training": {"held_out": 0, "rounds": 10},
     "units.tied_states": 1400,
     "augment": {"narrow_band": 0.25, "noise": 0.35, "reverb": 0.15, "non_speech": 0.03},
 }
+LARGEST_NGRAMS = {"order": 4, "ngrams": 16_000_000}  # that leave the file under 40 MB
 TRANSCRIPTS_SHARE = 0.02  # of the language model, for words that old books lack
 
 
@@ -69,6 +70,22 @@ def unless_done(path, make):
     return hybrid.Recognizer.load(path) if path.exists() else make(path)
 
 
+def with_language(model, train, experiment):
+    """The model with the books' n-grams, and a little of the transcripts'."""
+    transcripts, usual_share = (
+        experiment.out / "transcripts.txt",
+        model.settings["decoding.text_share"],
+    )
+    transcripts.write_text("\n\n".join(sorted({one.text for one in train})), encoding="utf-8")
+    mixed = model.configure(
+        grammar=books_model(experiment, "books4", **LARGEST_NGRAMS),
+        lexicon="cmudict",
+        text=transcripts,
+        settings={"decoding.text_share": TRANSCRIPTS_SHARE},
+    )
+    return mixed.configure(settings={"decoding.text_share": usual_share})
+
+
 def main(experiment):
     read = [one for part in LIBRISPEECH for one in experiment.corpus("LibriSpeech", part, 21)]
     others, tests = other_corpora(experiment)
@@ -96,17 +113,12 @@ def main(experiment):
             path,
             settings=SETTINGS | hurried,
             lexicon="cmudict",
-            grammar=books_model(experiment),
             noise=experiment.noise(),
             cache=experiment.out / "features",
             resume=True,
         ),
     )
-    transcripts = experiment.out / "transcripts.txt"
-    sentences = sorted({one.text for one in train})
-    transcripts.write_text("\n\n".join(sentences), encoding="utf-8")
-    mixed = second.configure(text=transcripts, settings={"decoding.text_share": TRANSCRIPTS_SHARE})
-    mixed = mixed.configure(settings={"decoding.text_share": first.settings["decoding.text_share"]})
+    mixed = with_language(second, train, experiment)
     tuned = hybrid.tune(mixed, experiment.corpus("LibriSpeech", "dev-clean-rest")[::3])
     shipped = experiment.out / "english.safetensors"
     tuned.save(shipped, compact=True)
