@@ -12,6 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 from hybrid.errors import HybridError
 
 Part = TypeVar("Part")
+BFLOAT16_PARAMETERS = 1_000_000  # on a CPU, a smaller network gains less than its casts cost
 
 
 def stack(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -48,6 +49,14 @@ def windows(frames: Tensor, lengths: Tensor, offsets: Sequence[int]) -> Tensor:
 def constant(values: tuple[float, ...], device: torch.device) -> Tensor:
     """Copied to the device once, since each copy makes the host wait."""
     return torch.tensor(values, device=device)
+
+
+def bfloat16_pays(device: torch.device, parameters: int) -> bool:
+    """Whether a network of that size trains faster in it. Emulated, it would be far slower."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(False)
+    is_native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return is_native and parameters >= BFLOAT16_PARAMETERS
 
 
 def send(values: np.ndarray | Tensor, device: torch.device) -> Tensor:

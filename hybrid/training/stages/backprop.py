@@ -15,7 +15,7 @@ from hybrid.errors import HybridError
 from hybrid.progress import log, track
 from hybrid.recognition.tree_decoder import needs_tree
 from hybrid.search import forward_backward
-from hybrid.tensors import splitting_on_full_memory
+from hybrid.tensors import bfloat16_pays, splitting_on_full_memory
 from hybrid.training import distributed, schedules
 from hybrid.training.corpus import examples
 from hybrid.training.corpus.examples import Examples, Planned, Source
@@ -218,23 +218,22 @@ def _train_in_batches(
 ) -> None:
     emission, training, device = _neural(run), run.settings.training, run.model.device
     # bfloat16 has float32's range, so the loss needs no scaling.
-    mixed = (
-        training.mixed_precision and device.type == "cuda" and torch.cuda.is_bf16_supported(False)
-    )
+    mixed = training.mixed_precision and bfloat16_pays(device, emission.parameter_count())
     log_priors = emission.log_priors()
     with _in_training(emission.network, lesson) as free:
         optimizer: Optimizer | OwnOptimizer
         if lesson.optimizer:
             optimizer = OwnOptimizer(free, run.optimizer, lesson.optimizer)
         else:
-            optimizer = Optimizer(
-                free, run.optimizer, training.weight_decay, training.optimizer == "soap"
-            )
+            # On a card the casts would cost more launches than the products save.
+            products = torch.bfloat16 if mixed and device.type == "cpu" else None
+            rotates = training.optimizer == "soap"
+            optimizer = Optimizer(free, run.optimizer, training.weight_decay, rotates, products)
         peak = optimizer.peak if isinstance(optimizer, OwnOptimizer) else lesson.peak_rate
         network, sums = emission.network, run.optimizer[_SUMS].to(device)
 
         def backpropagate(batch: Examples, share: float, measures: bool) -> None:
-            with torch.autocast("cuda", torch.bfloat16) if mixed else contextlib.nullcontext():
+            with torch.autocast(device.type, torch.bfloat16) if mixed else contextlib.nullcontext():
                 logits = emission.logits(network, batch.inputs, batch.chosen)
             log_posteriors = emission.log_posteriors(logits)
             if lesson.loss:

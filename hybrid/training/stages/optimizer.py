@@ -27,12 +27,21 @@ def waits_for_host(steps: int) -> bool:
 
 
 class Optimizer:
-    """`state` is a flat dict of tensors, which the run saves as it is."""
+    """`state` is a flat dict of tensors, which the run saves as it is.
+
+    The rotations multiply matrices in the type `products`; all that is kept stays float32.
+    """
 
     def __init__(
-        self, parameters: list[nn.Parameter], state: dict[str, Tensor], decay: float, rotate: bool
+        self,
+        parameters: list[nn.Parameter],
+        state: dict[str, Tensor],
+        decay: float,
+        rotate: bool,
+        products: torch.dtype | None = None,
     ) -> None:
         self.parameters, self.state, self.decay, self.rotate = parameters, state, decay, rotate
+        self.products = products
         for key, value in state.items():
             state[key] = value.to(parameters[0].device)
 
@@ -51,6 +60,8 @@ class Optimizer:
             for name in ("mean", "square")
         )
         bases = [self._bases(*parts, steps) for parts in zip(places, gradients, means, strict=True)]
+        if self.products:
+            bases = [{side: one.to(self.products) for side, one in own.items()} for own in bases]
         rotated = [
             _rotated(one, own, back=False) for one, own in zip(gradients, bases, strict=True)
         ]
@@ -151,8 +162,11 @@ def _as_matrix(values: Tensor | None) -> Tensor:
 
 
 def _rotated(matrix: Tensor, bases: dict[int, Tensor], back: bool) -> Tensor:
-    if ROWS in bases:
-        matrix = (bases[ROWS] if back else bases[ROWS].T) @ matrix
-    if COLUMNS in bases:
-        matrix = matrix @ (bases[COLUMNS].T if back else bases[COLUMNS])
-    return matrix
+    turned = matrix
+    for side, basis in bases.items():
+        turned = turned.to(basis.dtype)
+        if side == ROWS:
+            turned = (basis if back else basis.T) @ turned
+        else:
+            turned = turned @ (basis.T if back else basis)
+    return turned.to(matrix.dtype)
