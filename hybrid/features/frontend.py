@@ -22,6 +22,7 @@ from hybrid.tensors import inside, take, windows
 
 # Long recordings are normalised by the frames this near, since speakers and levels change.
 REACH_FRAMES = 700
+LOWEST_USUAL_RATE, HIGHEST_USUAL_RATE = 8000, 16000
 SPEECH_DB = 30
 UNCOUNTED_DB = 40
 USUAL_LEVEL = -6.5  # a band's log power below the loudest frame's, in speech
@@ -37,7 +38,7 @@ def resolve_features(
     kind: str = features.kind if rates else "given"
     if kind == "auto":
         kind = usual_kind
-    rate = features.sample_rate or max(8000, min([16000, *rates]))
+    rate = features.sample_rate or max(LOWEST_USUAL_RATE, min([HIGHEST_USUAL_RATE, *rates]))
     normalize = "mean" if kind in ("mfcc", "fbank") else "none"
     deltas = 2 if kind == "mfcc" else 0
     resolved = {

@@ -32,7 +32,7 @@ class Model:
     """Use `changed` to give it other units or another lexicon: what follows from them is cached.
 
     `tables` may hold "timing" and "prototypes", by state; "successors"; "calibration";
-    "speech", a detector; and "hertz", how high the training's sound reached.
+    "speech", a detector; "hertz", how high the training's sound reached; and an aligner's "lag".
     """
 
     settings: Settings  # with nothing left automatic that the model depends on

@@ -20,14 +20,18 @@ PRIOR_STRENGTH = 3.0
 
 
 class Clock(NamedTuple):
-    """Row t of some scores begins `first + t * step` seconds into a file that ends at `end`."""
+    """Row t of some scores begins `first + t * step` seconds into a file.
+
+    No time lies outside `start` to `end`.
+    """
 
     first: float
     step: float
     end: float
+    start: float = 0.0
 
     def times(self, rows: np.ndarray) -> list[float]:
-        return (self.first + rows * self.step).clip(max=self.end).round(4).tolist()
+        return (self.first + rows * self.step).clip(self.start, self.end).round(4).tolist()
 
     def later(self, rows: int) -> "Clock":
         return self._replace(first=self.first + rows * self.step)

@@ -65,7 +65,8 @@ class Tape:
         self.frames = self._stores[main.analysis_name].rows(0)
 
     def clock(self, stride: int) -> Clock:
-        return Clock(self.recording.first_frame, self.recording.hop * stride, self.recording.end)
+        recording = self.recording
+        return Clock(recording.first_frame, recording.hop * stride, recording.end, recording.start)
 
     def raw(self, front_end: FrontEnd, start: int, stop: int) -> Tensor:
         """[1, T, R] on the front end's device."""

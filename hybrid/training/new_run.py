@@ -13,7 +13,7 @@ from hybrid.emissions import Learning, OwnCode, emission_class, new_emission
 from hybrid.emissions.gmm import LARGE_HOURS, as_aligner
 from hybrid.emissions.kinds import check_shapes
 from hybrid.errors import HybridError
-from hybrid.features.frontend import FrontEnd, raw_size_of, resolve_features
+from hybrid.features.frontend import HIGHEST_USUAL_RATE, FrontEnd, raw_size_of, resolve_features
 from hybrid.features.sounds import made_up_sounds, sound_bank
 from hybrid.graph.compiler import Compiler
 from hybrid.language.lexicon import TASK_WORDS, Lexicon
@@ -92,6 +92,8 @@ def new_run(
     reading = Reading(utterances, inventory.transcript_faults(utterances, lexicon))
     outline = reading.outline(inventory.unheard_phones(utterances, lexicon))
     settings, first = _settled(settings, chosen(changes), code, outline, grammar == "word")
+    if "features.sample_rate" not in chosen(changes):
+        _warn_of_lowered_rate(outline.rates, settings.features.sample_rate)
     front_ends = [
         FrontEnd(
             before_projection(one).features, raw_size_of(one.features, outline.feature_size)
@@ -294,6 +296,15 @@ def _first_model(
         emission = new_emission(settings, front_end.size, units, extras.code)
     parts = units, lexicon, vocabulary, grammar, units.even_transitions(), emission
     return Model(settings, front_end, *parts, code=extras.code)
+
+
+def _warn_of_lowered_rate(rates: Sequence[int], used: int | None) -> None:
+    possible = min(max(rates, default=0), HIGHEST_USUAL_RATE)
+    if used and used < possible:
+        log.warning(
+            f"the recordings' rates run from {min(rates)} to {max(rates)} Hz, so the model hears "
+            f"them all at {used} Hz; to keep the high bands, set features.sample_rate={possible}"
+        )
 
 
 def _warn_of_rare_words(data: Dataset) -> None:

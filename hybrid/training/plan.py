@@ -13,6 +13,7 @@ from hybrid.settings import Settings
 from hybrid.training.run import Figures, Run, Step
 from hybrid.training.stages import (
     adaptation,
+    aligner,
     backprop,
     baum_welch,
     detector,
@@ -30,7 +31,7 @@ from hybrid.training.stages.lesson import Lesson
 
 # On a large corpus, the stages before the last only have to give it good alignments.
 ROUGH_ITERATIONS, ROUGH_GROWTH = 9, 2
-FIRST_ITERATIONS = 16
+FIRST_ITERATIONS, ALIGNER_ITERATIONS = 16, 6
 MAP_ITERATIONS = 4
 
 
@@ -125,7 +126,8 @@ def _small_em(course: Course, kind: type[Emission]) -> list[Step]:
         steps += _stage("first states", realignment.align, *maps)
     if first.units.context != "none":
         steps += _em("monophones", first, iterations, growths)
-        steps += _stage("tying", realignment.align, tying.tie)
+        keep = [aligner.keep_aligner] * (course.stride > 1)
+        steps += _stage("tying", realignment.align, *keep, tying.tie)
     return steps + _em("re-estimating", first, iterations, growths)
 
 
@@ -136,6 +138,9 @@ def _large_em(course: Course, kind: type[Emission]) -> list[Step]:
     tie = [tying.tie] * (first.units.context != "none")
     steps = _em("monophones", first, iterations, rough, course.starters)
     steps += _stage("monophones", realignment.align)
+    if course.stride > 1 and tie:
+        steps += _em("monophones", first, ALIGNER_ITERATIONS, min(growths - rough, 1), pruned=True)
+        steps += _stage("monophones", aligner.keep_aligner)
     for acts in tie, _feature_maps(first):
         if acts:
             steps += _stage("first triphones", *acts)
@@ -155,12 +160,12 @@ def _feature_maps(settings: Settings) -> list[Callable[[Run], Figures]]:
 
 def _hand_over(run: Run, course: Course) -> None:
     """From the model that aligned to the one that is wanted."""
+    if course.stride > 1:
+        aligner.keep_aligner(run)
     old, settings, units = run.model, course.settings, run.model.units
     if settings.units.topology != course.first.units.topology:
         units = tying.units_for_rows(run, course.stride)
         run.model = old.changed(log_transitions=units.even_transitions())
-    if course.stride > 1:
-        run.model = run.model.changed(aligner=tying.as_aligner(old))
     handover.restart(run, before_projection(settings), course.front_end, units)
     if course.parent:
         run.model.emission.inherit(course.parent, torch.full([run.model.emission.count], -1))

@@ -77,8 +77,17 @@ def test_time_marks_are_the_start_or_stay(marks, tmp_path):
         np.testing.assert_allclose(found, [mark[:2] for mark in item.utterance.marks], atol=0.011)
 
 
-@pytest.mark.parametrize("emission", ["gmm", "mlp"])
-def test_the_plan_for_a_large_corpus(sentences, emission, monkeypatch, tmp_path, caplog):
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"emission": "gmm"},
+        {"emission": "gmm", "training.method": "baum-welch"},
+        {"emission": "mlp"},
+        {"emission": "mlp", "network.stride": 2},
+    ],
+    ids=str,
+)
+def test_the_plan_for_a_large_corpus(sentences, changes, monkeypatch, tmp_path, caplog):
     for module in new_run, gmm, mlp:
         monkeypatch.setattr(module, "LARGE_HOURS", 0.01)
     hybrid.language_model(sentences.train, tmp_path / "lm.arpa.gz")
@@ -87,12 +96,14 @@ def test_the_plan_for_a_large_corpus(sentences, emission, monkeypatch, tmp_path,
     options = {
         "lexicon": sentences.lexicon,
         "grammar": tmp_path / "lm.arpa.gz",
-        "settings": settings,
+        "settings": settings | changes,
     }
-    model = hybrid.train(rows, emission=emission, **options)
+    model = hybrid.train(rows, **options)
     assert "bad.wav" in caplog.text
     assert model.settings["units.context"] in ("cross-word", "biphone")
     assert hybrid.evaluate(model, sentences.test).wer < 0.1
+    aligner = model._model.aligner
+    assert not aligner.units.trees if "network.stride" in changes else aligner is None
 
 
 def test_warping_brings_a_higher_voice_nearer_and_survives_saving(sentences, tmp_path):
@@ -137,3 +148,14 @@ def test_a_rare_word_is_named_and_usable(caplog):
     model = hybrid.train(rows, emission="gmm", settings=QUICK)
     assert "only once or twice, so they will be recognised less well: zero" in caplog.text
     assert hybrid.evaluate(model, rows_of(["zero"], range(20, 25))).errors <= 1
+
+
+@pytest.mark.parametrize(
+    ("rates", "given", "warns"),
+    [((8000, 44100), None, True), ((8000, 44100), 8000, False), ((16000, 44100), None, False)],
+)
+def test_a_narrow_recording_that_lowers_the_rate_is_reported(rates, given, warns, caplog):
+    rows = [((say("one").samples.repeat(rate // 8000), rate), "one") for rate in rates]
+    changes = {"emission": "gmm"} | ({"features.sample_rate": given} if given else {})
+    new_run.new_run(hybrid.read_corpus(rows), changes, torch.device("cpu"), new_run.Extras())
+    assert ("set features.sample_rate=16000" in caplog.text) == warns

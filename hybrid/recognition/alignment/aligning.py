@@ -32,6 +32,7 @@ def align(model: Model, utterance: Utterance, text: str) -> Recognition:
     if tape.recording.silent:
         raise HybridError(f"{utterance.label} is digital silence; check the recording")
     warn_of_narrow_band(model, [utterance.label] * is_too_narrow(model, tape.recording))
+    _make_up_for_lag(model, tape)
     placing = Placing(model, tape, script)
     said = placing.within_marks(marks) if marks and not marks[0].rough else placing.freely(marks)
     words = _words(model, tape, script.entries, said, marks, utterance)
@@ -40,6 +41,14 @@ def align(model: Model, utterance: Utterance, text: str) -> Recognition:
     _check_match(model, utterance.label, [word for _, word in words], gaps, tape)
     cues = _cues(marks, words) if marks and marks[0].rough else ()
     return Recognition(tuple(word for _, word in words), tape.recording.end, gaps=gaps, cues=cues)
+
+
+def _make_up_for_lag(model: Model, tape: Tape) -> None:
+    """Count the frames as that much earlier."""
+    if model.aligner and "lag" in model.aligner.tables:
+        recording = tape.recording
+        first = recording.first_frame - float(model.aligner.tables["lag"]) * recording.hop
+        tape.recording = recording._replace(first_frame=first)
 
 
 def _words(

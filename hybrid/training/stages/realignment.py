@@ -164,4 +164,4 @@ def _scores_in_windows(
         )
         scores = emission.score(blocked[blocks], columns[blocks[:, None] // count, places])
         table[blocks[:, None, None], within[:, None], places[:, None]] = scores.to(table.dtype)
-    return table.view(batch, count * BLOCK_ROWS, -1)
+    return table.view(batch, count * BLOCK_ROWS, -1)[:, :rows]

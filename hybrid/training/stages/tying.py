@@ -8,8 +8,6 @@ import torch
 
 from hybrid.graph.tying import tie_states
 from hybrid.graph.units import FIRST, LAST, LEFT, PLACE, RIGHT, Units, within_words
-from hybrid.language.lexicon import Lexicon
-from hybrid.models.model import Model
 from hybrid.settings import Settings
 from hybrid.training import distributed
 from hybrid.training.corpus.inventory import build_units
@@ -32,10 +30,7 @@ def tie(run: Run) -> Figures:
 
 
 def units_for_rows(run: Run, stride: int) -> Units:
-    """The units of an emission that gives a row for every few frames; the alignments follow.
-
-    The model that made them is kept as the aligner, since it sees every frame.
-    """
+    """The units of an emission that gives a row for every few frames; the alignments follow."""
     old = run.model
     units = build_units(run.settings, {*old.units.names[old.units.silence_column is not None :]})
     run.alignments = {
@@ -43,11 +38,6 @@ def units_for_rows(run: Run, stride: int) -> Units:
         for number, alignment in run.alignments.items()
     }
     return tied_units(run, units, run.settings) if run.settings.units.context in SIDES else units
-
-
-def as_aligner(model: Model) -> Model:
-    """Its acoustics alone."""
-    return model.changed(lexicon=Lexicon(), vocabulary=[], grammar="loop", history=[], notes={})
 
 
 def tied_units(run: Run, units: Units, settings: Settings) -> Units:
