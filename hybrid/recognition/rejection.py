@@ -1,11 +1,14 @@
 """Giving no words for sound that is not speech, and for speech that the grammar does not allow."""
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybrid.emissions import Learning
 from hybrid.language.grammar import Grammar
+from hybrid.language.ngrams import Ngrams
 from hybrid.models.model import Model
 from hybrid.recognition.decoder import Path
 from hybrid.recognition.results import Word
@@ -13,7 +16,8 @@ from hybrid.recognition.results import Word
 # In nats of evidence: how far a row of real words may lie under the best column, on average.
 WORD_LOSS = 2.5
 # In units of 1 / the emission's search scale.
-SILENCE_MARGIN, MISMATCH_MARGIN = 25.0, 60.0
+SILENCE_MARGIN, PHRASE_MARGIN, MISMATCH_MARGIN = 25.0, 80.0, 60.0
+PHRASE_PAUSE_SECONDS, SURE_CONFIDENCE = 0.3, 0.8
 LEAST_LOG_ODDS = -8.0  # of speech against other sound, for one frame
 LEAST_RUN, RUN_FRAME_COST = 20.0, 2.0  # in those log odds: speech has a stretch that is clearly so
 LEAST_RUN_EACH_FRAME = 0.2  # a closely cut word has fewer frames to show it in
@@ -34,7 +38,7 @@ def kept_words(
     if not words:
         return words
     if decoding.reject_noise:
-        keep &= _are_speech(model, path, scores, frames)
+        keep &= _are_speech(model, words, path, scores, frames)
         if isinstance(model.grammar, Grammar) and _is_outside(model, path, scores):
             return []
     if is_closed(model):
@@ -51,7 +55,9 @@ def speech_log_odds(table: Tensor, frames: Tensor) -> np.ndarray:
     return (speech - other).clip(LEAST_LOG_ODDS, -LEAST_LOG_ODDS)
 
 
-def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None) -> np.ndarray:
+def _are_speech(
+    model: Model, words: list[Word], path: Path, scores: Tensor, frames: Tensor | None
+) -> np.ndarray:
     """For each word, or one answer for all."""
     if "speech" in model.tables and frames is not None:
         return _by_detector(model, path, frames[: len(path.states)])
@@ -60,7 +66,22 @@ def _are_speech(model: Model, path: Path, scores: Tensor, frames: Tensor | None)
     # A network's own search drops single words, but a language model expects at least one.
     silence = scores[:, : model.units.sizes[0]].amax(1)
     gains, _ = _over_words(path, (_along(path, scores) - silence).numpy(force=True))
-    return np.array(gains.sum() > SILENCE_MARGIN / model.emission.search_scale)
+    gains = gains * model.emission.search_scale
+    is_speech = np.array(gains.sum() > SILENCE_MARGIN)
+    if isinstance(model.grammar, Ngrams) and path.margins is not None:
+        return is_speech & in_clear_phrases(words, gains)
+    return is_speech
+
+
+def in_clear_phrases(words: list[Word], gains: np.ndarray) -> np.ndarray:
+    """Whether each word's phrase has a sure word, or beats silence well by its `gains` [words].
+
+    Among many words, some short one fits any bark or cough a little better than silence does.
+    """
+    pauses = [after.start - before.end for before, after in itertools.pairwise(words)]
+    phrases = np.append(0, np.cumsum(np.greater_equal(pauses, PHRASE_PAUSE_SECONDS)))
+    sure = np.bincount(phrases, [word.confidence >= SURE_CONFIDENCE for word in words])
+    return ((sure > 0) | (np.bincount(phrases, gains) > PHRASE_MARGIN))[phrases]
 
 
 def _by_detector(model: Model, path: Path, frames: Tensor) -> np.ndarray:

@@ -10,7 +10,8 @@ import hybrid
 from hybrid import Recognizer
 from hybrid.data import synthetic
 from hybrid.features.sounds import made_up_sounds
-from hybrid.recognition.rejection import speech_log_odds
+from hybrid.recognition.rejection import in_clear_phrases, speech_log_odds
+from hybrid.recognition.results import Word
 
 
 @pytest.mark.parametrize("emission", ["mlp", "gmm", "discrete", "predictor"])
@@ -74,3 +75,20 @@ def test_a_gmms_detector_learns_from_the_users_noise(words, gmm, tmp_path):
         for model in (gmm, taught)
     )
     assert before > max(after + 2, 0)
+
+
+def test_a_weak_doubtful_word_is_kept_only_in_company():
+    heard = [  # start, confidence, gain over silence, and whether it stays
+        (0.0, 0.2, 30, False),
+        (1.0, 0.2, 30, True),
+        (1.3, 0.2, 60, True),
+        (3.0, 0.9, 30, True),
+        (4.0, 0.2, 90, True),
+        (5.0, 0.5, 70, False),
+    ]
+    starts, confidences, gains, stays = zip(*heard, strict=True)
+    words = [
+        Word("a", at, at + 0.2, sure, ()) for at, sure in zip(starts, confidences, strict=True)
+    ]
+    assert in_clear_phrases(words, np.array(gains)).tolist() == list(stays)
+    assert in_clear_phrases(words[:1], np.array([90])).tolist() == [True]
