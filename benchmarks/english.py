@@ -130,6 +130,35 @@ def own_text():
         print(f"in {name}: {sum(found)} of {len(found)} found")
 
 
+def digit_grammar():
+    """All of fsdd, which it never trained on."""
+    digits = hybrid.read_corpus(hybrid.find_corpus("fsdd") / "all.csv")
+    words = " | ".join(sorted({one.text for one in digits}))
+    with tempfile.TemporaryDirectory() as folder:
+        grammar = Path(folder, "digits.jsgf")
+        grammar.write_text(f"#JSGF V1.0;\ngrammar digits;\npublic <digit> = {words};\n")
+        model = hybrid.Recognizer.load(MODEL).configure(grammar=grammar)
+    print(f"{hybrid.evaluate(model, digits).wer:.2%} errors in {len(digits):,} digits")
+
+
+def fine_tuned_an4():
+    """With a plain word loop and default settings."""
+    folder = hybrid.find_corpus("an4")
+    model = hybrid.finetune(MODEL, folder / "train.csv", grammar="loop")
+    print(f"{hybrid.evaluate(model, folder / 'test.csv').wer:.2%} errors")
+
+
+def fine_tuned_fsdd():
+    """Each speaker left out in turn, with default settings."""
+    digits, rates = hybrid.read_corpus(hybrid.find_corpus("fsdd") / "all.csv"), []
+    for speaker in sorted({one.speaker for one in digits}):
+        others = [one for one in digits if one.speaker != speaker]
+        model = hybrid.finetune(MODEL, others, grammar="word")
+        rates.append(hybrid.evaluate(model, [one for one in digits if one.speaker == speaker]).wer)
+        print(f"{speaker}: {rates[-1]:.1%}", flush=True)
+    print(f"mean: {np.mean(rates):.2%}")
+
+
 def noise():
     """ESC-10's fifth fold, which training never heard."""
     clips = sorted(hybrid.find_corpus("noise").rglob("5-*.ogg"))
@@ -139,4 +168,15 @@ def noise():
 
 
 if __name__ == "__main__":
-    run_each(half_hour, cold_start, beam, other_speech, telephone, own_text, noise)
+    run_each(
+        half_hour,
+        cold_start,
+        beam,
+        other_speech,
+        telephone,
+        own_text,
+        digit_grammar,
+        fine_tuned_an4,
+        fine_tuned_fsdd,
+        noise,
+    )

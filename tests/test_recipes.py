@@ -55,10 +55,12 @@ def likeness(tmp_path):
 
 def test_the_large_recipes_run_on_a_small_likeness(likeness, monkeypatch, capsys):
     out = likeness / "out"
-    for name in LARGE:  # the second goes on from the first's TDNN
+    for name in LARGE:
         assert_runs(ROOT / "recipes" / name / "run.py", likeness, out, monkeypatch, capsys)
     assert "Kaldi" in (out / "report.html").read_text()
-    assert hybrid.Recognizer.load(out / "english.safetensors").settings["features.mask_missing"]
+    settings = hybrid.Recognizer.load(out / "english.safetensors").settings
+    assert settings["features.mask_missing"]
+    assert settings["features.sample_rate"] == 16000
 
 
 def assert_runs(script, corpora, out, monkeypatch, capsys):

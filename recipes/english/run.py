@@ -1,4 +1,4 @@
-"""The shipped `english` model: Mini LibriSpeech's TDNN, trained on with four times the speech."""
+"""The shipped `english` model: a factorised TDNN trained on a day of speech, and a 4-gram."""
 
 import dataclasses
 import sys
@@ -16,16 +16,24 @@ from harness import books_model, run
 RATE = 16000
 LIBRISPEECH = ["train-clean-5", "test-other", "dev-other-part"]
 LONGEST_SECONDS = 40  # Common Voice has short sentences, so a longer clip is a fault
-HELD_OUT_EVERY, COPY_EVERY = 10, 12
+HELD_OUT_EVERY, COPY_EVERY = 10, 6
 # Each is a file suffix, soundfile's subtype, and the rate that the codec runs at.
 CODECS = [("mp3", "MPEG_LAYER_III", RATE), ("ogg", "OPUS", RATE), ("wav", "GSM610", 8000)]
 SETTINGS = {
-    "finetune": {"new_units": True, "updates": 3000, "learning_rate": 1.2e-3},
-    "training": {"held_out": 0, "rounds": 10},
+    "emission": "tdnn",
+    "features": {"sample_rate": RATE, "bands": 32},  # or the GSM copies would set the rate
+    "tdnn": {"layers": 14, "width": 512, "bottleneck": 160},
+    "training": {
+        "held_out": 0,
+        "rounds": 10,
+        "epochs": 12,
+        "batch_frames": 9600,
+        "learning_rate": 2.5e-3,
+    },
     "units.tied_states": 1400,
-    "augment": {"narrow_band": 0.25, "noise": 0.35, "reverb": 0.15, "non_speech": 0.03},
+    "augment": {"narrow_band": 0.2, "noise": 0.3, "reverb": 0.12},
 }
-LARGEST_NGRAMS = {"order": 4, "ngrams": 16_000_000}  # that leave the file under 40 MB
+LARGEST_NGRAMS = {"order": 4, "ngrams": 14_500_000}  # that leave the file under 40 MB
 TRANSCRIPTS_SHARE = 0.02  # of the language model, for words that old books lack
 
 
@@ -65,9 +73,28 @@ def other_corpora(experiment):
     return home + learners, {"Common Voice": home_test, "speechocean762": learners_test}
 
 
-def unless_done(path, make):
-    """A stage whose file exists is not run again."""
-    return hybrid.Recognizer.load(path) if path.exists() else make(path)
+def corpora(experiment):
+    """The training utterances, and the tests by name."""
+    read = [one for part in LIBRISPEECH for one in experiment.corpus("LibriSpeech", part, 21)]
+    others, tests = other_corpora(experiment)
+    train = [*read, *through_codecs(read[::COPY_EVERY], experiment.out / "codecs"), *others]
+    tests["dev-clean-2"] = experiment.corpus("LibriSpeech", "dev-clean-2")
+    return [dataclasses.replace(one, text=one.text.lower()) for one in train], tests
+
+
+def network(train, experiment):
+    path = experiment.out / "network.safetensors"
+    if path.exists():
+        return hybrid.Recognizer.load(path)
+    return hybrid.train(
+        train,
+        path,
+        settings=experiment.settings(SETTINGS),
+        lexicon="cmudict",
+        noise=experiment.noise(),
+        cache=experiment.out / "features",
+        resume=True,
+    )
 
 
 def with_language(model, train, experiment):
@@ -87,38 +114,8 @@ def with_language(model, train, experiment):
 
 
 def main(experiment):
-    read = [one for part in LIBRISPEECH for one in experiment.corpus("LibriSpeech", part, 21)]
-    others, tests = other_corpora(experiment)
-    train = [*read, *through_codecs(read[::COPY_EVERY], experiment.out / "codecs"), *others]
-    train = [dataclasses.replace(one, text=one.text.lower()) for one in train]
-    tests["dev-clean-2"] = experiment.corpus("LibriSpeech", "dev-clean-2")
-    first = unless_done(
-        experiment.out / "tdnn.safetensors",
-        lambda path: hybrid.train(
-            experiment.corpus("LibriSpeech", "train-clean-5", 21),
-            path,
-            emission="tdnn",
-            settings=experiment.settings(),
-            lexicon="cmudict",
-            grammar=books_model(experiment),
-            resume=True,
-        ),
-    )
-    hurried = {"finetune.updates": 2, "training.rounds": 1} if experiment.quick else {}
-    second = unless_done(
-        experiment.out / "all.safetensors",
-        lambda path: hybrid.finetune(
-            first,
-            train,
-            path,
-            settings=SETTINGS | hurried,
-            lexicon="cmudict",
-            noise=experiment.noise(),
-            cache=experiment.out / "features",
-            resume=True,
-        ),
-    )
-    mixed = with_language(second, train, experiment)
+    train, tests = corpora(experiment)
+    mixed = with_language(network(train, experiment), train, experiment)
     tuned = hybrid.tune(mixed, experiment.corpus("LibriSpeech", "dev-clean-rest")[::3])
     shipped = experiment.out / "english.safetensors"
     tuned.save(shipped, compact=True)
