@@ -122,6 +122,17 @@ def test_cpu_layouts_equal_the_torch_back_end(seed):
         assert_close(function(scores, graphs, lengths), function(scores, graphs, lengths, "torch"))
 
 
+@pytest.mark.parametrize("states", [33, 64, 70, 137])
+@pytest.mark.parametrize("spread", [0.1, 1, 30])
+@pytest.mark.parametrize("filled", [0.5, 1])
+def test_skipping_the_weak_sources_of_a_dense_graph_is_exact(states, spread, filled):
+    rng = np.random.default_rng(states)
+    weights = rng.normal(size=(states, states)) + 2 * rng.normal(size=(states, 1))
+    weights[rng.random(weights.shape) > filled] = -np.inf
+    graph, scores = Graph.from_matrix(weights, np.zeros(states)), spread * noise(3, 60, states)
+    assert_close(viterbi(scores, graph), viterbi(scores, graph, None, "torch"))
+
+
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("frames", [1, 2, 16, 17, 30])
 def test_checkpoints_change_nothing(monkeypatch, backend, frames):

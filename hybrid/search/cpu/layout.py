@@ -55,6 +55,7 @@ class Arcs(NamedTuple):
     sources: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
+    heaviest: np.ndarray  # [width] the largest weight in each row of a matrix
 
 
 class Columns(NamedTuple):
@@ -105,6 +106,7 @@ def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> 
         np.empty(count, np.int64),
         np.empty(count, np.int64),
     )
+    heaviest = aligned(width if dense else 0, empty)
     loose_count = join_count = 0
     for arc in range(count):
         row = sources[arc] if dense else band_of[targets[arc] - sources[arc] + states]
@@ -115,6 +117,8 @@ def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> 
         elif row >= 0 and table[row * width + targets[arc]] == empty:
             cells[arc] = row * width + targets[arc]
             table[cells[arc]] = weights[arc]
+            if dense:
+                heaviest[row] = max(heaviest[row], weights[arc])
         else:
             loose[loose_count] = arc
             loose_count += 1
@@ -129,6 +133,7 @@ def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> 
         sources,
         targets,
         weights,
+        heaviest,
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from hybrid.jit import inlined
 from hybrid.search.cpu import exponentials, simd
+from hybrid.search.cpu.dense import max_through_matrix
 from hybrid.search.cpu.layout import Arcs, Columns, View, emitted, is_left_to_right
 from hybrid.search.cpu.simd import LANES, Vector, load, splat, store
 
@@ -27,6 +28,7 @@ class Steps(NamedTuple):
 
 def _steps(times: Step, plus: Step, plus_one: Step, empty: float) -> Steps:
     """`times` extends a path; `plus` merges two vectors of paths, and `plus_one` two paths."""
+    keeps_the_best = plus is _larger
 
     @inlined
     def times_matrix(
@@ -94,7 +96,9 @@ def _steps(times: Step, plus: Step, plus_one: Step, empty: float) -> Steps:
     @inlined
     def propagate(arcs: Arcs, rows: np.ndarray, at: int, out: np.ndarray, out_at: int) -> None:
         """Carry the row at rows[at] along every arc but the joins, into out[out_at]."""
-        if arcs.dense_rows:
+        if keeps_the_best and arcs.dense_rows > 4 * LANES:
+            max_through_matrix(arcs, rows, at, out, out_at)
+        elif arcs.dense_rows:
             times_matrix(rows, at, 1, arcs.dense_rows, arcs.table, arcs.width, out, out_at)
         else:
             for state in range(0, arcs.width, LANES):
