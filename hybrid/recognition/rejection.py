@@ -61,9 +61,15 @@ def _are_speech(
     """For each word, or one answer for all."""
     if "speech" in model.tables and frames is not None:
         return _by_detector(model, path, frames[: len(path.states)])
-    if not _knows_other_sounds(model):
-        return np.array(True)
-    # A network's own search drops single words, but a language model expects at least one.
+    if _knows_other_sounds(model):
+        return _by_gain_over_silence(model, words, path, scores)
+    return np.array(True)
+
+
+def _by_gain_over_silence(
+    model: Model, words: list[Word], path: Path, scores: Tensor
+) -> np.ndarray:
+    """A network's own search drops single words, but a language model expects at least one."""
     silence = scores[:, : model.units.sizes[0]].amax(1)
     gains, _ = _over_words(path, (_along(path, scores) - silence).numpy(force=True))
     gains = gains * model.emission.search_scale

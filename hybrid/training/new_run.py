@@ -91,8 +91,9 @@ def new_run(
 
     reading = Reading(utterances, inventory.transcript_faults(utterances, lexicon))
     outline = reading.outline(inventory.unheard_phones(utterances, lexicon))
-    settings, first = _settled(settings, chosen(changes), code, outline, grammar == "word")
-    if "features.sample_rate" not in chosen(changes):
+    wanted = chosen(changes)
+    settings, first = _settled(settings, wanted, code, outline, grammar == "word")
+    if "features.sample_rate" not in wanted:
         _warn_of_lowered_rate(outline.rates, settings.features.sample_rate)
     front_ends = [
         FrontEnd(

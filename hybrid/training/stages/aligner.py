@@ -1,7 +1,7 @@
 """The GMM that places edges to the frame, for a model that scores only some frames.
 
 It has monophones. States that know their neighbours can trade frames with them at no cost, so their
-edges drift: on LibriSpeech by 15 ms, against a monophone's 5.
+edges drift further. The lag that is left is measured, and kept with the GMM.
 """
 
 import copy
@@ -14,10 +14,8 @@ from hybrid.training import distributed
 from hybrid.training.run import Run
 
 MOST_FRAMES = 500_000  # the lag is known well enough by then
-SIDE, REACH = (
-    2,
-    3,
-)  # frames: averaged on each side of a change; and searched on each side of an edge
+SIDE = 2  # frames averaged on each side of a change
+REACH = 3  # frames searched on each side of an edge
 
 
 def keep_aligner(run: Run) -> None:
@@ -44,9 +42,8 @@ def _lag(run: Run) -> float:
     every, sums = run.data.training_frames() // MOST_FRAMES + 1, np.zeros(2 * REACH + 1)
     for number in run.aligned():
         if number % every == 0:
-            frames = model.front_end.normalize(
-                *(one.to(model.device) for one in raw.stack([number]))
-            )
+            analysed, lengths = (part.to(model.device) for part in raw.stack([number]))
+            frames = model.front_end.normalize(analysed, lengths)
             phones = run.alignments[number].sequence(model.units)
             is_spoken = phones.units != model.units.silence_column
             edges = phones.bounds[1:-1][is_spoken[:-1] & is_spoken[1:]]
