@@ -1,6 +1,7 @@
 """The interface between an emission model and everything else."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -35,6 +36,8 @@ class Emission(nn.Module):
     can_adapt: ClassVar[bool] = True
     # Whether `prepare` already gives the scores, so that asking for fewer columns saves nothing.
     scores_all_at_once: ClassVar[bool] = False
+    # Whether it may place a sound in the rows beside it, so that a closely cut word needs some.
+    needs_pauses: ClassVar[bool] = False
     # Multiplies scores before they are read as evidence: frames are far from independent.
     evidence_scale = 1.0
     stride = 1  # frames for each row of scores
@@ -184,6 +187,28 @@ class Emission(nn.Module):
 
 
 pick = Emission.pick
+
+
+class Memo:
+    """Tensors that follow from a module's buffers, kept in each precision until one changes."""
+
+    def __init__(self) -> None:
+        self._stamp: object = None
+        self._kept: dict[torch.dtype, list[Tensor]] = {}
+
+    @torch.inference_mode(False)  # or a later call could not take gradients through them
+    def get(
+        self, owner: nn.Module, derive: Callable[[], list[Tensor]], dtype: torch.dtype
+    ) -> list[Tensor]:
+        """`derive` works in float64."""
+        if any(buffer.requires_grad for buffer in owner.buffers()):
+            return [part.to(dtype) for part in derive()]
+        stamp = [(id(buffer), buffer.device, buffer._version) for buffer in owner.buffers()]
+        if stamp != self._stamp:
+            self._kept, self._stamp = {torch.float64: derive()}, stamp
+        if dtype not in self._kept:
+            self._kept[dtype] = [part.to(dtype) for part in self._kept[torch.float64]]
+        return self._kept[dtype]
 
 
 def variance_floor(frames: Tensor, share: float) -> Tensor:

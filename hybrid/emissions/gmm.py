@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hybrid.emissions.base import LEAST_FRAMES, Emission, Statistics, floored, pick, variance_floor
+from hybrid.emissions.base import (
+    LEAST_FRAMES,
+    Emission,
+    Memo,
+    Statistics,
+    floored,
+    pick,
+    variance_floor,
+)
 from hybrid.emissions.clustering import kmeans, nearest
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
@@ -66,7 +74,7 @@ class Gmm(Emission):
         self.register_buffer("frames_seen", torch.zeros(self.count).double())
         self.register_buffer("floor", torch.zeros(size).double())
         self.register_buffer("centre", torch.zeros(size).double())
-        self._coefficients: tuple[object, dict[torch.dtype, Tensor]] | None = None
+        self._memo = Memo()
 
     @classmethod
     def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
@@ -219,14 +227,8 @@ class Gmm(Emission):
         return (form.flatten(1, 2) @ terms.mT).unflatten(1, form.shape[1:3])
 
     def _linear_form(self, dtype: torch.dtype = torch.float64) -> Tensor:
-        """[E, M in use, terms], kept until a buffer changes."""
-        stamp = [(id(buffer), buffer.device, buffer._version) for buffer in self.buffers()]
-        if self._coefficients is None or self._coefficients[0] != stamp:
-            self._coefficients = stamp, {torch.float64: self._derive_linear_form()}
-        forms = self._coefficients[1]
-        if dtype not in forms:
-            forms[dtype] = forms[torch.float64].to(dtype)
-        return forms[dtype]
+        """[E, M in use, terms]"""
+        return self._memo.get(self, lambda: [self._derive_linear_form()], dtype)[0]
 
     def _derive_linear_form(self) -> Tensor:
         used = (

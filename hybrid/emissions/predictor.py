@@ -9,7 +9,15 @@ import math
 import torch
 from torch import Tensor
 
-from hybrid.emissions.base import LEAST_FRAMES, Emission, Statistics, floored, pick, variance_floor
+from hybrid.emissions.base import (
+    LEAST_FRAMES,
+    Emission,
+    Memo,
+    Statistics,
+    floored,
+    pick,
+    variance_floor,
+)
 from hybrid.errors import HybridError
 from hybrid.graph.units import Units
 from hybrid.settings import Settings, Sharing
@@ -39,6 +47,7 @@ class Predictor(Emission):
         self.register_buffer("biases", torch.zeros(self.count, size).double())
         self.register_buffer("covariances", torch.eye(size).double().repeat(self.count, 1, 1))
         self.register_buffer("floor", torch.zeros(size).double())
+        self._memo = Memo()
 
     @classmethod
     def aligner_settings(cls, settings: Settings) -> Settings:
@@ -60,12 +69,8 @@ class Predictor(Emission):
         return torch.cat([stacked, torch.ones_like(stacked[..., :1])], 2)
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
-        root = torch.linalg.cholesky_ex(self.covariances).L
-        whitening = torch.linalg.solve_triangular(root, self._residual_map(), upper=False)
-        constants = root.diagonal(0, 1, 2).log().sum(1) + 0.5 * self.size * math.log(2 * math.pi)
-        whitening, constants = (
-            pick(part.to(inputs.dtype), columns) for part in (whitening, constants)
-        )
+        parts = self._memo.get(self, self._whitening, inputs.dtype)
+        whitening, constants = (pick(part, columns) for part in parts)
         distances = [
             (inputs @ part.flatten(1, 2).mT).unflatten(2, part.shape[1:3]).square_().sum(3)
             for part in whitening.split(16, 1)
@@ -132,6 +137,13 @@ class Predictor(Emission):
         rows = inputs[order].double() * weights[order, None].double().sqrt()
         parts = rows.split(torch.bincount(columns, minlength=self.count).tolist())
         return {"moments": torch.stack([part.T @ part for part in parts])}
+
+    def _whitening(self) -> list[Tensor]:
+        """Maps [E, D, inputs] to a residual of unit covariance, and the log normalisers [E]."""
+        root = torch.linalg.cholesky_ex(self.covariances).L
+        whitening = torch.linalg.solve_triangular(root, self._residual_map(), upper=False)
+        constants = root.diagonal(0, 1, 2).log().sum(1) + 0.5 * self.size * math.log(2 * math.pi)
+        return [whitening.contiguous(), constants]
 
     def _residual_map(self) -> Tensor:
         """[E, D, inputs]: (x, z, 1) to x - B z - b."""

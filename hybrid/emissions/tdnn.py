@@ -18,6 +18,7 @@ CHUNK_ROWS, ROW_STEP = 2048, 32
 
 class Tdnn(Neural):
     output_layer = "output"
+    needs_pauses = True
     piece_frames = 350
     stride = STRIDE
     network: FactorisedTdnn

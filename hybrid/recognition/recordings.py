@@ -12,10 +12,15 @@ from hybrid.data.utterance import Signal, Utterance
 from hybrid.errors import HybridError
 from hybrid.features.bandwidth import bandwidth
 from hybrid.features.frontend import FrontEnd
+from hybrid.recognition.confidence import Clock
 
 # Samples that span less than this are digital silence: one step of 16-bit audio is 3e-5.
 SILENT_SPAN = 1e-6
 TELEPHONE_RATE = 8000
+SHORT_SECONDS = 3
+PAUSE_FRAMES, PAUSE_LEVEL = 21, 4e-3  # the level is a share of the highest sample
+# An end is in speech if one of its frames comes this near to the loudest one.
+END_FRAMES, END_DB = 10, 30
 
 
 class TooShort(HybridError):
@@ -33,6 +38,9 @@ class Recording(NamedTuple):
     silent: bool
     hertz: float = math.inf  # how high its sound reaches
 
+    def clock(self, stride: int) -> Clock:
+        return Clock(self.first_frame, self.hop * stride, self.end, self.start)
+
 
 def analyze(front_end: FrontEnd, recordings: Sequence[Recording]) -> list[Recording]:
     if front_end.settings.kind == "given" or not recordings:
@@ -42,6 +50,27 @@ def analyze(front_end: FrontEnd, recordings: Sequence[Recording]) -> list[Record
         recording._replace(values=front_end.without_bands_above(raw, recording.hertz))
         for recording, raw in zip(recordings, frames, strict=True)
     ]
+
+
+def with_pauses(front_end: FrontEnd, recording: Recording) -> Recording:
+    """A short one, before analysis, with faint noise at each end that has no pause.
+
+    Its times stay true. A longer one has little to gain, and a long noise would seem an event.
+    """
+    samples, hop = recording.values, front_end.hop
+    if not front_end.is_mel or not hop <= len(samples) <= SHORT_SECONDS * front_end.rate:
+        return recording
+    power = samples.unfold(0, hop, hop).var(1)
+    is_loud = power > power.max() * 10 ** (-END_DB / 10)
+    before, after = (
+        PAUSE_FRAMES * bool(end.any()) for end in (is_loud[:END_FRAMES], is_loud[-END_FRAMES:])
+    )
+    noise = torch.randn(PAUSE_FRAMES * hop, generator=torch.Generator().manual_seed(0))
+    pause = noise.to(samples) * PAUSE_LEVEL * samples.abs().max()
+    return recording._replace(
+        values=torch.cat([pause[: before * hop], samples, pause[: after * hop]]),
+        first_frame=recording.first_frame - before * recording.hop,
+    )
 
 
 def reach_of(front_end: FrontEnd, signal: Signal) -> float:

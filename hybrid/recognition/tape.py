@@ -14,7 +14,6 @@ from hybrid.data.utterance import Signal, Utterance
 from hybrid.features.endpoints import NATS_PER_DB
 from hybrid.features.frontend import REACH_FRAMES, FrontEnd
 from hybrid.models.model import Model
-from hybrid.recognition.confidence import Clock
 from hybrid.recognition.decoder import score_table
 from hybrid.recognition.recordings import SILENT_SPAN, analyze, convert, reach_of
 
@@ -63,10 +62,6 @@ class Tape:
             self._record(by_name, utterance, source)
         self.recording = self.recording._replace(values=torch.zeros(0))
         self.frames = self._stores[main.analysis_name].rows(0)
-
-    def clock(self, stride: int) -> Clock:
-        recording = self.recording
-        return Clock(recording.first_frame, recording.hop * stride, recording.end, recording.start)
 
     def raw(self, front_end: FrontEnd, start: int, stop: int) -> Tensor:
         """[1, T, R] on the front end's device."""

@@ -17,7 +17,7 @@ from hybrid.progress import log, some_of, track
 from hybrid.recognition import confidence, rejection
 from hybrid.recognition.confidence import Clock
 from hybrid.recognition.decoder import Decoder, Path
-from hybrid.recognition.recordings import Recording, TooShort, analyze, convert
+from hybrid.recognition.recordings import Recording, TooShort, analyze, convert, with_pauses
 from hybrid.recognition.results import Alternative, Recognition, Word
 from hybrid.recognition.tape import Tape, short_or_stream
 from hybrid.tensors import batches_by_length, stack
@@ -95,6 +95,8 @@ def _recognize_group(decoder: Decoder, group: list[_Waiting], nbest: int) -> lis
             results[place] = recording
         elif recording.silent:
             results[place] = Recognition((), recording.end)
+        elif model.emission.needs_pauses:
+            usable[place] = with_pauses(model.front_end, recording)
         else:
             usable[place] = recording
     usable = dict(zip(usable, analyze(model.front_end, list(usable.values())), strict=True))
@@ -109,9 +111,7 @@ def _recognize_group(decoder: Decoder, group: list[_Waiting], nbest: int) -> lis
             if path is None:
                 results[place] = no_path(model, group[place].utterance.label)
                 continue
-            clock = Clock(
-                recording.first_frame, recording.hop * model.emission.stride, recording.end
-            )
+            clock = recording.clock(model.emission.stride)
             words = words_on(model, path, evidence[row], clock, table, frames[row])
             others = alternatives(decoder, table, nbest)
             results[place] = Recognition(
@@ -175,7 +175,8 @@ def _recognize_long(decoder: Decoder, utterance: Utterance, tape: Tape, nbest: i
                 raise no_path(model, utterance.label)
             span = start * stride, min((start + len(table)) * stride, tape.frames)
             frames = tape.features(model.front_end, *span)[0] if "speech" in model.tables else None
-            words += words_on(model, path, own, tape.clock(stride).later(start), table, frames)
+            clock = tape.recording.clock(stride).later(start)
+            words += words_on(model, path, own, clock, table, frames)
             best = _continued(best, alternatives(decoder, table, nbest), nbest)
     return Recognition(_as_from(words, utterance), tape.recording.end, tuple(best))
 

@@ -40,6 +40,18 @@ def test_a_gmm_has_no_network_and_wrong_scores_are_refused(gmm):
         gmm.decode(torch.zeros(9, 2))
 
 
+def test_a_word_cut_closely_is_heard_inside_its_own_recording(tdnn_file):
+    model = Recognizer.load(tdnn_file)
+    for word in "six", "nine", "two":
+        speech = say(word)
+        ((start, end),) = speech.spans
+        samples = speech.samples[round(8000 * start) : round(8000 * end)]
+        (heard,) = model.recognize(samples, 8000).words
+        assert heard.word == word
+        assert 0 <= heard.start < 0.07
+        assert end - start - 0.07 < heard.end <= len(samples) / 8000 + 1e-4
+
+
 def test_a_tdnn_places_edges_finer_than_its_rows(tdnn_file):
     model, speech = Recognizer.load(tdnn_file), say("six nine one two four")
     words = model.align(speech.samples, "six nine one two four", 8000).words

@@ -36,7 +36,7 @@ def align(model: Model, utterance: Utterance, text: str) -> Recognition:
     placing = Placing(model, tape, script)
     said = placing.within_marks(marks) if marks and not marks[0].rough else placing.freely(marks)
     words = _words(model, tape, script.entries, said, marks, utterance)
-    times = tape.clock(1).times(placing.other_sound(said, range(tape.frames)).ravel())
+    times = tape.recording.clock(1).times(placing.other_sound(said, range(tape.frames)).ravel())
     gaps = tuple(map(Gap, times[::2], times[1::2]))
     _check_match(model, utterance.label, [word for _, word in words], gaps, tape)
     cues = _cues(marks, words) if marks and marks[0].rough else ()
@@ -62,7 +62,7 @@ def _words(
     """Each word with the number of its mark. A doubtful one that was not said is no word."""
     by_entry = {entry: list(own) for entry, own in itertools.groupby(said, lambda word: word.entry)}
     spoken_doubts = {(entries[place].part, entries[place].doubt) for place in by_entry}
-    clock, is_whole = tape.clock(1), model.settings.units.kind == "words"
+    clock, is_whole = tape.recording.clock(1), model.settings.units.kind == "words"
     words, last = list[tuple[int, Word]](), utterance.start
     for place, entry in enumerate(entries):
         mark = marks[entry.part] if marks else None
