@@ -107,3 +107,4 @@ def test_english_recognises_aligns_and_adapts_to_read_speech(shared):
     assert all(word.found for word in model.align(spoken[0], spoken[0].text).words)
     adapted = hybrid.finetune(model, spoken[:4], settings={"finetune.updates": 3}, grammar="loop")
     assert hybrid.evaluate(adapted, spoken[:4]).wer < 0.2
+    assert adapted.settings["training.batch_frames"] < model.settings["training.batch_frames"]

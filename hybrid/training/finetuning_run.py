@@ -82,6 +82,8 @@ def finetuning_run(
     hours = reading.outline().hours * (settings.units.kind != "words")
     suited = type(emission).suited_settings(settings, hours)
     own = {key: value for key, value in suited.items() if key.startswith("finetune.")}
+    if batch := suited.get("training.batch_frames"):  # the parent's may suit a far larger corpus
+        own["training.batch_frames"] = min(batch, settings.training.batch_frames)
     model.settings = settings = settings.updated(own | chosen(changes))
     data = reading.dataset([model.front_end], settings.training.skip_unreadable, extras.cache)
     if settings.features.kind != "given" and model.grammar != "word":
