@@ -348,6 +348,14 @@ def test_wide_chains_on_any_columns_equal_the_torch_back_end(shape, columns):
                 viterbi(scores, graph, lengths, "numba")
 
 
+@pytest.mark.parametrize("costly", [None, 0, 20, 40, 41, 80])
+def test_ctc_with_no_weights_or_a_single_one_equals_the_torch_back_end(costly):
+    graph, scores = ctc_graph(list(range(1, 21))), noise(3, 63, 21)
+    if costly is not None:
+        graph.log_weights[costly] = 3.0
+    assert_close(viterbi(scores, graph), viterbi(scores, graph, None, "torch"))
+
+
 @pytest.mark.parametrize(("unread", "shortest"), [(0, 20), (0, 14), (2, 20), (9, 20)])
 def test_a_large_batch_of_one_small_graph_equals_the_torch_back_end(unread, shortest):
     rng = np.random.default_rng(unread)

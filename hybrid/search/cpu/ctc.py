@@ -36,6 +36,7 @@ class Pairs(NamedTuple):
     row: np.ndarray  # [width] the states' scores
     labels: Columns
     scattered: Scattered
+    weighted: bool  # false if staying and stepping are free, as they are in CTC itself
 
 
 @inlined
@@ -69,7 +70,10 @@ def pairs_of(graph: View, arcs: Arcs, size: int) -> Pairs:
         ids[pair] = graph.emission_ids[min(2 * pair + 1, states - 1)]
         adjacent[pair // LANES] = False
     labels = Columns(ids, adjacent)
-    return Pairs(width, weights, aligned(width, 0.0), labels, scattered_of(labels, size))
+    weighted = arcs.table[0] != 0
+    for state in range(1, states):
+        weighted |= arcs.table[state] != 0 or arcs.table[arcs.width + state] != 0
+    return Pairs(width, weights, aligned(width, 0.0), labels, scattered_of(labels, size), weighted)
 
 
 @inlined
@@ -87,8 +91,11 @@ def _advance(
 
 
 @inlined
-def _weights_into(pairs: Pairs, state: int) -> tuple[Vector, ...]:
+def _weights_into(pairs: Pairs, state: int, weighted: bool) -> tuple[Vector, ...]:
     skipping = load(pairs.weights, 3 * state + 5 * LANES)
+    if not weighted:
+        free = splat(-0.0)  # the compiler drops the additions of this zero, but not of the other
+        return free, free, free, free, skipping
     return (*simd.load_four(pairs.weights, 3 * state, LANES), skipping)
 
 
@@ -105,13 +112,20 @@ def _walk_frame(scores: np.ndarray, t: int, blank: int, pairs: Pairs, trail: Tra
         here = load(pairs.row, state), load(pairs.row, state + LANES)
         labels = simd.gather(scores, t * scores.shape[1], pairs.labels.ids, state // 2)
         read, cell = (splat(scores[t, blank]), labels), (t * pairs.width + state) // LANES
-        _keep(pairs, state, _advance(before, here, read, _weights_into(pairs, state), trail, cell))
+        weights = _weights_into(pairs, state, pairs.weighted)
+        _keep(pairs, state, _advance(before, here, read, weights, trail, cell))
         before = here[1]
 
 
 @inlined
 def _walk_four(
-    scores: np.ndarray, t: int, blank: int, live: tuple[int, int], pairs: Pairs, trail: Trail
+    scores: np.ndarray,
+    t: int,
+    blank: int,
+    live: tuple[int, int],
+    pairs: Pairs,
+    trail: Trail,
+    weighted: bool,
 ) -> None:
     fill_fours(scores, t, pairs.scattered)
     first, second = splat(scores[t, blank]), splat(scores[t + 1, blank])
@@ -122,7 +136,7 @@ def _walk_four(
         state, cell = pair * PAIRED, t * vectors + 2 * pair
         read = simd.gather_fours(pairs.scattered.fours, pairs.scattered.places, pair * LANES)
         here = load(pairs.row, state), load(pairs.row, state + LANES)
-        weights = _weights_into(pairs, state)
+        weights = _weights_into(pairs, state, weighted)
         one = _advance(below[0], here, (first, read[0]), weights, trail, cell)
         two = _advance(below[1], one, (second, read[1]), weights, trail, cell + vectors)
         three = _advance(below[2], two, (third, read[2]), weights, trail, cell + 2 * vectors)
@@ -157,7 +171,11 @@ def search_ctc(
     for t in range(1, 1 + odd):
         _walk_frame(scores, t, blank, pairs, trail)
     for t in range(1 + odd, frames, 4):
-        _walk_four(scores, t, blank, live_vectors(ends, arcs, t, frames), pairs, trail)
+        live = live_vectors(ends, arcs, t, frames)
+        if pairs.weighted:  # a constant in each call, so that each is compiled for its case
+            _walk_four(scores, t, blank, live, pairs, trail, np.bool_(1))
+        else:
+            _walk_four(scores, t, blank, live, pairs, trail, np.bool_(0))
     for state in range(states):
         trail.row[trail.margin + state] = pairs.row[_place(state)]
     best, state = best_ending(graph, trail.row, trail.margin)
