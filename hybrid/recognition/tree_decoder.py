@@ -31,6 +31,8 @@ COPIES_ACROSS_WORDS = 6  # how much larger a loop is where its contexts cross wo
 USUAL_NGRAM_WEIGHT = 4.0  # in units of 1 / the emission's search scale
 # These are nats of the language model.
 BEAM, LATTICE_BEAM = 12.0, 7.0
+# A rare word pays most of its cost before it is heard, and needs more room than the usual beam.
+WIDENING = 1.25
 NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whole too
 
 
@@ -134,6 +136,7 @@ class TreeDecoder(Decoder):
             10**9 if is_exact else decoding.tokens,
             float(min(lattice_beam * self._nat, beam)),
             is_exact,
+            1.0 if decoding.beam else WIDENING,
         )
 
     def _path(self, scores: Tensor, lattice: Lattice) -> Path:

@@ -14,7 +14,7 @@ from hybrid.graph.prefix_tree import build_tree
 from hybrid.graph.units import PLACE, SILENCE, Units
 from hybrid.language import grammar, kneser_ney
 from hybrid.language.lexicon import Lexicon
-from hybrid.language.ngrams import END, MARKERS, START
+from hybrid.language.ngrams import END, MARKERS, START, unigrams
 from hybrid.search.tree import lookahead
 from hybrid.search.tree.search import TreeSearch
 from hybrid.search.tree.tokens import Knobs
@@ -72,6 +72,20 @@ def test_long_lists_of_followers_and_a_full_cache_change_nothing(monkeypatch):
     monkeypatch.setattr(lookahead, "MOST_LISTED", 2000)
     monkeypatch.setattr(lookahead, "MOST_BRANCHES", 5000)
     assert_both_searches_agree(units, moves, lexicon, ngrams, scores)
+
+
+@pytest.mark.parametrize(
+    ("widening", "most_tokens", "expected"),
+    [(1.0, 1000, "common"), (1.5, 1000, "rare"), (1.5, 4, "common")],
+)
+def test_the_beam_widens_for_a_rare_word_while_tokens_are_few(widening, most_tokens, expected):
+    units, ngrams = Units(list("abcd"), [1] * 4), unigrams(["common", "rare"], -1.0)
+    words = [ngrams.index["common"], ngrams.index["rare"]]
+    ngrams.log_probabilities[1 + words[1]] = -5.5
+    tree = build_tree(units, np.zeros(units.first_move[-1]), words, ["ab", "cd"], ngrams, 0.0)
+    scores = np.array([[0, -50, 0, -50], [-50, -20, -50, 0]], np.float32)
+    knobs = Knobs(1.0, 0.0, 4.0, most_tokens, 4.0, False, widening)
+    assert TreeSearch(tree, ngrams).search(scores, knobs).best == (ngrams.index[expected],)
 
 
 def assert_both_searches_agree(units, moves, lexicon, ngrams, scores):

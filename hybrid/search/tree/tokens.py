@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid.graph.prefix_tree import END_BRANCH, NO_WORD, PrefixTree
+from hybrid.graph.prefix_tree import END_BRANCH, NO_WORD, ROOT, PrefixTree
 from hybrid.jit import inlined, kernel
 from hybrid.language.ngrams import Trie
 from hybrid.search.tree.lookahead import Cache, block_of
@@ -33,10 +33,13 @@ NO_LINK = -1
 TOKENS, LINKS = range(2)  # what `used` counts
 BINS = 128
 SLACK = 0.04  # of the beam: how far past the last frame's cut a new token may lie
+# Of the beam. A finished word has nothing more to gain, and starting every next word is costly.
+WORD_END_SHARE = 0.75
+FEW_SHARE = 0.2  # of the most tokens: while there are fewer, the beam widens
 
 
 class Knobs(NamedTuple):
-    """All in nats but the count."""
+    """Beams and the penalty are in nats."""
 
     language_weight: float
     word_penalty: float
@@ -44,6 +47,7 @@ class Knobs(NamedTuple):
     most_tokens: int
     lattice_beam: float
     keep_timings: bool  # whether a loser with the winner's own words is kept too
+    widening: float = 1.0  # the factor by which few tokens may widen the beam
 
 
 class Room(NamedTuple):
@@ -102,15 +106,16 @@ def _offer(
 
 @inlined
 def _cut(room: Room, knobs: Knobs, tokens: np.ndarray, count: int) -> tuple[int, float]:
-    """Empty the hash table. Returns the best token, and the beam that leaves few enough."""
+    """Empty the hash table. Returns the best token, and this frame's beam."""
     best, lowest = 0, np.inf
     for number in range(count):
         room.slots[tokens[number].slot] = -1
         best = number if tokens[number].score > tokens[best].score else best
         lowest = min(lowest, tokens[number].score)
-    if count <= knobs.most_tokens:
-        return best, knobs.beam
-    width = min(knobs.beam, tokens[best].score - lowest) / BINS + 1e-9
+    widest, few = knobs.beam * knobs.widening, FEW_SHARE * knobs.most_tokens
+    if count <= few:
+        return best, widest
+    width = min(widest, tokens[best].score - lowest) / BINS + 1e-9
     for step in range(BINS + 1):
         room.bins[step] = 0
     for number in range(count):
@@ -118,9 +123,10 @@ def _cut(room: Room, knobs: Knobs, tokens: np.ndarray, count: int) -> tuple[int,
     kept = 0
     for step in range(BINS):
         kept += room.bins[step]
-        if kept >= knobs.most_tokens:
-            return best, (step + 1) * width
-    return best, knobs.beam
+        beam = (step + 1) * width
+        if kept >= knobs.most_tokens or (kept >= few and beam >= knobs.beam):
+            return best, beam
+    return best, knobs.beam if kept >= few else widest
 
 
 @inlined
@@ -143,6 +149,7 @@ def _search(
             return NO_LINK
         ending, frame = t == len(scores), scores[min(t, len(scores) - 1)]
         cutoff, reach, bar = old[best].score - beam, beam + SLACK * knobs.beam, -np.inf
+        word_cutoff = max(cutoff, old[best].score - WORD_END_SHARE * knobs.beam)
         room.used[TOKENS] = 0
         for turn in range(count):  # the best goes first, since it sets the bar for the others
             token = old[np.uint64(best if turn == 0 else 0 if turn == best else turn)]
@@ -167,14 +174,14 @@ def _search(
                         link,
                         words,
                     )
-            shift = none
+            shift, node = none, np.int64(tree.nodes[state])
+            least = word_cutoff if node == ROOT else cutoff
             for way in range(tree.first_exit[state], tree.first_exit[after]):
                 leaving = token.score + tree.exit_weights[np.uint64(way)]
                 first, stop = tree.exit_first_branch[way], tree.exit_stop_branch[way]
-                if (first == END_BRANCH) != ending or (leaving < cutoff and not ending):
+                if (first == END_BRANCH) != ending or (leaving < least and not ending):
                     continue
                 if shift == none:
-                    node = np.int64(tree.nodes[state])
                     shift = block_of(cache, tree, trie, history, node) - tree.first_branch[node]
                 leaving -= knobs.language_weight * token.ahead
                 for branch in range(first, stop):
