@@ -111,6 +111,7 @@ class Network(Section):
     prior_scale: NotNegative = 1.0
     stride: Annotated[int, Field(ge=1, le=8)] = 1
     bottleneck: CountOrZero = 0
+    stream: CountOrZero = 0
 
 
 class Tdnn(Section):
@@ -287,7 +288,7 @@ FOLLOW_THE_DATA = (
     "features.projected", "features.mask_missing", "features.warp_voices",
     "units.topology", "units.silence_states", "units.tied_states",
     "gmm.mixtures", "gmm.variance_floor",
-    "network.hidden", "network.context", "network.stride", "network.bottleneck",
+    "network.hidden", "network.context", "network.stride", "network.stream",
     "tdnn.layers", "tdnn.width", "tdnn.bottleneck",
     "augment.warp",
     "augment.tempo", "augment.noise", "augment.reverb", "augment.time_mask", "augment.gain_db",

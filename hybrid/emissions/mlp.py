@@ -8,13 +8,30 @@ from torch import Tensor, nn
 from hybrid.emissions.gmm import LARGE_HOURS
 from hybrid.emissions.networks.mlp import mlp
 from hybrid.emissions.networks.sigmoid import SigmoidNetworks
-from hybrid.emissions.neural import Neural, low_rate_settings
+from hybrid.emissions.neural import (
+    Neural,
+    gentle_finetuning,
+    lattice_free_settings,
+    low_rate_settings,
+)
 from hybrid.errors import HybridError
 from hybrid.graph.units import Units
-from hybrid.settings import Settings
+from hybrid.settings import Network, Settings
 from hybrid.tensors import constant
 
 CHUNK_ROWS = {"cpu": 1024, "cuda": 65536}
+LARGE_CORPUS = {
+    "network.context": [-24, -19, -15, -12, -9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12, 15, 19],
+    "training.batch_frames": 2048,
+    "training.learning_rate": 3e-3,
+    "training.realign_every": 0,
+    "training.epochs": 3.0,
+    "features.warp_voices": True,
+    "augment.warp": 0.05,
+    "augment.tempo": 0.12,
+    "augment.noise": 0.15,
+    "augment.reverb": 0.05,
+}
 
 
 class Mlp(Neural):
@@ -32,24 +49,21 @@ class Mlp(Neural):
 
     @classmethod
     def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
-        suited = low_rate_settings(settings.network.stride > 1 and hours > 0)
+        skips_frames = settings.network.stride > 1 and hours > 0
+        suited = low_rate_settings(skips_frames)
+        if settings.network.stream:
+            suited |= gentle_finetuning(hours)
         if hours < LARGE_HOURS or settings.network.kind == "sigmoid":
             return suited
-        width = 512 if hours < 20 else 1024
-        return suited | {
-            "network.hidden": [width] * 4,
-            "network.bottleneck": 192,
-            "network.context": [-18, -14, -11, -8, -6, -4, -2, -1, 0, 1, 2, 4, 6, 8, 11, 14],
-            "training.batch_frames": 2048,
-            "training.learning_rate": 3e-3,
-            "training.realign_every": 0,
-            "training.epochs": 3.0,
-            "features.warp_voices": True,
-            "augment.warp": 0.05,
-            "augment.tempo": 0.12,
-            "augment.noise": 0.15,
-            "augment.reverb": 0.05,
-        }
+        suited |= LARGE_CORPUS
+        if settings.network.hidden == Network().hidden:  # the user's own widths mean plain layers
+            stream, width = (224, 256) if hours < 20 else (512, 768)
+            suited |= {"network.stream": stream, "network.hidden": [width] * 5}
+        if _allows_low_rate(settings):
+            suited["network.stride"] = 3
+        if not skips_frames:
+            return suited
+        return suited | lattice_free_settings(max(3.0, round(40 / hours**0.55, 1)))
 
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         """Standardised windows [N, K x D]."""
@@ -81,3 +95,11 @@ class Mlp(Neural):
         if self.settings.kind == "sigmoid":
             raise HybridError("a sigmoid network cannot take new words; train it again with them")
         super().inherit(old, sources)
+
+
+def _allows_low_rate(settings: Settings) -> bool:
+    """Not where the user has chosen something that counts single frames."""
+    units, timing = settings.units, settings.timing
+    has_own_states = units.states or units.state_counts or units.topology != "linear"
+    is_timed = timing.durations != "none" or timing.constraint
+    return not (has_own_states or is_timed or settings.training.bootstrap == "flat")

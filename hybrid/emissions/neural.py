@@ -16,6 +16,7 @@ SILENCE_PRIOR = 2.0
 RAREST_PRIOR = 0.02  # likewise
 # With few rows a second, a phone must be able to last a single row.
 LOW_RATE_UNITS = {"units.topology": "onset", "units.states": 2, "units.context": "biphone"}
+LATTICE_FREE = {"training.criterion": "lf-mmi", "training.mmi_weight": 0.85}
 
 
 class Neural(Emission):
@@ -105,3 +106,18 @@ class Neural(Emission):
 def low_rate_settings(has_phones: bool) -> dict[str, Any]:
     """Defaults for a network that gives a row for every few frames."""
     return LOW_RATE_UNITS | {"units.silence_states": 1} if has_phones else {}
+
+
+def lattice_free_settings(epochs: float) -> dict[str, Any]:
+    """Defaults for such a network on a large corpus."""
+    return LATTICE_FREE | {
+        "training.batch_frames": 4800,
+        "training.epochs": epochs,
+        "units.tied_states": 1000,
+    }
+
+
+def gentle_finetuning(hours: float) -> dict[str, Any]:
+    """Defaults for a deep network, which takes many small steps."""
+    updates = min(max(round(900 * hours), 200), 20_000)
+    return {"finetune.updates": updates, "finetune.learning_rate": 5e-4}

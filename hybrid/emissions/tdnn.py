@@ -7,7 +7,13 @@ from torch import Tensor, nn
 
 from hybrid.emissions.gmm import LARGE_HOURS
 from hybrid.emissions.networks.tdnn import STRIDE, FactorisedTdnn
-from hybrid.emissions.neural import Neural, low_rate_settings
+from hybrid.emissions.neural import (
+    LATTICE_FREE,
+    Neural,
+    gentle_finetuning,
+    lattice_free_settings,
+    low_rate_settings,
+)
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
 from hybrid.tensors import take
@@ -29,29 +35,20 @@ class Tdnn(Neural):
 
     @classmethod
     def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
-        suited = low_rate_settings(hours > 0) | {
-            "training.criterion": "lf-mmi",
-            "training.mmi_weight": 0.85,
+        suited = low_rate_settings(hours > 0) | LATTICE_FREE | gentle_finetuning(hours)
+        suited |= {
             "training.learning_rate": 3e-3,
             "training.batch_frames": 2400,
             "training.realign_every": 0,
             "augment.time_mask": 12,
             "augment.gain_db": 12.0,
-            "finetune.updates": min(max(round(900 * hours), 200), 20_000),
-            "finetune.learning_rate": 5e-4,
         }
         if hours < LARGE_HOURS:
             return suited | {"tdnn.layers": 5, "tdnn.width": 192, "tdnn.bottleneck": 64}
         if hours > 50:
             suited |= {"tdnn.layers": 14, "tdnn.width": 768, "tdnn.bottleneck": 160}
-        return suited | {
-            "training.batch_frames": 4800,
-            "training.epochs": max(4.0, round(50 / hours**0.55, 1)),
-            "units.tied_states": 1000,
-            "augment.tempo": 0.15,
-            "augment.noise": 0.25,
-            "augment.reverb": 0.1,
-        }
+        suited |= lattice_free_settings(max(4.0, round(50 / hours**0.55, 1)))
+        return suited | {"augment.tempo": 0.15, "augment.noise": 0.25, "augment.reverb": 0.1}
 
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         every = torch.arange(frames.shape[1], device=frames.device)[None]

@@ -13,6 +13,7 @@ from hybrid import Utterance
 from hybrid.data.synthetic import DIGITS
 from hybrid.data.utterance import Mark, Signal
 from hybrid.emissions import gmm, mlp
+from hybrid.language.lexicon import read_lexicons
 from hybrid.training import new_run
 from hybrid.training.loop import Files, execute
 
@@ -78,16 +79,16 @@ def test_time_marks_are_the_start_or_stay(marks, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "changes",
+    ("changes", "stride"),
     [
-        {"emission": "gmm"},
-        {"emission": "gmm", "training.method": "baum-welch"},
-        {"emission": "mlp"},
-        {"emission": "mlp", "network.stride": 2},
+        ({"emission": "gmm"}, 1),
+        ({"emission": "gmm", "training.method": "baum-welch"}, 1),
+        ({"emission": "mlp"}, 3),
+        ({"emission": "mlp", "network.stride": 1, "network.hidden": [64, 64]}, 1),
     ],
     ids=str,
 )
-def test_the_plan_for_a_large_corpus(sentences, changes, monkeypatch, tmp_path, caplog):
+def test_the_plan_for_a_large_corpus(sentences, changes, stride, monkeypatch, tmp_path, caplog):
     for module in new_run, gmm, mlp:
         monkeypatch.setattr(module, "LARGE_HOURS", 0.01)
     hybrid.language_model(sentences.train, tmp_path / "lm.arpa.gz")
@@ -98,12 +99,39 @@ def test_the_plan_for_a_large_corpus(sentences, changes, monkeypatch, tmp_path, 
         "grammar": tmp_path / "lm.arpa.gz",
         "settings": settings | changes,
     }
-    model = hybrid.train(rows, **options)
+    hybrid.train(rows, tmp_path / "model", **options)
+    model = hybrid.Recognizer.load(tmp_path / "model")
     assert "bad.wav" in caplog.text
-    assert model.settings["units.context"] in ("cross-word", "biphone")
+    assert model.settings["network.stride"] == stride
+    assert model.settings["units.context"] == ("biphone" if stride > 1 else "cross-word")
     assert hybrid.evaluate(model, sentences.test).wer < 0.1
     aligner = model._model.aligner
-    assert not aligner.units.trees if "network.stride" in changes else aligner is None
+    assert not aligner.units.trees if stride > 1 else aligner is None
+
+
+@pytest.mark.parametrize(
+    ("changes", "stride", "criterion", "is_gated"),
+    [
+        ({}, 3, "lf-mmi", True),
+        ({"network.stride": 2}, 2, "lf-mmi", True),
+        ({"network.stride": 1}, 1, "cross-entropy", True),
+        ({"network.hidden": [512, 512]}, 3, "lf-mmi", False),
+        ({"timing.durations": "gamma"}, 1, "cross-entropy", True),
+        ({"units.states": 3}, 1, "cross-entropy", True),
+        ({"training.bootstrap": "flat"}, 1, "cross-entropy", True),
+    ],
+    ids=str,
+)
+def test_a_large_corpus_mlp_makes_way_for_the_users_choices(
+    sentences, changes, stride, criterion, is_gated, monkeypatch
+):
+    for module in new_run, gmm, mlp:
+        monkeypatch.setattr(module, "LARGE_HOURS", 0.001)
+    extras = new_run.Extras(read_lexicons([sentences.lexicon]))
+    corpus = hybrid.read_corpus(sentences.train)
+    settings = new_run.new_run(corpus, changes, torch.device("cpu"), extras)[0].settings
+    assert (settings.network.stride, settings.training.criterion) == (stride, criterion)
+    assert bool(settings.network.stream) == is_gated
 
 
 def test_warping_brings_a_higher_voice_nearer_and_survives_saving(sentences, tmp_path):
