@@ -39,7 +39,7 @@ def _follow_sources(
             a, b, c, d = load_four(out, out_at + state, LANES)
             left = picked
             while left:
-                source = first + trailing_zeros(left)
+                source = first + trailing_zeros(left)  # type: ignore[call-arg]
                 left &= left - 1
                 value = splat(rows[np.uint64(at + source)])
                 to_a, to_b, to_c, to_d = load_four(arcs.table, source * width + state, LANES)
