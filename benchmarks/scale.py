@@ -20,7 +20,7 @@ BRIEF = {
     "units.tied_states": 2000,
     "gmm.mixtures": 1,
     "features.projected": 0,
-    "network": {"hidden": [128], "bottleneck": 32, "stream": 0, "stride": 1},
+    "network": {"hidden": [128], "bottleneck": 32, "stride": 1},
     "training": {"iterations": 1, "realign_every": 2, "rounds": 1, "epochs": 0.05},
     "decoding": {"language_weight": 1, "word_penalty": 0, "tokens": 100},
 }

@@ -84,6 +84,7 @@ def test_time_marks_are_the_start_or_stay(marks, tmp_path):
         ({"emission": "gmm"}, 1),
         ({"emission": "gmm", "training.method": "baum-welch"}, 1),
         ({"emission": "mlp"}, 3),
+        ({"emission": "mlp", "network.stride": 2}, 2),
         ({"emission": "mlp", "network.stride": 1, "network.hidden": [64, 64]}, 1),
     ],
     ids=str,
