@@ -239,8 +239,6 @@ class Settings(Section):
                 training.optimizer == "online" and training.criterion.endswith(("soft", "mmi")),
             "decoding.score=forward cannot use timing settings; use decoding.score=viterbi":
                 self.decoding.score == "forward" and timed,
-            "units.topology=onset has states that last one frame; turn the timing settings off":
-                self.units.topology == "onset" and timed,
             "decoding.search=tree cannot use timing settings or decoding.score=forward; use exact":
                 self.decoding.search == "tree" and (timed or self.decoding.score == "forward"),
         }  # fmt: skip

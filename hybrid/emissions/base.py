@@ -1,7 +1,7 @@
 """The interface between an emission model and everything else."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -47,8 +47,13 @@ class Emission(nn.Module):
         self.size, self.count = size, len(units.state_of_column)
 
     @classmethod
-    def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
-        """Its own defaults for that much speech in phones or letters; 0 hours for whole words."""
+    def suited_settings(
+        cls, settings: Settings, hours: float, chosen: Collection[str]
+    ) -> dict[str, Any]:
+        """Its own defaults for that much speech in phones or letters; 0 hours for whole words.
+
+        `chosen` names the settings that are not its to change.
+        """
         return {}
 
     @classmethod

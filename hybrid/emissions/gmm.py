@@ -5,6 +5,7 @@ those same terms are all that re-estimation needs.
 """
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -77,7 +78,9 @@ class Gmm(Emission):
         self._memo = Memo()
 
     @classmethod
-    def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
+    def suited_settings(
+        cls, settings: Settings, hours: float, chosen: Collection[str]
+    ) -> dict[str, Any]:
         if hours < LARGE_HOURS:
             return {}
         return {

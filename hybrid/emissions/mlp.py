@@ -1,5 +1,6 @@
 """A hybrid whose network sees a window of frames."""
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -16,11 +17,12 @@ from hybrid.emissions.neural import (
 )
 from hybrid.errors import HybridError
 from hybrid.graph.units import Units
-from hybrid.settings import Network, Settings
+from hybrid.settings import Settings
 from hybrid.tensors import constant
 
 CHUNK_ROWS = {"cpu": 1024, "cuda": 65536}
-LARGE_CORPUS = {
+LARGE_STRIDE = 3
+LARGE_NETWORK = {
     "network.context": [-24, -19, -15, -12, -9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12, 15, 19],
     "training.batch_frames": 2048,
     "training.learning_rate": 3e-3,
@@ -48,20 +50,24 @@ class Mlp(Neural):
             self.network = mlp(self.settings, inputs, self.count)
 
     @classmethod
-    def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
-        skips_frames = settings.network.stride > 1 and hours > 0
-        suited = low_rate_settings(skips_frames)
-        if settings.network.stream:
+    def suited_settings(
+        cls, settings: Settings, hours: float, chosen: Collection[str]
+    ) -> dict[str, Any]:
+        network = settings.network
+        is_large = hours >= LARGE_HOURS and network.kind != "sigmoid"
+        stride = network.stride
+        if is_large and "network.stride" not in chosen and _allows_low_rate(settings):
+            stride = LARGE_STRIDE
+        suited = low_rate_settings(stride > 1 and hours > 0) | {"network.stride": stride}
+        if network.stream:
             suited |= gentle_finetuning(hours)
-        if hours < LARGE_HOURS or settings.network.kind == "sigmoid":
+        if not is_large:
             return suited
-        suited |= LARGE_CORPUS
-        if settings.network.hidden == Network().hidden:  # the user's own widths mean plain layers
+        suited |= LARGE_NETWORK
+        if "network.hidden" not in chosen:  # the user's own widths mean plain layers
             stream, width = (224, 256) if hours < 20 else (512, 768)
             suited |= {"network.stream": stream, "network.hidden": [width] * 5}
-        if _allows_low_rate(settings):
-            suited["network.stride"] = 3
-        if not skips_frames:
+        if stride == 1:
             return suited
         return suited | lattice_free_settings(max(3.0, round(40 / hours**0.55, 1)))
 

@@ -1,6 +1,6 @@
 """Hybrids with a network of the user's, which takes features or the waveform."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
@@ -102,7 +102,9 @@ class Waveform(OwnNetwork):
             )
 
     @classmethod
-    def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
+    def suited_settings(
+        cls, settings: Settings, hours: float, chosen: Collection[str]
+    ) -> dict[str, Any]:
         gentle = {"training.learning_rate": 1e-3, "finetune.learning_rate": 1e-4}
         return low_rate_settings(hours > 0) | gentle
 

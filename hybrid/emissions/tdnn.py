@@ -1,5 +1,6 @@
 """A hybrid with the built-in factorised TDNN."""
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -34,7 +35,9 @@ class Tdnn(Neural):
         self.network = FactorisedTdnn(settings.tdnn, size, self.count)
 
     @classmethod
-    def suited_settings(cls, settings: Settings, hours: float) -> dict[str, Any]:
+    def suited_settings(
+        cls, settings: Settings, hours: float, chosen: Collection[str]
+    ) -> dict[str, Any]:
         suited = low_rate_settings(hours > 0) | LATTICE_FREE | gentle_finetuning(hours)
         suited |= {
             "training.learning_rate": 3e-3,

@@ -96,13 +96,14 @@ def timed_graph(model: Model, compiled: Compiled, timing: Timing) -> TimedGraph:
     loops = units.move_between[states, units.place_of_state[states]]
     staying = model.log_transitions[loops].clip(-30, -1e-9)
     durations, tails = log_densities(timing, summary, staying)
-    # A pause may be of any length, whatever training saw.
+    # A pause may be of any length, whatever training saw; a state with no loop lasts one row.
     pauses = units.unit_of_state[states] == units.index.get(SILENCE, -1)
-    leaving = np.log1p(-np.exp(staying))
-    durations[pauses] = (
-        leaving[pauses, None] + np.arange(durations.shape[1]) * staying[pauses, None]
-    )
+    leaving = np.where(loops > 0, np.log1p(-np.exp(staying)), 0.0)
+    further_rows = np.arange(durations.shape[1])
+    durations[pauses] = leaving[pauses, None] + further_rows * staying[pauses, None]
     tails[pauses] = staying[pauses]
+    durations[loops == 0] = np.where(further_rows == 0, 0.0, -np.inf)
+    tails[loops == 0] = -np.inf
     # The density now pays for leaving, so the arcs out of a state sum to 1 without its loop.
     refund = torch.from_numpy(np.pad(leaving, (0, graph.num_states - len(states))))
     kept = (graph.sources != graph.targets) | (torch.arange(graph.num_arcs) >= compiled.inner_arcs)

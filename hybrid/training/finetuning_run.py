@@ -22,7 +22,7 @@ from hybrid.models.model import Model
 from hybrid.recognition import configure
 from hybrid.recognition.decoder import check_decoding
 from hybrid.recognition.recognizer import Recognizer
-from hybrid.settings import Finetune, Settings, chosen, flatten
+from hybrid.settings import DEFAULTS, Finetune, Settings, chosen, flatten
 from hybrid.training import long_recordings
 from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.reading import Reading
@@ -80,7 +80,7 @@ def finetuning_run(
 
     reading = Reading(utterances, _transcript_faults(model, utterances))
     hours = reading.outline().hours * (settings.units.kind != "words")
-    suited = type(emission).suited_settings(settings, hours)
+    suited = type(emission).suited_settings(settings, hours, chosen=DEFAULTS)
     own = {key: value for key, value in suited.items() if key.startswith("finetune.")}
     if batch := suited.get("training.batch_frames"):  # the parent's may suit a far larger corpus
         own["training.batch_frames"] = min(batch, settings.training.batch_frames)

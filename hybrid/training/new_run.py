@@ -195,10 +195,7 @@ def _settled(
         general |= {"features.bands": 40} if min(outline.rates, default=0) >= 12000 else {}
     if outline.period:
         general["features.hop_ms"] = 1000 * outline.period
-    if "network.stride" not in wanted:  # first, since other defaults follow it
-        stride = kind.suited_settings(settings, hours).get("network.stride", 1)
-        settings = settings.updated({"network.stride": stride})
-    suited = general | kind.suited_settings(settings, hours)
+    suited = general | kind.suited_settings(settings, hours, wanted)
     if starts_flat:
         suited |= {"units.context": "none", "training.realign_every": 1}
     if kind.learning is Learning.TEMPLATES:

@@ -8,7 +8,7 @@ import torch
 from oracle import all_paths, random_graph
 from support import say
 
-from hybrid import Graph, HybridError, viterbi
+from hybrid import Graph, HybridError, Recognizer, viterbi
 from hybrid.recognition.timing import log_densities
 from hybrid.search.nbest import nbest
 from hybrid.search.timed import TimedGraph
@@ -135,13 +135,15 @@ def test_densities_sum_to_one_and_keep_their_bounds(kind):
     assert (np.exp(logs).sum(), tails[0]) == (pytest.approx(1), -np.inf)
 
 
-def test_geometric_durations_equal_the_plain_hmm(phones):
-    scores = phones.scores(say("six six one", pause=2.5).samples, 8000)[None].double()
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("file", ["phone_file", "tdnn_file"], ids=["linear", "onset"])
+def test_geometric_durations_equal_the_plain_hmm(request, file, backend):
+    model = Recognizer.load(request.getfixturevalue(file), "cpu")
+    scores = model.scores(say("six six one", pause=2.5).samples, 8000)[None].double()
     lengths = torch.tensor([scores.shape[1]])
-    timed = phones.configure(
-        settings={"timing.durations": "geometric"}
-    )._decoder._unconstrained.viterbi(scores, lengths)
-    torch.testing.assert_close(timed, viterbi(scores, phones._decoder.graph))
+    timed = model.configure(settings={"timing.durations": "geometric"})._decoder._unconstrained
+    found = timed.viterbi(scores, lengths, backend)
+    torch.testing.assert_close(found, viterbi(scores, model._decoder.graph))
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -106,6 +106,8 @@ def test_the_plan_for_a_large_corpus(sentences, changes, stride, monkeypatch, tm
     assert model.settings["network.stride"] == stride
     assert model.settings["units.context"] == ("biphone" if stride > 1 else "cross-word")
     assert hybrid.evaluate(model, sentences.test).wer < 0.1
+    timed = model.configure(settings={"timing.durations": "gamma", "decoding.search": "auto"})
+    assert hybrid.evaluate(timed, sentences.test).wer < 0.1
     aligner = model._model.aligner
     assert not aligner.units.trees if stride > 1 else aligner is None
 
@@ -116,7 +118,7 @@ def test_the_plan_for_a_large_corpus(sentences, changes, stride, monkeypatch, tm
         ({}, 3, "lf-mmi", True),
         ({"network.stride": 2}, 2, "lf-mmi", True),
         ({"network.stride": 1}, 1, "cross-entropy", True),
-        ({"network.hidden": [512, 512]}, 3, "lf-mmi", False),
+        ({"network.hidden": [256, 256, 256]}, 3, "lf-mmi", False),
         ({"timing.durations": "gamma"}, 1, "cross-entropy", True),
         ({"units.states": 3}, 1, "cross-entropy", True),
         ({"training.bootstrap": "flat"}, 1, "cross-entropy", True),
