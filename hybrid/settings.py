@@ -112,9 +112,11 @@ class Network(Section):
     stride: Annotated[int, Field(ge=1, le=8)] = 1
     bottleneck: CountOrZero = 0
     stream: CountOrZero = 0
+    filters: CountOrZero = 0
 
 
 class Tdnn(Section):
+    kind: Literal["factorised", "gated"] = "factorised"
     layers: Annotated[int, Field(ge=1, le=64)] = 10
     width: Count = 384
     bottleneck: Count = 128
@@ -125,6 +127,8 @@ class Augment(Section):
     enabled: bool = True
     tempo: Annotated[float, Field(ge=0, le=1)] = 0.2
     warp: Annotated[float, Field(ge=0, le=0.5)] = 0.12
+    bend: Annotated[float, Field(ge=0, le=0.2)] = 0.0
+    contrast: Annotated[float, Field(ge=0, le=1)] = 0.0
     equalizer_db: NotNegative = 3.5
     noise: Annotated[float, Field(ge=0, le=1)] = 0.4
     reverb: Annotated[float, Field(ge=0, le=1)] = 0.15
@@ -287,11 +291,13 @@ FOLLOW_THE_DATA = (
     "units.topology", "units.silence_states", "units.tied_states",
     "gmm.mixtures", "gmm.variance_floor",
     "network.hidden", "network.context", "network.stride", "network.stream",
-    "tdnn.layers", "tdnn.width", "tdnn.bottleneck",
-    "augment.warp",
+    "network.filters", "network.dropout",
+    "tdnn.kind", "tdnn.layers", "tdnn.width", "tdnn.bottleneck",
+    "augment.warp", "augment.bend", "augment.contrast",
     "augment.tempo", "augment.noise", "augment.reverb", "augment.time_mask", "augment.gain_db",
     "training.method", "training.iterations", "training.realign_every", "training.rounds",
     "training.batch_frames", "training.criterion", "training.mmi_weight", "training.learning_rate",
+    "training.weight_decay",
     "finetune.updates", "finetune.learning_rate",
 )  # fmt: skip
 _PLAIN_DEFAULTS = flatten(Settings().model_dump(mode="json"))

@@ -21,7 +21,7 @@ from hybrid.settings import Settings
 from hybrid.tensors import constant
 
 CHUNK_ROWS = {"cpu": 1024, "cuda": 65536}
-LARGE_STRIDE = 3
+LARGE_STRIDE, LARGE_FILTERS = 3, 64
 LARGE_NETWORK = {
     "network.context": [-24, -19, -15, -12, -9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12, 15, 19],
     "training.batch_frames": 2048,
@@ -67,9 +67,12 @@ class Mlp(Neural):
         if "network.hidden" not in chosen:  # the user's own widths mean plain layers
             stream, width = (224, 256) if hours < 20 else (512, 768)
             suited |= {"network.stream": stream, "network.hidden": [width] * 5}
+            has_bands = settings.features.kind in ("auto", "fbank")
+            suited["network.filters"] = LARGE_FILTERS * has_bands
         if stride == 1:
             return suited
-        return suited | lattice_free_settings(max(3.0, round(40 / hours**0.55, 1)))
+        epochs = max(3.0, round(40 / hours**0.55, 1))
+        return suited | lattice_free_settings(epochs) | {"network.dropout": 0.1}
 
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         """Standardised windows [N, K x D]."""

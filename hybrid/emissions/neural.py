@@ -114,6 +114,11 @@ def lattice_free_settings(epochs: float) -> dict[str, Any]:
         "training.batch_frames": 4800,
         "training.epochs": epochs,
         "units.tied_states": 1000,
+        # Over so many epochs a network would learn its few speakers by heart.
+        "training.weight_decay": 0.2,
+        "augment.time_mask": 12,
+        "augment.bend": 0.03,
+        "augment.contrast": 0.15,
     }
 
 

@@ -1,4 +1,4 @@
-"""A hybrid with the built-in factorised TDNN."""
+"""A hybrid with the built-in time-delay network."""
 
 from collections.abc import Collection
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrid.emissions.gmm import LARGE_HOURS
-from hybrid.emissions.networks.tdnn import STRIDE, FactorisedTdnn
+from hybrid.emissions.networks.tdnn import STRIDE, TimeDelayNetwork
 from hybrid.emissions.neural import (
     LATTICE_FREE,
     Neural,
@@ -21,6 +21,14 @@ from hybrid.tensors import take
 
 # Convolutions are planned anew for each shape, so there are few shapes: multiples of the step.
 CHUNK_ROWS, ROW_STEP = 2048, 32
+LARGE_NETWORK = {
+    "tdnn.kind": "gated",
+    "features.warp_voices": True,
+    "augment.warp": 0.07,
+    "augment.tempo": 0.15,
+    "augment.noise": 0.25,
+    "augment.reverb": 0.1,
+}
 
 
 class Tdnn(Neural):
@@ -28,11 +36,11 @@ class Tdnn(Neural):
     needs_pauses = True
     piece_frames = 350
     stride = STRIDE
-    network: FactorisedTdnn
+    network: TimeDelayNetwork
 
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
-        self.network = FactorisedTdnn(settings.tdnn, size, self.count)
+        self.network = TimeDelayNetwork(settings.tdnn, size, self.count)
 
     @classmethod
     def suited_settings(
@@ -48,10 +56,9 @@ class Tdnn(Neural):
         }
         if hours < LARGE_HOURS:
             return suited | {"tdnn.layers": 5, "tdnn.width": 192, "tdnn.bottleneck": 64}
-        if hours > 50:
-            suited |= {"tdnn.layers": 14, "tdnn.width": 768, "tdnn.bottleneck": 160}
-        suited |= lattice_free_settings(max(4.0, round(50 / hours**0.55, 1)))
-        return suited | {"augment.tempo": 0.15, "augment.noise": 0.25, "augment.reverb": 0.1}
+        layers, width, units = (9, 224, 256) if hours < 50 else (14, 512, 768)
+        suited |= {"tdnn.layers": layers, "tdnn.width": width, "tdnn.bottleneck": units}
+        return suited | LARGE_NETWORK | lattice_free_settings(max(4.0, round(50 / hours**0.55, 1)))
 
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         every = torch.arange(frames.shape[1], device=frames.device)[None]

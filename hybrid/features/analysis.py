@@ -86,7 +86,10 @@ def spectral_peaks(frames: Tensor, count: int, rate: int) -> Tensor:
 
 
 def warp_matrices(bands: int, rate: int, log_factors: Tensor) -> Tensor:
-    """[K, bands, bands] that scale the frequency axis by factors whose logs are [K, 1, 1]."""
+    """[K, bands, bands] that scale the frequency axis by factors.
+
+    Their logs are [K, 1, 1], or [K, 1, bands] for a factor at each band.
+    """
     hertz = band_centres(bands, rate, log_factors.device)
     mels = torch.log1p(hertz / 700)
     wanted = torch.log1p(hertz * log_factors.exp() / 700)

@@ -26,6 +26,7 @@ PEAK_ABOVE_MEAN = 2.5  # nats from a mean frame of speech to a loud one
 BURST_REACH = (2, 25)  # frames on each side of its middle
 BURST_DEPTH = (-10.0, 14.0)  # nats down to the rest; under 0 there is no burst
 NARROW_HZ = (3300.0, 4100.0)
+RESPONSE_RIPPLES, BEND_RIPPLES = 6, 4
 PAUSE = -1
 
 
@@ -83,7 +84,7 @@ def augmented(
     peak = energy.amax(1, keepdim=True)
     if is_normalized:  # the piece may be a pause between loud words
         peak = peak.clamp(min=typical.logsumexp(0) + PEAK_ABOVE_MEAN)
-    bands = _warp(clean, settings.warp, front_end.rate) + _curve(clean, settings.equalizer_db)
+    bands = _warp(clean, settings, front_end.rate) + _curve(clean, settings.equalizer_db)
     power = _echo((bands - peak).clamp(min=-30).exp() * spoken, settings.reverb)
     valid = inside(lengths, times.shape[1])[..., None]
     noise = _noise(power, settings.noise, (valid & ~spoken).any(1), non_speech, sounds)
@@ -98,6 +99,8 @@ def augmented(
         shift = _speech_mean(bands, new_energy - peak, valid, typical) - before
         level = shift.mean(2, keepdim=True)
         bands = bands - typical - level.lerp(shift, trust[:, None, None])
+    if settings.contrast:
+        bands = bands * _uniform(bands, -settings.contrast, settings.contrast).exp()
     if settings.gain_db:
         bands = bands + _uniform(bands, -1, 0.7) ** 3 * (settings.gain_db * NATS_PER_DB)
     if front_end.settings.mask_missing:
@@ -124,24 +127,32 @@ def _present(normalized: Tensor, narrow_share: float, rate: int) -> Tensor:
     return (normalized[:, :1] != 0) & ~cut
 
 
-def _warp(bands: Tensor, most: float, rate: int) -> Tensor:
-    """Scale the frequency axis, as a longer or shorter vocal tract does."""
-    return bands @ warp_matrices(bands.shape[2], rate, _uniform(bands, -most, most))
+def _warp(bands: Tensor, settings: Augment, rate: int) -> Tensor:
+    """Scale the frequency axis for a longer vocal tract, and bend it for one of another shape."""
+    log_factors = _uniform(bands, -settings.warp, settings.warp)
+    if settings.bend:
+        log_factors = log_factors + _smooth(bands, settings.bend, BEND_RIPPLES)
+    return bands @ warp_matrices(bands.shape[2], rate, log_factors)
 
 
 def _curve(bands: Tensor, decibels: float) -> Tensor:
     """A smooth random response [B, 1, R] in nats."""
-    ripples = _ripples(bands.shape[2], decibels, bands.device)
-    return torch.randn(len(bands), 1, len(ripples), device=bands.device) @ ripples
+    return _smooth(bands, decibels * NATS_PER_DB, RESPONSE_RIPPLES)
+
+
+def _smooth(bands: Tensor, spread: float, count: int) -> Tensor:
+    """[B, 1, R] a random mixture of `count` ripples."""
+    ripples = _ripples(bands.shape[2], spread, count, bands.device)
+    return torch.randn(len(bands), 1, count, device=bands.device) @ ripples
 
 
 @functools.lru_cache(maxsize=16)
 @torch.inference_mode(False)
-def _ripples(bands: int, decibels: float, device: torch.device) -> Tensor:
-    """[6, R] cosines in nats, the faster ones weaker."""
-    orders = torch.arange(1, 7, device=device)[:, None]
+def _ripples(bands: int, spread: float, count: int, device: torch.device) -> Tensor:
+    """[count, R] cosines, the faster ones weaker."""
+    orders = torch.arange(1, count + 1, device=device)[:, None]
     shapes = torch.cos(orders * torch.linspace(0, math.pi, bands, device=device))
-    return shapes / orders.sqrt() * decibels * NATS_PER_DB
+    return shapes / orders.sqrt() * spread
 
 
 def _echo(power: Tensor, share: float) -> Tensor:

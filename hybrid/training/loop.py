@@ -46,7 +46,7 @@ class Files:
 def execute(run: Run, steps: list[Step], files: Files) -> Model:
     """Each step has its own seed and ends in a complete state, so a resumed run repeats exactly."""
     progress, leads = files.progress, distributed.rank() == 0
-    identity = resuming.identity(run) if progress else {}
+    identity = resuming.identity(run, steps) if progress else {}
     first = resuming.resume(run, progress, identity) if files.resume and progress else 0
     reporter, next_save = _Reporter(steps, files), -math.inf
     for place in range(first, len(steps)):

@@ -14,10 +14,10 @@ from hybrid.progress import log, some_of
 from hybrid.settings import flatten
 from hybrid.training import distributed
 from hybrid.training.alignment import Alignment
-from hybrid.training.run import Run
+from hybrid.training.run import Run, Step
 
 
-def identity(run: Run) -> dict[str, Any]:
+def identity(run: Run, steps: list[Step]) -> dict[str, Any]:
     """All that must be the same for a resumed run to end in the same model."""
     settings = flatten(run.settings.model_dump(mode="json"))
     del settings["training.save_seconds"]
@@ -27,6 +27,7 @@ def identity(run: Run) -> dict[str, Any]:
         "lexicon": storage.digest("", {"entries": contents.tensors["lexicon.entries"]}),
         "grammar": storage.digest(grammar, contents.section("ngrams")),
         "model to start from": storage.digest("", contents.section("emission")),
+        "code's plan of steps": storage.digest(json.dumps([step.stage for step in steps]), {}),
     }
     return {
         "settings": settings | {"processes": distributed.size()},

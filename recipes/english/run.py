@@ -22,7 +22,7 @@ CODECS = [("mp3", "MPEG_LAYER_III", RATE), ("ogg", "OPUS", RATE), ("wav", "GSM61
 SETTINGS = {
     "emission": "tdnn",
     "features": {"sample_rate": RATE, "bands": 32},  # or the GSM copies would set the rate
-    "tdnn": {"layers": 14, "width": 512, "bottleneck": 160},
+    "tdnn": {"kind": "factorised", "layers": 14, "width": 512, "bottleneck": 160},
     "training": {
         "held_out": 0,
         "rounds": 10,

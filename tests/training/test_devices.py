@@ -15,7 +15,9 @@ BRIEF = QUICK | {
     "training.iterations": 2,
     "training.epochs": 1,
     "training.rounds": 2,
-    "tdnn": {"layers": 1, "width": 16, "bottleneck": 8},
+    "tdnn": {"kind": "gated", "layers": 1, "width": 16, "bottleneck": 8},
+    "network.filters": 4,
+    "augment": {"bend": 0.03, "contrast": 0.1},
 }
 
 

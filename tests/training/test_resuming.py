@@ -11,10 +11,12 @@ from torch.testing import assert_close
 import hybrid
 from hybrid import HybridError, Recognizer
 from hybrid.models import storage
-from hybrid.training.stages import losses
+from hybrid.training.stages import backprop, losses
 
 
-def test_a_run_killed_and_resumed_equals_one_left_alone(words, model_file, tmp_path, run):
+def test_a_run_killed_and_resumed_equals_one_left_alone(
+    words, model_file, tmp_path, run, monkeypatch
+):
     out, metrics = tmp_path / "model", tmp_path / "metrics"
     arguments = [
         "train",
@@ -37,6 +39,9 @@ def test_a_run_killed_and_resumed_equals_one_left_alone(words, model_file, tmp_p
     refused = run("train", words.test, *arguments[2:], "--resume", "--seed", "4")
     assert "seed was 0, and is now 4" in refused.err
     assert "it had 80 recordings, and has 16" in refused.err
+    with monkeypatch.context() as another_release:
+        another_release.setattr(backprop, "SLICE_UPDATES", 7)
+        assert "plan of steps is different" in run(*arguments, "--resume").err
     resumed = run(*arguments, "--resume")
     assert "gmm 1:" not in resumed.err
     samples = say("six").samples

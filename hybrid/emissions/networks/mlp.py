@@ -1,30 +1,57 @@
 """The default network."""
 
+import math
+
 from torch import Tensor, nn
 from torch.nn import functional
 
 from hybrid.settings import Network
 
+FILTER_BANDS, FILTER_STEP = 8, 3
+
+
+class BandFilters(nn.Module):
+    """One small layer, slid along the bands of flattened windows [N, frames x bands]."""
+
+    def __init__(self, frames: int, bands: int, count: int) -> None:
+        super().__init__()
+        self.bands, steps = bands, max(math.ceil((bands - FILTER_BANDS) / FILTER_STEP), 0)
+        self.padding = FILTER_BANDS + steps * FILTER_STEP - bands
+        self.outputs, self.layer = (steps + 1) * count, nn.Linear(frames * FILTER_BANDS, count)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        windows = functional.pad(rows.unflatten(-1, (-1, self.bands)), (0, self.padding))
+        patches = windows.unfold(-1, FILTER_BANDS, FILTER_STEP).transpose(-3, -2).flatten(-2)
+        return functional.silu(self.layer(patches)).flatten(-2)
+
 
 class GatedLayer(nn.Module):
     """Adds to its input. Each hidden unit is the product of a value and a gate."""
 
-    def __init__(self, stream: int, width: int, dropout: float) -> None:
+    def __init__(self, stream: int, width: int, dropout: nn.Module) -> None:
         super().__init__()
-        self.norm, self.dropout = nn.LayerNorm(stream), nn.Dropout(dropout)
+        self.norm, self.dropout = nn.LayerNorm(stream), dropout
         self.up, self.down = nn.Linear(stream, 2 * width), nn.Linear(width, stream)
 
     def forward(self, rows: Tensor) -> Tensor:
+        return rows + self.change(rows)
+
+    def change(self, rows: Tensor) -> Tensor:
         gates, values = self.up(self.norm(rows)).chunk(2, -1)
-        return rows + self.down(self.dropout(functional.silu(gates) * values))
+        return self.down(self.dropout(functional.silu(gates) * values))
 
 
 def mlp(settings: Network, inputs: int, outputs: int) -> nn.Module:
     """Maps flattened windows to logits. Its layers are named hidden0, hidden1, ... and output.
 
-    With a stream, `input` comes before the hidden layers and `norm` after them.
+    With a stream, `input` comes before the hidden layers and `norm` after them. Any `filters` come
+    first of all.
     """
-    network = nn.Sequential()
+    network, frames = nn.Sequential(), len(settings.context)
+    if settings.filters:
+        filters = BandFilters(frames, inputs // frames, settings.filters)
+        network.add_module("filters", filters)
+        inputs = filters.outputs
     add_hidden = _add_gated_layers if settings.stream else _add_plain_layers
     width = add_hidden(network, settings, inputs)
     if settings.bottleneck:  # thousands of outputs would otherwise be most of the work
@@ -50,6 +77,7 @@ def _add_plain_layers(network: nn.Module, settings: Network, inputs: int) -> int
 def _add_gated_layers(network: nn.Module, settings: Network, inputs: int) -> int:
     network.add_module("input", nn.Linear(inputs, settings.stream))
     for number, width in enumerate(settings.hidden):
-        network.add_module(f"hidden{number}", GatedLayer(settings.stream, width, settings.dropout))
+        layer = GatedLayer(settings.stream, width, nn.Dropout(settings.dropout))
+        network.add_module(f"hidden{number}", layer)
     network.add_module("norm", nn.LayerNorm(settings.stream))
     return settings.stream

@@ -1,19 +1,20 @@
-"""A factorised time-delay network that gives one row for every third frame.
+"""A time-delay network that gives one row for every third frame.
 
-Each layer's weight matrix is the product of two thin ones. The first looks one row back, and the
-second one row ahead.
+A full matrix over several rows would be costly, so each kind of layer splits it into factors.
 """
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hybrid.emissions.networks.mlp import GatedLayer
 from hybrid.settings import Tdnn
 
 STRIDE = 3
 FILTERS = 32, 48
 BYPASS = 0.7
 OUTPUT_BOTTLENECK = 192
+OWN_ROW_SHARE = 0.7  # a filter starts as this much of its own row, and as much of a random one
 
 
 class RowNorm(nn.BatchNorm1d):
@@ -23,24 +24,53 @@ class RowNorm(nn.BatchNorm1d):
         return super().forward(rows.flatten(0, 1)).view_as(rows)
 
 
+class ChannelDropout(nn.Dropout):
+    """Drops whole channels of rows [B, T, channels]: a value could be guessed from the next row."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        if not (self.training and self.p):
+            return rows
+        return rows * super().forward(torch.ones_like(rows[:, :1]))
+
+
 class FactorisedLayer(nn.Module):
+    """The product of two thin matrices. The first looks one row back, and the second one ahead."""
+
+    reach = 1
+
     def __init__(self, settings: Tdnn) -> None:
         super().__init__()
         self.down = nn.Linear(settings.width, 2 * settings.bottleneck, bias=False)
         self.up = nn.Linear(2 * settings.bottleneck, settings.width)
-        self.norm, self.dropout = RowNorm(settings.width), settings.dropout
+        self.norm, self.dropout = RowNorm(settings.width), ChannelDropout(settings.dropout)
 
     def forward(self, rows: Tensor) -> Tensor:
         for_now, for_next = self.down(rows).chunk(2, 2)
         thin = functional.pad(for_now, (0, 0, 0, 1)) + functional.pad(for_next, (0, 0, 1, 0))
         change = self.norm(self.up(torch.cat([thin[:, :-1], thin[:, 1:]], 2)).relu())
-        if self.training and self.dropout:
-            # Whole channels, since a dropped value could be guessed from the row beside it.
-            change = change * functional.dropout(torch.ones_like(change[:, :1]), self.dropout)
-        return change.add(rows, alpha=BYPASS)
+        return self.dropout(change).add(rows, alpha=BYPASS)
 
 
-class FactorisedTdnn(nn.Module):
+class FilteredGatedLayer(GatedLayer):
+    """Each channel is filtered along time alone, and then gated units mix the channels."""
+
+    reach = 3
+
+    def __init__(self, settings: Tdnn) -> None:
+        width = settings.width
+        super().__init__(width, settings.bottleneck, ChannelDropout(settings.dropout))
+        taps, padding = (1, 2 * self.reach + 1), (0, self.reach)
+        self.taps = nn.Conv2d(width, width, taps, padding=padding, groups=width, bias=False)
+        with torch.no_grad():
+            self.taps.weight[..., self.reach] += 1
+            self.taps.weight *= OWN_ROW_SHARE
+
+    def forward(self, rows: Tensor) -> Tensor:
+        image = rows.mT[:, :, None]  # one pixel high, with the channels last in memory
+        return rows + self.change(self.taps(image)[:, :, 0].mT)
+
+
+class TimeDelayNetwork(nn.Module):
     """Features [B, T, D] to logits [B, T / 3, E]. The layers are input, hidden0, ... and output."""
 
     def __init__(self, settings: Tdnn, features: int, outputs: int) -> None:
@@ -52,17 +82,19 @@ class FactorisedTdnn(nn.Module):
             nn.Conv2d(*FILTERS, (3, 3), (1, 2), (1, 1)),
             nn.ReLU(inplace=True),
         )
+        width, is_gated = settings.width, settings.kind == "gated"
         filtered = FILTERS[1] * ((features + 3) // 4)
-        self.input = nn.Sequential(
-            nn.Linear(filtered, settings.width), nn.ReLU(), RowNorm(settings.width)
-        )
-        self.hidden = [FactorisedLayer(settings) for _ in range(settings.layers)]
-        for number, layer in enumerate(self.hidden):
-            self.add_module(f"hidden{number}", layer)
-        narrow = min(settings.width, OUTPUT_BOTTLENECK)
-        self.bottleneck = nn.Linear(settings.width, narrow, bias=False)
+        norm = [nn.LayerNorm(width)] if is_gated else [nn.ReLU(), RowNorm(width)]
+        self.input = nn.Sequential(nn.Linear(filtered, width), *norm)
+        layer = FilteredGatedLayer if is_gated else FactorisedLayer
+        self.hidden = [layer(settings) for _ in range(settings.layers)]
+        for number, hidden in enumerate(self.hidden):
+            self.add_module(f"hidden{number}", hidden)
+        narrow = width if is_gated else min(width, OUTPUT_BOTTLENECK)
+        self.bottleneck = nn.Identity() if is_gated else nn.Linear(width, narrow, bias=False)
+        self.norm = nn.LayerNorm(width) if is_gated else nn.Identity()
         self.output = nn.Linear(narrow, outputs)
-        self.reach = settings.layers + 2  # rows on each side that a row depends on
+        self.reach = settings.layers * layer.reach + 2  # rows on each side that a row depends on
 
     def forward(self, frames: Tensor) -> Tensor:
         padded = functional.pad(frames, (0, 0, 0, -frames.shape[1] % STRIDE))
@@ -71,4 +103,4 @@ class FactorisedTdnn(nn.Module):
         rows = self.input(self.filters(image).permute(0, 2, 3, 1).flatten(2))
         for layer in self.hidden:
             rows = layer(rows)
-        return self.output(self.bottleneck(rows))
+        return self.output(self.norm(self.bottleneck(rows)))

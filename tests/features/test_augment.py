@@ -1,0 +1,39 @@
+"""Each change of voice, with the others turned off."""
+
+import torch
+from torch.testing import assert_close
+
+from hybrid.features.augment import augmented, retime
+from hybrid.features.frontend import FrontEnd, resolve_features
+from hybrid.settings import Augment, Features
+
+BANDS, PIECES, FRAMES = 40, 64, 4
+NOTHING = {name: 0 for name in Augment.model_fields if name != "enabled"}
+
+
+def changed(spectrum, **settings):
+    """[PIECES, BANDS] copies of a steady sound."""
+    torch.manual_seed(0)
+    features = resolve_features(Features(bands=BANDS, normalize="none"), "fbank", [16000])
+    own, lengths = Augment(**NOTHING | settings), torch.full([PIECES], FRAMES)
+    retimed = retime(own, lengths, torch.zeros(2, PIECES, dtype=torch.bool), False)
+    frames, trust = spectrum.expand(PIECES, FRAMES, BANDS), torch.zeros(PIECES)
+    front_end = FrontEnd(features, BANDS)
+    return augmented(front_end, own, frames, retimed, trust, torch.ones(1, BANDS))[:, 0]
+
+
+def test_a_warp_moves_two_formants_together_and_a_bend_moves_each_its_own_way():
+    places = torch.arange(BANDS) % (BANDS // 2) - 10.0
+    formants, parting = 3 * torch.exp(-(places**2) / 8), []
+    for settings in {"warp": 0.1}, {"bend": 0.05}:
+        shifts = (changed(formants, **settings) * places).view(PIECES, 2, -1).sum(2)
+        parting.append((shifts.prod(1) < 0).float().mean())
+    assert parting[0] < 0.05
+    assert parting[1] > 0.4
+
+
+def test_contrast_scales_all_bands_alike_within_its_bound():
+    spectrum = torch.linspace(1, 2, BANDS)
+    logs = (changed(spectrum, contrast=0.2) / spectrum).log()
+    assert_close(logs, logs[:, :1].expand_as(logs), atol=1e-4, rtol=0)
+    assert 0.15 < logs.abs().max() < 0.201
