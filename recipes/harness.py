@@ -97,14 +97,14 @@ class Experiment:
         figure.savefig(self.out / f"{name}.png", dpi=120)
 
 
-def books_model(experiment, name="books", **size):
+def books_model(experiment, name="books", published=PUBLISHED_TRIGRAM, **size):
     """An ARPA file from a folder of books; without one, LibriSpeech's own."""
     path = experiment.out / f"{name}.arpa.gz"
     try:
         books = experiment.folder("books")
     except HybridError:
         # The reader checks the file by gzip's checksum and the header's counts.
-        return pooch.retrieve(PUBLISHED_TRIGRAM, None, "published.arpa.gz", experiment.out)
+        return pooch.retrieve(published, None, published.rpartition("/")[2], experiment.out)
     if not path.exists():
         experiment.out.mkdir(parents=True, exist_ok=True)
         language_model(books, path, **size)

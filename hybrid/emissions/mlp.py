@@ -67,8 +67,8 @@ class Mlp(Neural):
         if "network.hidden" not in chosen:  # the user's own widths mean plain layers
             stream, width = (224, 256) if hours < 20 else (512, 768)
             suited |= {"network.stream": stream, "network.hidden": [width] * 5}
-            has_bands = settings.features.kind in ("auto", "fbank")
-            suited["network.filters"] = LARGE_FILTERS * has_bands
+            if stride > 1 and settings.features.kind in ("auto", "fbank"):
+                suited["network.filters"] = LARGE_FILTERS
         if stride == 1:
             return suited
         epochs = max(3.0, round(40 / hours**0.55, 1))

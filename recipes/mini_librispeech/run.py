@@ -23,6 +23,18 @@ KALDI = {
     "best LF-MMI TDNN-F": (10.78, 7.43),
 }
 
+PUBLISHED_FULL_TRIGRAM = "https://www.openslr.org/resources/11/3-gram.arpa.gz"
+LARGE_NGRAMS = {"order": 4, "words": 200_000, "ngrams": 50_000_000}
+
+
+def with_large_language_model(model, experiment):
+    """Tuned again where there are other speakers, which the download of Mini LibriSpeech lacks."""
+    grammar = books_model(experiment, "large", PUBLISHED_FULL_TRIGRAM, **LARGE_NGRAMS)
+    model = model.configure(grammar=grammar, lexicon="cmudict")
+    if not (experiment.folder("LibriSpeech") / "dev-clean-rest").is_dir():
+        return model
+    return hybrid.tune(model, experiment.corpus("LibriSpeech", "dev-clean-rest")[::3])
+
 
 def main(experiment):
     train, test = (
@@ -44,6 +56,9 @@ def main(experiment):
         [one["name"], 100 * one["wer"], one["training_seconds"] / 60, one["times_real_time"]]
         for one in comparison.summary()["systems"]
     ]
+    tdnn = next(one.recognizer for one in comparison.systems if one.name == "tdnn")
+    best = hybrid.evaluate(with_large_language_model(tdnn, experiment), test)
+    rows.append(["tdnn, large n-gram", 100 * best.wer, "", best.summary()["times_real_time"]])
     rows += [
         [f"Kaldi's {name}", f"{pruned} or {full}", "", ""] for name, (pruned, full) in KALDI.items()
     ]
