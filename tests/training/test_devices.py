@@ -15,9 +15,13 @@ BRIEF = QUICK | {
     "training.iterations": 2,
     "training.epochs": 1,
     "training.rounds": 2,
-    "tdnn": {"kind": "gated", "layers": 1, "width": 16, "bottleneck": 8},
+    "tdnn": {"layers": 1, "width": 16, "bottleneck": 8},
+}
+LARGE_PARTS = {
+    "tdnn.kind": "gated",
     "network.filters": 4,
-    "augment": {"bend": 0.03, "contrast": 0.1},
+    "augment.bend": 0.03,
+    "augment.contrast": 0.1,
 }
 
 
@@ -36,12 +40,18 @@ def test_the_stand_in_refuses_what_a_card_does(device):
         values.numpy()
 
 
-@pytest.mark.parametrize("emission", ["mlp", "tdnn", "gmm", "discrete", "predictor", "dtw"])
-def test_training_finetuning_recognition_and_alignment(device, emission, words, tmp_path):
+@pytest.mark.parametrize(
+    ("emission", "changes"),
+    [
+        *((name, {}) for name in ("mlp", "tdnn", "gmm", "discrete", "predictor", "dtw")),
+        *((name, LARGE_PARTS) for name in ("mlp", "tdnn")),
+    ],
+)
+def test_training_finetuning_recognition_and_alignment(device, emission, changes, words, tmp_path):
     has_phones = emission != "dtw"
     rows = rows_of(["one two", "six nine"] if has_phones else WORDS, range(2))
     options = {"emission": emission, "lexicon": words.lexicon if has_phones else None}
-    hybrid.train(rows, tmp_path / "model", settings=BRIEF, device=device, **options)
+    hybrid.train(rows, tmp_path / "model", settings=BRIEF | changes, device=device, **options)
     model, samples = hybrid.Recognizer.load(tmp_path / "model", device), say("one two").samples
     if model.emission.can_adapt and has_phones:
         model = hybrid.finetune(model, rows, settings={"finetune.updates": 3})
