@@ -31,6 +31,12 @@ SETTINGS = {
         "learning_rate": 2.5e-3,
     },
     "units.tied_states": 1400,
+    # As the shipped file was trained; a large corpus's defaults are for the gated layers.
+    "features.warp_voices": False,
+    "training.weight_decay": 0.05,
+    "augment.warp": 0.12,
+    "augment.bend": 0,
+    "augment.contrast": 0,
     "augment": {"narrow_band": 0.2, "noise": 0.3, "reverb": 0.12},
 }
 LARGEST_NGRAMS = {"order": 4, "ngrams": 14_500_000}  # that leave the file under 40 MB
