@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import torch
@@ -90,6 +90,23 @@ def average_gradients(parameters: list[torch.nn.Parameter]) -> None:
         _average([weights.grad for weights in parameters if weights.grad is not None])
 
 
+def owners_of(tensors: Sequence[Tensor]) -> list[int]:
+    """A process for each tensor, so that all get about as many numbers."""
+    loads, owners = [0] * size(), [0] * len(tensors)
+    for place in sorted(range(len(tensors)), key=lambda place: -tensors[place].numel()):
+        owners[place] = loads.index(min(loads))
+        loads[owners[place]] += tensors[place].numel()
+    return owners
+
+
+@torch.no_grad()
+def copy_from_owners(tensors: Sequence[Tensor], owners: list[int]) -> None:
+    for sender in sorted(set(owners)) if _joined() else ():
+        sent = [one for one, owner in zip(tensors, owners, strict=True) if owner == sender]
+        with _as_one(sent) as flat:
+            distributed.broadcast(flat, sender)
+
+
 def average_buffers(network: torch.nn.Module) -> None:
     if _joined():
         _average([buffer for buffer in network.buffers() if buffer.is_floating_point()])
@@ -98,9 +115,17 @@ def average_buffers(network: torch.nn.Module) -> None:
 @torch.no_grad()
 def _average(tensors: list[Tensor]) -> None:
     if tensors:
-        flat = summed(torch.cat([one.flatten() for one in tensors])).div_(size())
-        parts = flat.split([one.numel() for one in tensors])
-        torch._foreach_copy_(tensors, list(map(Tensor.view_as, parts, tensors)))
+        with _as_one(tensors) as flat:
+            summed(flat).div_(size())
+
+
+@contextlib.contextmanager
+def _as_one(tensors: list[Tensor]) -> Iterator[Tensor]:
+    """Yields their values end to end, for one message, and then copies them back."""
+    flat = torch.cat([one.flatten() for one in tensors])
+    yield flat
+    parts = flat.split([one.numel() for one in tensors])
+    torch._foreach_copy_(tensors, list(map(Tensor.view_as, parts, tensors)))
 
 
 def _joined() -> bool:

@@ -23,30 +23,10 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def two_processes(*arguments):
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node",
-        "2",
-        "--master-addr",
-        "127.0.0.1",
-        "--master-port",
-        str(free_port()),
-    ]
-    command = [
-        sys.executable,
-        *launcher,
-        "-m",
-        "hybrid",
-        "train",
-        *map(str, arguments),
-        "--device",
-        "cpu",
-        *QUICK_FLAGS,
-    ]
+def in_two_processes(*arguments):
+    launcher = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}"
     subprocess.run(
-        command,
+        [sys.executable, "-m", "torch.distributed.run", *launcher.split(), *map(str, arguments)],
         check=True,
         timeout=300,
         env=os.environ | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}),
@@ -61,13 +41,18 @@ def uneven(sentences):
 
 
 def test_two_processes_train_a_hybrid_as_good(sentences, uneven, tmp_path):
-    two_processes(uneven, "--out", tmp_path / "model")
+    flags = ["--out", tmp_path / "model", "--device", "cpu", *QUICK_FLAGS]
+    in_two_processes("-m", "hybrid", "train", uneven, *flags)
     one, two = hybrid.train(uneven, settings=QUICK), Recognizer.load(tmp_path / "model")
     assert (
         hybrid.evaluate(two, sentences.test).errors
         <= hybrid.evaluate(one, sentences.test).errors + 2
     )
     assert two.history[-1]["loss"] == pytest.approx(one.history[-1]["loss"], rel=0.15)
+
+
+def test_processes_that_share_the_optimiser_update_as_one_does():
+    in_two_processes(Path(__file__).with_name("shared_optimizer.py"))
 
 
 def node(rank, port, data, folder, *flags):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrid.errors import HybridError
+from hybrid.training import distributed
 from hybrid.training.run import OptimizerFactory
 
 BETAS = (0.9, 0.99)
@@ -30,6 +31,7 @@ class Optimizer:
     """`state` is a flat dict of tensors, which the run saves as it is.
 
     The rotations multiply matrices in the type `products`; all that is kept stays float32.
+    Among several processes, each parameter has one that keeps its state and updates it for all.
     """
 
     def __init__(
@@ -42,15 +44,25 @@ class Optimizer:
     ) -> None:
         self.parameters, self.state, self.decay, self.rotate = parameters, state, decay, rotate
         self.products = products
-        for key, value in state.items():
-            state[key] = value.to(parameters[0].device)
+        self.owners = distributed.owners_of(parameters)
+        self.own = [n for n, owner in enumerate(self.owners) if owner == distributed.rank()]
+        for key in list(state):
+            place = key.partition(".")[2]
+            if place and int(place) not in self.own:  # a resumed process is given everyone's
+                del state[key]
+            else:
+                state[key] = state[key].to(parameters[0].device)
 
     @torch.no_grad()
     def step(self, steps: int, rate: float) -> None:
+        clip(self.parameters)
+        if places := [place for place in self.own if self.parameters[place].grad is not None]:
+            self._update(places, steps, rate)
+        distributed.copy_from_owners(self.parameters, self.owners)
+
+    def _update(self, places: list[int], steps: int, rate: float) -> None:
         """The elementwise work runs on all parameters at once, which a GPU needs to stay busy."""
-        places = [n for n, weights in enumerate(self.parameters) if weights.grad is not None]
         weights: list[Tensor] = [self.parameters[place] for place in places]
-        clip(weights)
         gradients = [_as_matrix(one.grad) for one in weights]
         means, squares = (
             [
@@ -134,7 +146,7 @@ class OwnOptimizer:
         self.inner.load_state_dict(saved)
 
     def step(self, steps: int, rate: float) -> None:
-        clip([weights for weights in self.parameters if weights.grad is not None])
+        clip(self.parameters)
         for group, share in zip(self.inner.param_groups, self._shares, strict=True):
             if group.get("lr"):
                 group["lr"] = rate * share
