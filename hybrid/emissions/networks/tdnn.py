@@ -3,6 +3,8 @@
 A full matrix over several rows would be costly, so each kind of layer splits it into factors.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -33,10 +35,22 @@ class ChannelDropout(nn.Dropout):
         return rows * super().forward(torch.ones_like(rows[:, :1]))
 
 
+class Ends(NamedTuple):
+    """What a kind of layer needs before and after a stack of it."""
+
+    after_input: list[nn.Module]
+    narrow: int | None  # the width of a bottleneck before the output
+    last_norm: nn.Module
+
+
 class FactorisedLayer(nn.Module):
     """The product of two thin matrices. The first looks one row back, and the second one ahead."""
 
     reach = 1
+
+    @staticmethod
+    def ends(width: int) -> Ends:
+        return Ends([nn.ReLU(), RowNorm(width)], min(width, OUTPUT_BOTTLENECK), nn.Identity())
 
     def __init__(self, settings: Tdnn) -> None:
         super().__init__()
@@ -55,6 +69,10 @@ class FilteredGatedLayer(GatedLayer):
     """Each channel is filtered along time alone, and then gated units mix the channels."""
 
     reach = 3
+
+    @staticmethod
+    def ends(width: int) -> Ends:
+        return Ends([nn.LayerNorm(width)], None, nn.LayerNorm(width))
 
     def __init__(self, settings: Tdnn) -> None:
         width = settings.width
@@ -82,18 +100,15 @@ class TimeDelayNetwork(nn.Module):
             nn.Conv2d(*FILTERS, (3, 3), (1, 2), (1, 1)),
             nn.ReLU(inplace=True),
         )
-        width, is_gated = settings.width, settings.kind == "gated"
-        filtered = FILTERS[1] * ((features + 3) // 4)
-        norm = [nn.LayerNorm(width)] if is_gated else [nn.ReLU(), RowNorm(width)]
-        self.input = nn.Sequential(nn.Linear(filtered, width), *norm)
-        layer = FilteredGatedLayer if is_gated else FactorisedLayer
+        layer = FilteredGatedLayer if settings.kind == "gated" else FactorisedLayer
+        width, filtered = settings.width, FILTERS[1] * ((features + 3) // 4)
+        after_input, narrow, last_norm = layer.ends(width)
+        self.input = nn.Sequential(nn.Linear(filtered, width), *after_input)
         self.hidden = [layer(settings) for _ in range(settings.layers)]
         for number, hidden in enumerate(self.hidden):
             self.add_module(f"hidden{number}", hidden)
-        narrow = width if is_gated else min(width, OUTPUT_BOTTLENECK)
-        self.bottleneck = nn.Identity() if is_gated else nn.Linear(width, narrow, bias=False)
-        self.norm = nn.LayerNorm(width) if is_gated else nn.Identity()
-        self.output = nn.Linear(narrow, outputs)
+        self.bottleneck = nn.Linear(width, narrow, bias=False) if narrow else nn.Identity()
+        self.norm, self.output = last_norm, nn.Linear(narrow or width, outputs)
         self.reach = settings.layers * layer.reach + 2  # rows on each side that a row depends on
 
     def forward(self, frames: Tensor) -> Tensor:
