@@ -21,6 +21,7 @@ from hybrid.graph.units import FIRST, LAST, OUTSIDE, SILENCE, Units
 from hybrid.language.grammar import Grammar
 from hybrid.language.guessing import Pronunciation
 from hybrid.language.lexicon import Lexicon
+from hybrid.language.variants import Variants, weight_of
 from hybrid.progress import some_of
 
 PAUSE_OR_NOT = math.log(0.5)
@@ -84,10 +85,11 @@ class Compiler:
         language_weight: float = 1.0,
         word_penalty: float = 0.0,
         junctions: bool = True,
+        variants: Variants | None = None,
     ) -> Compiled:
         spoken = {word: self.pronunciations(word) for word in grammar.words}
         builder = Builder(self.units, grammar, spoken)
-        builder.add_edges(language_weight, word_penalty)
+        builder.add_edges(language_weight, word_penalty, variants or {})
         return builder.finish(junctions)
 
 
@@ -110,14 +112,15 @@ class Builder:
             self.links.add(("leave", grammar.final, left, OUTSIDE), END, 0.0)
         self.add_pause(0)
 
-    def add_edges(self, language_weight: float, word_penalty: float) -> None:
+    def add_edges(self, language_weight: float, word_penalty: float, variants: Variants) -> None:
         for source, target, word, log_probability in self.grammar.edges:
             weight = language_weight * log_probability
             if word is None:
                 self.add_free_move(source, target, weight)
                 continue
             for units in self.spoken[word]:
-                self.add_word(Chain(word, units, source), target, weight - word_penalty)
+                own = weight + language_weight * weight_of(variants, word, units)
+                self.add_word(Chain(word, units, source), target, own - word_penalty)
             self.add_pause(target)
 
     def add_filler(self, chain: Chain) -> int:

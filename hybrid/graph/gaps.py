@@ -50,7 +50,7 @@ def compile_with_gaps(
     builder = Builder(
         units, grammar, {word: compiler.pronunciations(word) for word in grammar.words}
     )
-    builder.add_edges(1.0, 0.0)
+    builder.add_edges(1.0, 0.0, {})
     links, gaps = builder.links, []
     for node in range(grammar.final + 1):
         builder.add_pause(node)

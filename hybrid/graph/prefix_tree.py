@@ -34,6 +34,7 @@ class PrefixTree(NamedTuple):
     """S states, and one more from which the search starts. "first_" arrays bound ragged rows."""
 
     words: np.ndarray  # [ranks] the word of each
+    variant_weights: np.ndarray  # [ranks] what its word's n-gram score gains, said this way
     first_branch: np.ndarray  # [nodes + 1]
     first_rank: np.ndarray  # [branches]
     stop_rank: np.ndarray
@@ -88,6 +89,7 @@ def build_tree(
     pronunciations: Sequence[Sequence[str]],
     model: Ngrams,
     nat: float,
+    variant_weights: Sequence[float] | float = 0.0,
 ) -> PrefixTree:
     """`words` has each pronunciation's word in `model`, and `nat` is about its weight."""
     table, order = _ranked(units, pronunciations)
@@ -130,6 +132,7 @@ def build_tree(
     )
     tree = PrefixTree(
         ranked_words,
+        np.append(0.0, np.broadcast_to(variant_weights, len(words))[order]),
         first_branch,
         branches.first_rank,
         branches.stop_rank,

@@ -57,6 +57,8 @@ def contents_of(model: Model, compact: bool = False) -> Contents:
     tensors |= packing.prefixed("lexicon", packing.pack_lexicon(model.lexicon, compact))
     if isinstance(model.grammar, Ngrams):
         tensors |= packing.prefixed("ngrams", packing.pack_ngrams(model.grammar, compact))
+    if model.variants:
+        tensors["variants"] = packing.pack_variants(model.variants)
     if model.aligner:
         description["aligner"], inner = contents_of(model.aligner, compact)
         tensors |= packing.prefixed("aligner", inner)
@@ -93,6 +95,7 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
             code,
             aligner,
             saved.get("notes", {}),
+            packing.unpack_variants(contents.tensors.get("variants")),
         )
     except HybridError:
         raise

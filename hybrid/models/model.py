@@ -21,6 +21,7 @@ from hybrid.language.grammar import Grammar
 from hybrid.language.guessing import Pronunciation
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
+from hybrid.language.variants import Variants, still_true
 from hybrid.settings import Settings
 
 CACHED_STATES = 1_500_000  # of transcripts' graphs, which is about 200 MB
@@ -48,6 +49,7 @@ class Model:
     code: OwnCode = field(default_factory=OwnCode)
     aligner: "Model | None" = None  # scores every frame, where the emission skips some
     notes: dict[str, str] = field(default_factory=dict)  # notices that must travel with it
+    variants: Variants = field(default_factory=dict)
 
     def changed(self, **parts: Any) -> "Model":
         return dataclasses.replace(self, **parts)
@@ -73,6 +75,11 @@ class Model:
     @functools.cached_property
     def successors(self) -> Successors:
         return Successors(self.units, self.tables["successors"].numpy())
+
+    @functools.cached_property
+    def variants_in_use(self) -> Variants:
+        """They refine an n-gram model. Other grammars make all that they allow equally likely."""
+        return still_true(self.variants, self.lexicon) if isinstance(self.grammar, Ngrams) else {}
 
     def transcript_graph(self, words: tuple[str, ...]) -> Compiled:
         return self.compiler.compile(grammars.transcript(words))

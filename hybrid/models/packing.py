@@ -12,6 +12,7 @@ from hybrid import derived
 from hybrid.language.guessing import Guesser
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams, Trie
+from hybrid.language.variants import Variants
 from hybrid.models.storage import Contents
 
 Tensors = dict[str, Tensor]
@@ -51,6 +52,15 @@ def unpack_lexicon(tensors: Tensors) -> Lexicon:
     guessed = frozenset(word for word, mark in marked if mark == "1")
     guesser = Guesser(unpack_ngrams(rules)) if rules else None
     return Lexicon(entries, saved["spellings"], saved["fallback"], guessed, guesser)
+
+
+def pack_variants(variants: Variants) -> Tensor:
+    return pack_json({word: list(own.items()) for word, own in variants.items()})
+
+
+def unpack_variants(packed: Tensor | None) -> Variants:
+    saved = {} if packed is None else unpack_json(packed)
+    return {word: {tuple(spoken): weight for spoken, weight in own} for word, own in saved.items()}
 
 
 def pack_ngrams(model: Ngrams, compact: bool) -> Tensors:

@@ -27,7 +27,9 @@ class ExactDecoder(Decoder):
         sentences, self.timing = model.sentences(), model.settings.timing
         refuse("the grammar cannot be compiled", model.compiler.problems(sentences.words))
         self.words = sentences.words
-        self.compiled = model.compiler.compile(sentences, self.language_weight, self.word_penalty)
+        self.compiled = model.compiler.compile(
+            sentences, self.language_weight, self.word_penalty, variants=model.variants_in_use
+        )
         if self.timing.constraint:
             # States that are open together then share vectors, which the kernel skips whole.
             self.compiled = self.compiled.by_position()

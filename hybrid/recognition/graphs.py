@@ -28,8 +28,12 @@ class SequenceGraphs:
     def transcript(self, knowing: Model, words: tuple[str, ...]) -> Graph:
         """`knowing` is the model with a lexicon that has all the words."""
         model, decoding = self.model, self.model.settings.decoding
+        weight = 1.0 if decoding.language_weight is None else decoding.language_weight
         compiled = knowing.compiler.compile(
-            grammars.transcript(words), junctions=not self.of_phones
+            grammars.transcript(words),
+            weight,
+            junctions=not self.of_phones,
+            variants={} if self.of_phones else model.variants_in_use,
         )
         graph = compiled.weighted(model.log_transitions)
         if self.of_phones:  # which has its own weights for pauses
@@ -39,7 +43,6 @@ class SequenceGraphs:
         likelihood = grammars.best_score(self._sentences, words)
         if likelihood == -math.inf:  # it is none of the grammar's sentences
             return graph
-        weight = 1.0 if decoding.language_weight is None else decoding.language_weight
         added = weight * likelihood - len(words) * (decoding.word_penalty or 0.0)
         return altered(graph, log_start=graph.log_start + added)
 

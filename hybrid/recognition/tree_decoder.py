@@ -17,6 +17,7 @@ from hybrid.graph.prefix_tree import PrefixTree, build_tree
 from hybrid.jit import map_on_threads
 from hybrid.language import grammar as grammars
 from hybrid.language.ngrams import Ngrams, unigrams
+from hybrid.language.variants import weight_of
 from hybrid.models.model import Model
 from hybrid.recognition.decoder import Decoder, Path, Rivals
 from hybrid.recognition.exact_decoder import ExactDecoder
@@ -79,6 +80,7 @@ class TreeDecoder(Decoder):
             [model.lexicon.entries.get(word) for word in vocabulary],
             self.ngrams.log_probabilities[: 1 + len(vocabulary)],
             self._nat,
+            model.variants_in_use,
         )
         return PrefixTree(**derived.remembered(self._build_tree, inputs))
 
@@ -88,8 +90,10 @@ class TreeDecoder(Decoder):
         if not spoken:
             raise HybridError("the model can pronounce no word of its grammar; pass --lexicon")
         words, pronunciations = [index[word] for word, _ in spoken], [units for _, units in spoken]
+        weights = [weight_of(model.variants_in_use, *entry) for entry in spoken]
+        moves = model.log_transitions
         tree = build_tree(
-            model.units, model.log_transitions, words, pronunciations, self.ngrams, self._nat
+            model.units, moves, words, pronunciations, self.ngrams, self._nat, weights
         )
         return tree._asdict()
 

@@ -1,5 +1,6 @@
 """Which state each frame of an utterance is in. It outlives the graph and the tying."""
 
+import itertools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from hybrid.arrays import run_starts
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.units import FIRST, LAST, OUTSIDE, Units
+from hybrid.language.guessing import Pronunciation
 
 PAUSE = -1  # as a place in a word
 
@@ -72,6 +74,14 @@ class Alignment(NamedTuple):
         firsts = run_starts(self.words[spoken])
         lasts = np.append(firsts[1:], len(spoken)) - 1
         return np.column_stack([(stops - self.frames)[spoken[firsts]], stops[spoken[lasts]]])
+
+    def pronunciations(self, units: Units) -> list[Pronunciation]:
+        """How each word is said."""
+        firsts = run_starts(self.phones)
+        spoken = firsts[self.places[firsts] != PAUSE]
+        names = [units.names[unit] for unit in units.unit_of_state[self.states[spoken]]]
+        stops = np.flatnonzero(self.places[spoken] & LAST) + 1
+        return [tuple(names[start:stop]) for start, stop in itertools.pairwise([0, *stops])]
 
     def in_rows(self, stride: int) -> Self:
         """With one frame for each row of scores. A unit keeps at least one, so none is lost."""

@@ -88,7 +88,8 @@ def plan_adaptation(
         steps += _stage("adapting", *[adapt] * MAP_ITERATIONS)
     else:
         steps += _rounds(lesson, settings, range(lesson.rounds))
-    return steps + _stage("finishing", partial(adaptation.describe_new_states, fresh=fresh))
+    describe = partial(adaptation.describe_new_states, fresh=fresh)
+    return steps + _stage("finishing", describe, summaries.weigh_variants)
 
 
 def _stage(name: str, *acts: Callable[[Run], Figures]) -> list[Step]:

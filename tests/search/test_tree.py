@@ -90,10 +90,13 @@ def test_the_beam_widens_for_a_rare_word_while_tokens_are_few(widening, most_tok
 
 def assert_both_searches_agree(units, moves, lexicon, ngrams, scores):
     words = ngrams.spoken_words
-    compiled = Compiler(units, lexicon).compile(grammar.from_ngrams(ngrams, words), 1.5, 0.3)
+    rng, sentences = np.random.default_rng(0), grammar.from_ngrams(ngrams, words)
+    variants = {word: {one: -rng.uniform(0, 2) for one in lexicon.entries[word]} for word in words}
+    compiled = Compiler(units, lexicon).compile(sentences, 1.5, 0.3, variants=variants)
     exact = viterbi(torch.from_numpy(scores)[None], compiled.weighted(moves))
     spoken = [(ngrams.index[word], one) for word in words for one in lexicon.entries[word]]
-    tree = build_tree(units, moves, *zip(*spoken, strict=True), ngrams, 1.0)
+    weights = [weight for word in words for weight in variants[word].values()]
+    tree = build_tree(units, moves, *zip(*spoken, strict=True), ngrams, 1.0, weights)
     lattice = TreeSearch(tree, ngrams).search(scores, Knobs(1.5, 0.3, 1e9, 10**9, 5.0, True))
     assert lattice.score == pytest.approx(float(exact.score), abs=1e-3)
     found = [ngrams.vocabulary[word] for word in lattice.best]

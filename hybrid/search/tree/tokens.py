@@ -194,6 +194,8 @@ def _search(
                     word = np.int64(tree.branch_words[np.uint64(branch)])
                     own_link, own_words = link, words
                     if word != NO_WORD:
+                        rank = np.uint64(tree.first_rank[np.uint64(branch)])
+                        arriving += knobs.language_weight * tree.variant_weights[rank]
                         arriving -= knobs.word_penalty
                         own_words = (words * 0x01000193 + word + 1) & 0xFFFFFFFF
                     fork = tree.forks[np.uint64(tree.exit_shifts[way] + branch)]

@@ -27,7 +27,8 @@ class GrammarMmi:
 
     def __init__(self, run: Run) -> None:
         self.run, self.scale = run, GRAMMAR_SCALE * run.model.emission.stride
-        self.rivals = ExactDecoder(untimed(run.model, UNWEIGHTED)).graph
+        plain = run.model.changed(variants={})  # as the transcripts' graphs are
+        self.rivals = ExactDecoder(untimed(plain, UNWEIGHTED)).graph
 
     def transcripts(self, planned: Planned) -> list[Graph]:
         model = self.run.model

@@ -1,10 +1,14 @@
-"""What a model keeps of its last alignments: the states' timing, and which column follows which."""
+"""What a model keeps of its last alignments: timing, pronunciations, and what follows what."""
+
+from collections import Counter
 
 import numpy as np
 import torch
 
 from hybrid.graph.successors import merged_counts
 from hybrid.graph.units import SILENCE
+from hybrid.language import variants
+from hybrid.language.guessing import Pronunciation
 from hybrid.progress import log, some_of
 from hybrid.recognition import timing
 from hybrid.training import distributed
@@ -31,6 +35,18 @@ def summarize_states(run: Run) -> None:
         run.model.tables["hertz"] = torch.tensor([np.quantile(reaches, NARROWEST_SHARE)])
     if run.settings.units.kind != "words":
         run.model.tables["successors"] = torch.from_numpy(successor_counts(run))
+    weigh_variants(run)
+
+
+def weigh_variants(run: Run) -> None:
+    model, heard = run.model, Counter[tuple[str, Pronunciation]]()
+    if run.settings.units.kind == "words":
+        return
+    for number in run.aligned():
+        spoken = run.alignments[number].pronunciations(model.units)
+        heard.update(zip(run.data.items[number].words, spoken, strict=True))
+    heard = sum(distributed.gathered([heard]), Counter())
+    run.model = model.changed(variants=variants.estimated(heard, model.lexicon, model.variants))
 
 
 def timing_table(run: Run) -> tuple[torch.Tensor, np.ndarray]:
