@@ -15,10 +15,10 @@ def estimated(
     heard: Mapping[tuple[str, Pronunciation], int], lexicon: Lexicon, earlier: Variants
 ) -> Variants:
     """From how often each word was said in each way. Every way gets one more."""
-    found = dict(earlier := still_true(earlier, lexicon))
+    found = still_true(earlier, lexicon)
     for word in sorted({word for word, _ in heard}):
         counts = {spoken: heard.get((word, spoken), 0) + 1.0 for spoken in lexicon.lookup(word)}
-        odds = {spoken: math.exp(weight) for spoken, weight in earlier.get(word, {}).items()}
+        odds = {spoken: math.exp(weight) for spoken, weight in found.get(word, {}).items()}
         for spoken, own in odds.items():
             counts[spoken] += EARLIER_COUNT * own / sum(odds.values())
         if len(counts) > 1:

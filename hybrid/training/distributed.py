@@ -74,6 +74,11 @@ def gathered(items: list[Item]) -> list[Item]:
     return [item for part in parts for item in part]
 
 
+def merged(named: dict[str, Item]) -> dict[str, Item]:
+    """All processes' entries. Of those with one name, the lowest rank's is kept."""
+    return dict(reversed(gathered(list(named.items()))))
+
+
 def from_leader(value: Item) -> Item:
     """The first process's value."""
     values = [value]

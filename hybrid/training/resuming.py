@@ -49,8 +49,8 @@ def snapshot(run: Run, steps_done: int, identity: dict[str, Any]) -> Contents:
         "held_out": np.array(sorted(run.data.held_out), np.int64),
     }
     tensors |= {f"resume.{name}": torch.from_numpy(values) for name, values in state.items()}
-    kept = [(f"optimizer.{name}", storage.copied(value)) for name, value in run.optimizer.items()]
-    tensors |= dict(reversed(distributed.gathered(kept)))  # of what all keep, the leader's
+    kept = {f"optimizer.{name}": storage.copied(value) for name, value in run.optimizer.items()}
+    tensors |= distributed.merged(kept)
     return Contents(description | {"resume": identity | {"steps_done": steps_done}}, tensors)
 
 

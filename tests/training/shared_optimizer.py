@@ -20,7 +20,7 @@ def updated(slices):
                 one.grad = torch.randn(one.shape)
             optimizer.step(step, 0.01)
         kept = len(state)
-        state = dict(reversed(distributed.gathered(list(state.items()))))
+        state = distributed.merged(state)
     return parameters, state, kept
 
 
