@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         finetune,
         language_model,
         train,
+        train_rescorer,
         tune,
     )
 
@@ -44,6 +45,7 @@ __all__ = [
     "language_model",
     "read_corpus",
     "train",
+    "train_rescorer",
     "tune",
     "viterbi",
     "words_of",
@@ -69,6 +71,7 @@ _HOMES = {
         "finetune",
         "language_model",
         "train",
+        "train_rescorer",
         "tune",
     ],
 }

@@ -202,6 +202,7 @@ class Decoding(Section):
     beam: Positive | None = None
     tokens: Annotated[int, Field(ge=1, le=10**8)] = 4000
     text_share: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    rescorer_share: Annotated[float, Field(ge=0, lt=1)] = 0.5
     reject_noise: bool = True
     reject_below: Annotated[float, Field(ge=0, le=1)] = 0.0
 

@@ -29,12 +29,13 @@ from hybrid.language.text import words_of
 from hybrid.progress import log
 from hybrid.recognition.configure import Lexicons, lexicon_from
 from hybrid.recognition.recognizer import Recognizer
-from hybrid.settings import flatten
+from hybrid.settings import Settings, flatten
 from hybrid.tensors import choose_device
 from hybrid.training import distributed
 from hybrid.training.finetuning_run import finetuning_run
-from hybrid.training.loop import Files, execute
+from hybrid.training.loop import Files, execute, work_through
 from hybrid.training.new_run import Extras, new_run
+from hybrid.training.rescorer_run import rescorer_run
 from hybrid.training.run import Loss, OptimizerFactory
 from hybrid.training.tuning_run import tuning_run
 
@@ -240,14 +241,11 @@ def language_model(
         text, test: plain text files, folders of them, or corpora.
         words, ngrams: the most words, and the most n-grams of two words or more, to keep.
     """
-    bounds = {
-        "order": (order, limits.NGRAM_ORDER),
-        "words": (words, limits.VOCABULARY),
-        "ngrams": (ngrams, limits.NGRAMS),
-    }
-    for name, (value, most) in bounds.items():
-        if not 1 <= value <= most:
-            raise HybridError(f"--{name} must be from 1 to {most:,}; got {value:,}")
+    _check_sizes(
+        order=(order, 1, limits.NGRAM_ORDER),
+        words=(words, 1, limits.VOCABULARY),
+        ngrams=(ngrams, 1, limits.NGRAMS),
+    )
     check_writable(Path(out))
     tested = read_texts(test, None, encoding) if test else None
     vocabulary, tokens = read_texts(text, words, encoding)
@@ -257,6 +255,45 @@ def language_model(
     write_arpa(model, Path(out))
     facts = {"running_words": running_words, "ngrams": [len(level) for level in model.levels]}
     return facts | (perplexity(model, tested)._asdict() if tested else {})
+
+
+@torch.inference_mode(False)
+def train_rescorer(
+    text: Texts,
+    out: str | Path,
+    *,
+    words: int = 32_000,
+    width: int = 512,
+    epochs: float | None = None,
+    seed: int | None = None,
+    device: str | torch.device = "auto",
+    resume: bool = False,
+    metrics: Place = None,
+    encoding: str | None = None,
+) -> None:
+    """Train a recurrent language model, and write it for `Recognizer.configure(rescorer=out)`.
+
+    Args:
+        text: plain text files, folders of them, or corpora.
+        words, width: the most words to keep, and the LSTM's number of units.
+        epochs: passes over the text; by default one, or up to four if it is small.
+    """
+    _check_sizes(words=(words, 1, limits.VOCABULARY), width=(width, 8, limits.RESCORER_WIDTH))
+    if epochs is not None and not 0 < epochs <= limits.RESCORER_EPOCHS:
+        raise HybridError(
+            f"--epochs must be above 0, and at most {limits.RESCORER_EPOCHS}; got {epochs}"
+        )
+    files, settings = _files(out, resume, metrics, None), Settings().updated(_merged({}, seed=seed))
+    with distributed.joining(choose_device(device)) as where:
+        run, tasks = rescorer_run(read_texts(text, words, encoding), width, epochs, settings, where)
+        work_through(run, tasks, files)
+
+
+def _check_sizes(**bounded: tuple[int, int, int]) -> None:
+    """Each option comes as its value, the least and the most."""
+    for name, (value, least, most) in bounded.items():
+        if not least <= value <= most:
+            raise HybridError(f"--{name} must be from {least} to {most:,}; got {value:,}")
 
 
 def _own_network(changes: Mapping[str, Any], options: Mapping[str, Any]) -> NetworkFactory | None:

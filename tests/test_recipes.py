@@ -49,7 +49,7 @@ def likeness(tmp_path):
     for part in "train", "test":
         write(tmp_path / "speechocean762" / part / "wav.scp", f"a {spoken}")
         write(tmp_path / "speechocean762" / part / "text", f"a {SENTENCES[0]}")
-    write(tmp_path / "books" / "a.txt", ".\n".join(SENTENCES))
+    write(tmp_path / "books" / "a.txt", ".\n".join(SENTENCES * 6))
     return tmp_path
 
 

@@ -14,6 +14,7 @@ def evaluate(
     grammar: options.Grammar = None,
     lexicon: options.Lexicon = None,
     text: options.OwnText = None,
+    rescorer: options.Rescorer = None,
     reject: options.Reject = None,
     assignments: options.Assignments = None,
     device: options.Device = "auto",
@@ -25,7 +26,12 @@ def evaluate(
     utterances = options.corpus(data, encoding, allow_commands)
     settings = options.changes_from(None, assignments, encoding, reject)
     recognizer = hybrid.Recognizer.load(model, device, trust_network=trust_network).configure(
-        grammar=grammar, lexicon=lexicon, text=text, settings=settings, encoding=encoding
+        grammar=grammar,
+        lexicon=lexicon,
+        text=text,
+        rescorer=rescorer,
+        settings=settings,
+        encoding=encoding,
     )
     result = hybrid.evaluate(recognizer, utterances)
     (show_json if json else show_evaluation)(result.summary())

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import hybrid
 from hybrid.cli import options
@@ -12,9 +12,7 @@ from hybrid.progress import log
 
 
 def lm(
-    text: Annotated[
-        list[Path], Argument(metavar="TEXT...", help="Text files, folders of them, or corpora.")
-    ],
+    text: options.Texts,
     out: Annotated[Path, Option(metavar="FILE.arpa[.gz]", help="The ARPA file to write.")],
     order: Annotated[int, Option(metavar="N", help="The longest n-gram.")] = 3,
     words: Annotated[int, Option(metavar="N", help="Keep this many words at most.")] = 100_000,

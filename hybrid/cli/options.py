@@ -37,6 +37,9 @@ def _program(
 
 DATA_HELP = "A CSV of path, text and speaker; a folder for each word; or another corpus form."
 Data = Annotated[Path, Argument(metavar="DATA", help=DATA_HELP)]
+Texts = Annotated[
+    list[Path], Argument(metavar="TEXT...", help="Text files, folders of them, or corpora.")
+]
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A model file, or english, digits, commands or an4.")
 ]
@@ -90,6 +93,12 @@ OwnText = Annotated[
         "--text",
         metavar="TEXT",
         help="Mix this text's words into the language model. May be repeated.",
+    ),
+]
+Rescorer = Annotated[
+    str | None,
+    Option(
+        metavar="FILE", help="From `hybrid rescorer`, or a model that has one, such as english."
     ),
 ]
 Noise = Annotated[

@@ -36,6 +36,7 @@ def recognize(
     grammar: options.Grammar = None,
     lexicon: options.Lexicon = None,
     text: options.OwnText = None,
+    rescorer: options.Rescorer = None,
     nbest: Annotated[
         int, Option(metavar="N", min=0, max=1000, help="Also give the N best texts.")
     ] = 0,
@@ -63,7 +64,12 @@ def recognize(
 
         loaded = hybrid.Recognizer.load(model, device, trust_network=trust_network)
     recognizer = loaded.configure(
-        grammar=grammar, lexicon=lexicon, text=text, settings=settings, encoding=encoding
+        grammar=grammar,
+        lexicon=lexicon,
+        text=text,
+        rescorer=rescorer,
+        settings=settings,
+        encoding=encoding,
     )
     context.with_resource(starting_fast())
     results, failed = recognizer._recognize_each(utterances, nbest), False

@@ -12,6 +12,7 @@ def tune(
     grammar: options.Grammar = None,
     lexicon: options.Lexicon = None,
     text: options.OwnText = None,
+    rescorer: options.Rescorer = None,
     device: options.Device = "auto",
     trust_network: options.TrustNetwork = False,
     encoding: options.Encoding = None,
@@ -20,6 +21,8 @@ def tune(
     """Fit a model's language weight, word penalty and confidences to recordings."""
     utterances = options.corpus(data, encoding, allow_commands)
     original = hybrid.Recognizer.load(model, device, trust_network=trust_network)
-    changed = original.configure(grammar=grammar, lexicon=lexicon, text=text, encoding=encoding)
+    changed = original.configure(
+        grammar=grammar, lexicon=lexicon, text=text, rescorer=rescorer, encoding=encoding
+    )
     hybrid.tune(changed, utterances, out)
     log.info(f"wrote {out}")

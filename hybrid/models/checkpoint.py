@@ -15,7 +15,7 @@ from hybrid.graph.units import Units
 from hybrid.language.grammar import Edge, Grammar
 from hybrid.language.lexicon import Lexicon, cmudict_notice
 from hybrid.language.ngrams import Ngrams
-from hybrid.models import packing, storage
+from hybrid.models import packing, rescorers, storage
 from hybrid.models.model import Model, Sentences
 from hybrid.models.quantising import dequantised, quantised
 from hybrid.models.storage import Contents
@@ -29,7 +29,7 @@ def save(model: Model, path: Path, compact: bool = False) -> None:
 
 
 def load(name: str | Path, code: OwnCode = NO_CODE, trusted: bool = False) -> Model:
-    return model_from(storage.read(name), name, code, trusted)
+    return model_from(_read(name), name, code, trusted)
 
 
 def contents_of(model: Model, compact: bool = False) -> Contents:
@@ -59,6 +59,9 @@ def contents_of(model: Model, compact: bool = False) -> Contents:
         tensors |= packing.prefixed("ngrams", packing.pack_ngrams(model.grammar, compact))
     if model.variants:
         tensors["variants"] = packing.pack_variants(model.variants)
+    if model.rescorer:
+        own = rescorers.contents_of(model.rescorer, compact)
+        description, tensors = description | own.description, tensors | own.tensors
     if model.aligner:
         description["aligner"], inner = contents_of(model.aligner, compact)
         tensors |= packing.prefixed("aligner", inner)
@@ -96,6 +99,7 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
             aligner,
             saved.get("notes", {}),
             packing.unpack_variants(contents.tensors.get("variants")),
+            rescorers.rescorer_from(contents),
         )
     except HybridError:
         raise
@@ -110,7 +114,7 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
 
 def describe(name: str | Path) -> dict[str, Any]:
     """Facts about a model, without running any code of its author's."""
-    contents = storage.read(name)
+    contents = _read(name)
     saved, settings = contents.description, _settings(contents)
     if needs_own_code(settings):
         learned = contents.section("emission.network") or contents.section("emission")
@@ -121,6 +125,7 @@ def describe(name: str | Path) -> dict[str, Any]:
     described = grammar if isinstance(grammar, str) else "from a file"
     if isinstance(grammar, Ngrams):
         described = f"a {grammar.order}-gram model with {len(grammar.words) - 1:,} n-grams"
+        described += ", and a rescorer" * ("rescorer" in saved)
         vocabulary = [word for word in grammar.spoken_words if word in lexicon.entries]
     return {
         "format": saved["format"],
@@ -137,6 +142,15 @@ def describe(name: str | Path) -> dict[str, Any]:
         "history": saved["history"],
         "notes": saved.get("notes", {}),
     }
+
+
+def _read(name: str | Path) -> Contents:
+    contents = storage.read(name)
+    if "rescorer" in contents.description and "settings" not in contents.description:
+        raise HybridError(
+            f"{name} is a rescorer and hears nothing; give it to a model as --rescorer"
+        )
+    return contents
 
 
 def _settings(contents: Contents) -> Settings:

@@ -21,6 +21,7 @@ from hybrid.language.grammar import Grammar
 from hybrid.language.guessing import Pronunciation
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
+from hybrid.language.rescorer import Rescorer
 from hybrid.language.variants import Variants, still_true
 from hybrid.settings import Settings
 
@@ -50,6 +51,7 @@ class Model:
     aligner: "Model | None" = None  # scores every frame, where the emission skips some
     notes: dict[str, str] = field(default_factory=dict)  # notices that must travel with it
     variants: Variants = field(default_factory=dict)
+    rescorer: Rescorer | None = None  # of the n-gram model; it stays on the CPU, as its search does
 
     def changed(self, **parts: Any) -> "Model":
         return dataclasses.replace(self, **parts)
@@ -80,6 +82,11 @@ class Model:
     def variants_in_use(self) -> Variants:
         """They refine an n-gram model. Other grammars make all that they allow equally likely."""
         return still_true(self.variants, self.lexicon) if isinstance(self.grammar, Ngrams) else {}
+
+    @property
+    def rescorer_in_use(self) -> Rescorer | None:
+        is_wanted = isinstance(self.grammar, Ngrams) and self.settings.decoding.rescorer_share > 0
+        return self.rescorer if is_wanted else None
 
     def transcript_graph(self, words: tuple[str, ...]) -> Compiled:
         return self.compiler.compile(grammars.transcript(words))

@@ -16,6 +16,7 @@ from hybrid.language.arpa import is_arpa, read_arpa
 from hybrid.language.jsgf import read_jsgf
 from hybrid.language.lexicon import Lexicon, read_lexicons
 from hybrid.language.ngrams import MARKERS, Ngrams
+from hybrid.models import rescorers
 from hybrid.models.model import Model, Sentences
 from hybrid.progress import log, some_of
 from hybrid.recognition.decoder import check_decoding
@@ -154,6 +155,7 @@ def reconfigured(
     text: Texts | None,
     changes: Mapping[str, Any] | None,
     encoding: str | None,
+    rescorer: str | Path | None = None,
 ) -> Model:
     settings = model.settings.updated(changes)
     fixed = [
@@ -171,14 +173,30 @@ def reconfigured(
     if grammar is not None:
         sentences, known = read_grammar(grammar, encoding), model.lexicon
         extended = lexicon_for(sentences, str(grammar), known, known, model.units, settings)
-        model = model.changed(grammar=sentences, lexicon=extended)
+        model = model.changed(grammar=sentences, lexicon=extended, rescorer=None)
     if text:
         own = kneser_ney.estimate(*read_texts(text, None, encoding), OWN_TEXT_ORDER)
         model = with_own_text(model, own, "the text")
     if added and grammar is None:
         model = with_new_words(model, added.task_words())
-    check_decoding(settings, model.grammar, model.code)
+    if rescorer is not None:
+        model = with_rescorer(model, rescorer)
+    check_decoding(settings, model.grammar, model.code, model.rescorer_in_use is not None)
     return model
+
+
+def with_rescorer(model: Model, name: str | Path) -> Model:
+    if not isinstance(model.grammar, Ngrams):
+        raise HybridError(
+            f"{name} can rescore only an n-gram model, and this model has none; make one with "
+            "`hybrid lm`, and pass it as --grammar"
+        )
+    rescorer = rescorers.load(name)
+    if _share_of(model.grammar, set(rescorer.vocabulary)) < LEAST_KNOWN_SHARE:
+        raise HybridError(
+            f"{name} shares few words with the n-gram model; train both on the same text"
+        )
+    return model.changed(rescorer=rescorer)
 
 
 def with_new_words(model: Model, words: Sequence[str]) -> Model:
@@ -189,14 +207,19 @@ def with_new_words(model: Model, words: Sequence[str]) -> Model:
     return model.changed(grammar=mixing.with_unigrams(model.grammar, new)) if new else model
 
 
-def _shares_enough(model: Ngrams, name: str, known: Collection[str]) -> bool:
+def _share_of(model: Ngrams, known: Collection[str]) -> float:
+    """How many of the model's running words are known, from 0 to 1."""
     chances = np.exp(model.log_probabilities[1 + len(MARKERS) : 1 + len(model.vocabulary)])
     is_known = [word in known for word in model.spoken_words]
-    share = chances[is_known].sum() / max(chances.sum(), 1e-30)
+    return float(chances[is_known].sum() / max(chances.sum(), 1e-30))
+
+
+def _shares_enough(model: Ngrams, name: str, known: Collection[str]) -> bool:
+    share, words = _share_of(model, known), len(model.spoken_words)
     if share < LEAST_KNOWN_SHARE and known:
         log.warning(
-            f"{name} shares few words with the lexicon: {len(known):,} of its {len(is_known):,}, "
+            f"{name} shares few words with the lexicon: {len(known):,} of its {words:,}, "
             "so the others are not guessed; check that the two are in the same language and "
             "alphabet, or pass a larger --lexicon"
         )
-    return bool(share >= LEAST_KNOWN_SHARE)
+    return share >= LEAST_KNOWN_SHARE

@@ -61,7 +61,9 @@ class Decoder:
         raise NotImplementedError
 
 
-def check_decoding(settings: Settings, grammar: Sentences, code: OwnCode) -> None:
+def check_decoding(
+    settings: Settings, grammar: Sentences, code: OwnCode, rescores: bool = False
+) -> None:
     """Refuse the settings that this kind of model cannot follow."""
     timing, isolated = settings.timing, grammar == "word"
     has_templates = emission_class(settings, code).learning is Learning.TEMPLATES
@@ -74,6 +76,8 @@ def check_decoding(settings: Settings, grammar: Sentences, code: OwnCode) -> Non
             has_templates and (timing.constraint or timing.durations != "none"),
         "decoding.search=tree needs an n-gram model or --grammar loop; set it to auto":
             settings.decoding.search == "tree" and (isolated or isinstance(grammar, Grammar)),
+        "a rescorer needs the tree search and no durations; set decoding.rescorer_share=0":
+            rescores and (settings.decoding.search == "exact" or timing.durations != "none"),
     }  # fmt: skip
     refuse("settings conflict", [message for message, holds in conflicts.items() if holds])
 

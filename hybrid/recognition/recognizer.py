@@ -72,16 +72,19 @@ class Recognizer:
         grammar: str | Path | None = None,
         lexicon: Lexicons = None,
         text: Texts | None = None,
+        rescorer: str | Path | None = None,
         settings: Mapping[str, Any] | None = None,
         encoding: str | None = None,
     ) -> "Recognizer":
         """A recogniser with the same acoustics and another grammar, more words or other settings.
 
         `grammar` is "word", "loop", or a JSGF or ARPA file. `text` names files whose words and
-        phrases are mixed into the n-gram model. `settings` may change the sections `decoding`,
-        `timing`, `alignment` and `lexicon`.
+        phrases are mixed into the n-gram model. `rescorer` is a file from `train_rescorer`; a
+        model's own goes with its grammar. `settings` may change the sections `decoding`, `timing`,
+        `alignment` and `lexicon`.
         """
-        return Recognizer(reconfigured(self._model, grammar, lexicon, text, settings, encoding))
+        model = reconfigured(self._model, grammar, lexicon, text, settings, encoding, rescorer)
+        return Recognizer(model)
 
     @property
     def vocabulary(self) -> list[str]:

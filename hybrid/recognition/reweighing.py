@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from rapidfuzz.distance import Levenshtein, Postfix, Prefix
+from rapidfuzz.distance import Levenshtein
 
 from hybrid.language.ngrams import END, START, Ngrams
 from hybrid.recognition.decoder import Rivals
+from hybrid.recognition.edits import edit_between, winners
 
 
 def errors_after(
@@ -23,18 +24,6 @@ def errors_after(
     leads = scores - scores[0] + changes @ [logs - logs[0], lengths[0] - lengths]
     truth = [ngrams.index.get(word, -1) for word in said]
     mistakes = [Levenshtein.distance(truth, words) for words in sentences]
-    errors = np.full(len(changes), mistakes[0])
-    for place, own in enumerate(leads):
-        is_replaced = np.zeros(len(best) + 1, bool)
-        for rival in np.argsort(-own)[: np.count_nonzero(own > 0)]:
-            stretch = _stretch(best, sentences[rival])
-            if not is_replaced[stretch].any():
-                is_replaced[stretch] = True
-                errors[place] += mistakes[rival] - mistakes[0]
-    return errors
-
-
-def _stretch(best: Sequence[int], rival: Sequence[int]) -> slice:
-    """The words of `best` that the rival changes, and the one after, whose history it changes."""
-    first = Prefix.similarity(best, rival)
-    return slice(first, len(best) - Postfix.similarity(best[first:], rival[first:]) + 1)
+    edits = [edit_between(best, words) for words in sentences]
+    more = np.subtract(mistakes, mistakes[0])
+    return np.array([mistakes[0] + more[winners(edits, own)].sum() for own in leads])

@@ -21,6 +21,7 @@ from hybrid.language.variants import weight_of
 from hybrid.models.model import Model
 from hybrid.recognition.decoder import Decoder, Path, Rivals
 from hybrid.recognition.exact_decoder import ExactDecoder
+from hybrid.recognition.rescoring import Rescoring
 from hybrid.search import viterbi
 from hybrid.search.tree.lattice import Lattice
 from hybrid.search.tree.search import TreeSearch
@@ -31,14 +32,19 @@ MOST_EXACT_STATES = 40_000
 COPIES_ACROSS_WORDS = 6  # how much larger a loop is where its contexts cross words
 USUAL_NGRAM_WEIGHT = 4.0  # in units of 1 / the emission's search scale
 # These are nats of the language model.
-BEAM, LATTICE_BEAM = 12.0, 7.0
+BEAM, LATTICE_BEAM, RESCORING_BEAM = 12.0, 7.0, 5.0
 # A rare word pays most of its cost before it is heard, and needs more room than the usual beam.
 WIDENING = 1.25
 NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whole too
 
 
 def decoder_for(model: Model) -> Decoder:
-    return TreeDecoder(model) if needs_tree(model) else ExactDecoder(model)
+    return TreeDecoder(model) if uses_tree(model) else ExactDecoder(model)
+
+
+def uses_tree(model: Model) -> bool:
+    """Only the tree search leaves the lattice that a rescorer works on."""
+    return model.rescorer_in_use is not None or needs_tree(model)
 
 
 def needs_tree(model: Model) -> bool:
@@ -68,6 +74,8 @@ class TreeDecoder(Decoder):
         else:
             self.ngrams = unigrams(model.vocabulary, -math.log(len(model.vocabulary)))
         self._search = TreeSearch(self._tree(), self.ngrams)
+        rescorer, share = model.rescorer_in_use, model.settings.decoding.rescorer_share
+        self._rescoring = Rescoring(rescorer, self.ngrams, share) if rescorer else None
 
     def _tree(self) -> PrefixTree:
         model, vocabulary = self.model, self.ngrams.vocabulary
@@ -106,10 +114,16 @@ class TreeDecoder(Decoder):
     def search(self, scores: Tensor, rows: Tensor) -> list[Path | None]:
         tables = unstack(scores.cpu(), rows)
         lattices = self._lattices(tables, LATTICE_BEAM)
+        rivals = iter(self._rescored([list(one.rivals()) for one in lattices if one]))
         return [
-            None if lattice is None else self._path(table, lattice)
+            self._path(table, next(rivals)) if lattice else None
             for table, lattice in zip(tables, lattices, strict=True)
         ]
+
+    def _rescored(self, searches: list[Rivals]) -> list[Rivals]:
+        if self._rescoring is None:
+            return searches
+        return self._rescoring.rescored(searches, self.language_weight, RESCORING_BEAM * self._nat)
 
     def _lattices(self, tables: Sequence[Tensor], lattice_beam: float) -> list[Lattice | None]:
         knobs = self._knobs(lattice_beam)
@@ -117,8 +131,12 @@ class TreeDecoder(Decoder):
 
     def alternatives(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
         lattice = self._search.search(scores.numpy(force=True), self._knobs(math.inf))
-        found = itertools.islice(lattice.sentences(), count) if lattice else ()
-        return [(self.spelt(sentence), score) for sentence, score in found]
+        if lattice is None:
+            return []
+        found = (
+            self._rescored([list(lattice.rivals())])[0] if self._rescoring else lattice.sentences()
+        )
+        return [(self.spelt(words), score) for words, score in itertools.islice(found, count)]
 
     def spelt(self, sentence: Sequence[int]) -> list[str]:
         return [self.ngrams.vocabulary[word] for word in sentence]
@@ -143,11 +161,10 @@ class TreeDecoder(Decoder):
             1.0 if decoding.beam else WIDENING,
         )
 
-    def _path(self, scores: Tensor, lattice: Lattice) -> Path:
-        compiled = self.model.transcript_graph(tuple(self.spelt(lattice.best)))
+    def _path(self, scores: Tensor, rivals: Rivals) -> Path:
+        compiled = self.model.transcript_graph(tuple(self.spelt(rivals[0][0])))
         graph = compiled.weighted(self.model.log_transitions)
         states = viterbi(scores[None].to(torch.float32), graph).states[0].numpy()
-        rivals = list(lattice.rivals())
         return Path(compiled, states, self._margins(rivals), rivals)
 
     def _margins(self, rivals: Rivals) -> np.ndarray:

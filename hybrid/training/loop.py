@@ -1,23 +1,26 @@
 """The one training loop: run the steps, log them, and keep what a resume needs."""
 
 import collections
+import functools
 import json
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
 from hybrid.errors import HybridError
 from hybrid.files import check_writable, write_text
-from hybrid.models import checkpoint, storage
+from hybrid.models import storage
 from hybrid.models.model import Model
+from hybrid.models.storage import Contents
 from hybrid.progress import log
+from hybrid.settings import Settings
 from hybrid.training import distributed, resuming
-from hybrid.training.run import Run, Step
-from hybrid.training.stages.backprop import Diverged
+from hybrid.training.run import Diverged, Figures, Run, Step
 
 SAVING_SHARE = 0.03  # of the time, at most, unless training.save_seconds is 0
 PROGRESS_SECONDS = 30
@@ -43,18 +46,55 @@ class Files:
         return self.out and self.out.with_name(f"{self.out.name}.resume")
 
 
+class Job(Protocol):
+    """What the loop needs of whatever is trained: an acoustic model, or a rescorer."""
+
+    @property
+    def settings(self) -> Settings: ...
+    @property
+    def device(self) -> torch.device: ...
+    @property
+    def history(self) -> list[dict[str, Any]]: ...
+    @property
+    def name(self) -> str: ...
+    def identity(self) -> dict[str, Any]:
+        """All that must be the same for a resumed run to end in the same model."""
+
+    def snapshot(self) -> Contents: ...
+    def restore(self, contents: Contents, path: Path, identity: dict[str, Any]) -> None:
+        """Take the state of a snapshot, or refuse one whose identity was another."""
+
+    def save(self, path: Path) -> None: ...
+
+
+class Task(NamedTuple):
+    """A step that knows its run."""
+
+    stage: str
+    act: Callable[[], Figures]
+
+
 def execute(run: Run, steps: list[Step], files: Files) -> Model:
-    """Each step has its own seed and ends in a complete state, so a resumed run repeats exactly."""
+    tasks = [Task(step.stage, functools.partial(step.act, run)) for step in steps]
+    work_through(resuming.ModelJob(run, steps), tasks, files)
+    return run.model
+
+
+def work_through(job: Job, tasks: list[Task], files: Files) -> None:
+    """Each task has its own seed and ends in a complete state, so a resumed run repeats exactly."""
     progress, leads = files.progress, distributed.rank() == 0
-    identity = resuming.identity(run, steps) if progress else {}
-    first = resuming.resume(run, progress, identity) if files.resume and progress else 0
-    reporter, next_save = _Reporter(steps, files), -math.inf
-    for place in range(first, len(steps)):
-        devices = [run.model.device] if run.model.device.type == "cuda" else []
+    identity = job.identity() if progress else {}
+    first = 0
+    if files.resume and progress and (saved := resuming.read(progress)):
+        job.restore(saved, progress, identity)
+        first = saved.description["resume"]["steps_done"]
+    reporter, next_save = _Reporter(tasks, files), -math.inf
+    for place in range(first, len(tasks)):
+        devices = [job.device] if job.device.type == "cuda" else []
         try:
             with torch.no_grad(), torch.random.fork_rng(devices):
-                torch.manual_seed(run.settings.seed * 10_000 + place)
-                figures = steps[place].act(run)
+                torch.manual_seed(job.settings.seed * 10_000 + place)
+                figures = tasks[place].act()
         except Diverged as error:
             if progress is None or place == 0:
                 raise
@@ -62,31 +102,30 @@ def execute(run: Run, steps: list[Step], files: Files) -> Model:
                 f"{error}. The last good state is in {progress}, which loads as a model"
             ) from None
         if figures:
-            named = {"step": len(run.model.history) + 1, "emission": run.model.settings.emission}
-            run.model.history.append(named | figures)
+            job.history.append({"step": len(job.history) + 1, "emission": job.name} | figures)
         if leads:
-            reporter.step_done(place, run.model.history if figures else None)
+            reporter.step_done(place, job.history if figures else None)
         is_due = time.monotonic() >= next_save or "round" in (figures or ())
         if progress and distributed.from_leader(is_due):
-            started, snapshot = time.monotonic(), resuming.snapshot(run, place + 1, identity)
+            started, snapshot = time.monotonic(), job.snapshot()
+            snapshot.description["resume"] = identity | {"steps_done": place + 1}
             if leads:
                 storage.write(snapshot, progress)
-            least = run.settings.training.save_seconds
+            least = job.settings.training.save_seconds
             next_save = started + (
                 least and max(least, (time.monotonic() - started) / SAVING_SHARE)
             )
     reporter.close()
     if files.out and progress and leads:
-        checkpoint.save(run.model, files.out)
+        job.save(files.out)
         progress.unlink(missing_ok=True)
-    return run.model
 
 
 class _Reporter:
     """The log, the metrics file and TensorBoard."""
 
-    def __init__(self, steps: list[Step], files: Files) -> None:
-        self.stages, self.files = [step.stage for step in steps], files
+    def __init__(self, tasks: list[Task], files: Files) -> None:
+        self.stages, self.files = [task.stage for task in tasks], files
         self.board = _tensorboard(files)
         self.last_step = self.last_said = time.monotonic()
         self.seconds: dict[str, list[float]] = collections.defaultdict(list)

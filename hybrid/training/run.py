@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hybrid.data.store import Store
+from hybrid.errors import HybridError
 from hybrid.graph.compiled import Compiled
 from hybrid.models.model import Model
 from hybrid.settings import Settings
@@ -20,6 +21,10 @@ SAMPLE_FRAMES = 100_000
 OptimizerFactory = Callable[[list[torch.nn.Parameter]], torch.optim.Optimizer]
 Loss = Callable[[Tensor, Tensor], Tensor]  # from logits [N, E] and labels [N]
 Figures = dict[str, Any] | None
+
+
+class Diverged(HybridError):
+    """The loss stopped being finite."""
 
 
 class Sample(NamedTuple):

@@ -21,6 +21,9 @@ def test_models_of_every_released_format_still_open(path):
         model.scores(samples, 8000)[::12, :5], expected["scores"], rtol=2e-3, atol=2e-2
     )
     assert model.recognize(say("two").samples, 8000).text == "two"
+    if "rescored" in expected:
+        found = model.recognize(say("two").samples, 8000, nbest=1).alternatives[0].score
+        assert found == pytest.approx(expected["rescored"], abs=0.1)
     assert model.settings.items() >= expected["settings"].items()
 
 

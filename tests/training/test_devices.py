@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import stand_in
 import torch
-from support import QUICK, WORDS, rows_of, say
+from support import QUICK, WORDS, rows_of, say, write
 
 import hybrid
 from hybrid import HybridError
+from hybrid.models import rescorers
 from hybrid.tensors import splitting_on_full_memory
 
 pytestmark = pytest.mark.filterwarnings("ignore:Triton does not run on meta")
@@ -63,6 +64,12 @@ def test_training_finetuning_recognition_and_alignment(device, emission, changes
         assert len({one.recognize(samples, 8000, nbest=2).text for one in pair}) == 1
     ours, theirs = (one.align(samples, "one two", 8000).words for one in (model, on_cpu))
     assert [word.end for word in ours] == [word.end for word in theirs]
+
+
+def test_a_rescorer(device, tmp_path):
+    text = write(tmp_path / "text.txt", "One two six. " * 50)
+    hybrid.train_rescorer(text, tmp_path / "rescorer", width=8, device=device)
+    assert rescorers.load(tmp_path / "rescorer").projection.weight.isfinite().all()
 
 
 def test_an_hmm(device):

@@ -20,7 +20,7 @@ from hybrid.training import distributed, schedules
 from hybrid.training.corpus import examples
 from hybrid.training.corpus.examples import Examples, Planned, Source
 from hybrid.training.corpus.pieces import Group, Pieces
-from hybrid.training.run import Figures, Run, Step
+from hybrid.training.run import Diverged, Figures, Run, Step
 from hybrid.training.stages import losses, online, realignment, summaries, tuning
 from hybrid.training.stages.baum_welch import update_transitions
 from hybrid.training.stages.lesson import Lesson, trainable
@@ -35,10 +35,6 @@ MMI_FROM = 0.6
 SILENCE_SHARE = 0.15  # of the frames of speech
 SOFT_TARGETS = 4
 _SUMS = "sums"  # in the optimiser's state: of the round's losses, accuracies and measurements
-
-
-class Diverged(HybridError):
-    """The loss stopped being finite."""
 
 
 def round_steps(lesson: Lesson, number: int, is_online: bool) -> list[Step]:

@@ -4,7 +4,7 @@ Neighbouring bands and frames are strongly correlated, and Adam can only rescale
 Rotating the axes first lets a few thousand updates do the work of several times as many.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,7 @@ class Optimizer:
     """`state` is a flat dict of tensors, which the run saves as it is.
 
     The rotations multiply matrices in the type `products`; all that is kept stays float32.
+    `sparse` matrices stay unrotated: a row that few updates reach would leap when the axes turn.
     Among several processes, each parameter has one that keeps its state and updates it for all.
     """
 
@@ -41,8 +42,10 @@ class Optimizer:
         decay: float,
         rotate: bool,
         products: torch.dtype | None = None,
+        sparse: Collection[nn.Parameter] = (),
     ) -> None:
-        self.parameters, self.state, self.decay, self.rotate = parameters, state, decay, rotate
+        self.parameters, self.state, self.decay = parameters, state, decay
+        self.rotates = [rotate and all(one is not other for other in sparse) for one in parameters]
         self.products = products
         self.owners = distributed.owners_of(parameters)
         self.own = [n for n, owner in enumerate(self.owners) if owner == distributed.rank()]
@@ -98,7 +101,7 @@ class Optimizer:
     def _bases(self, place: int, gradient: Tensor, mean: Tensor, steps: int) -> dict[int, Tensor]:
         """Each side's eigenvectors of the gradients' covariance. `mean` turns with them."""
         bases = {}
-        for side in (ROWS, COLUMNS) if self.rotate and min(gradient.shape) > 1 else ():
+        for side in (ROWS, COLUMNS) if self.rotates[place] and min(gradient.shape) > 1 else ():
             if gradient.shape[side] > WIDEST:
                 continue
             shape = (gradient.shape[side],) * 2

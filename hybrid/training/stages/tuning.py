@@ -16,7 +16,7 @@ from hybrid.recognition import confidence
 from hybrid.recognition.decoder import Decoder, score_table
 from hybrid.recognition.exact_decoder import ExactDecoder
 from hybrid.recognition.reweighing import errors_after
-from hybrid.recognition.tree_decoder import USUAL_NGRAM_WEIGHT, TreeDecoder, needs_tree
+from hybrid.recognition.tree_decoder import USUAL_NGRAM_WEIGHT, TreeDecoder, needs_tree, uses_tree
 from hybrid.settings import Timing
 from hybrid.training import distributed
 from hybrid.training.run import Figures, Run
@@ -74,7 +74,7 @@ def tune_decoding(run: Run) -> Figures:
     model, errors = untimed(run.model), None
     best = usual_weights(model)
     if run.data.held_out and model.grammar != "word":
-        best, errors = (_climb if needs_tree(model) else _try_all)(run, model)
+        best, errors = (_climb if uses_tree(model) else _try_all)(run, model)
     run.model.settings = run.model.settings.updated(best.as_settings())
     return (
         None if errors is None else best._asdict() | {"held_out_wer": errors / _held_out_words(run)}
