@@ -1,6 +1,8 @@
-"""The shipped `english` model: a factorised TDNN trained on a day of speech, and a 4-gram."""
+"""The shipped `english` model: a gated TDNN trained on a day of speech, a 4-gram and a rescorer."""
 
 import dataclasses
+import itertools
+import math
 import sys
 import zlib
 from pathlib import Path
@@ -21,25 +23,31 @@ HELD_OUT_EVERY, COPY_EVERY = 10, 6
 CODECS = [("mp3", "MPEG_LAYER_III", RATE), ("ogg", "OPUS", RATE), ("wav", "GSM610", 8000)]
 SETTINGS = {
     "emission": "tdnn",
-    "features": {"sample_rate": RATE, "bands": 32},  # or the GSM copies would set the rate
-    "tdnn": {"kind": "factorised", "layers": 14, "width": 512, "bottleneck": 160},
+    "features.sample_rate": RATE,  # or the GSM copies would set the rate
+    "tdnn": {"kind": "gated", "layers": 10, "width": 256, "bottleneck": 288, "dropout": 0.05},
     "training": {
         "held_out": 0,
         "rounds": 10,
-        "epochs": 12,
+        "epochs": 8,
         "batch_frames": 9600,
-        "learning_rate": 2.5e-3,
+        "weight_decay": 0.1,
     },
-    "units.tied_states": 1400,
-    # As the shipped file was trained; a large corpus's defaults are for the gated layers.
-    "features.warp_voices": False,
-    "training.weight_decay": 0.05,
-    "augment.warp": 0.12,
-    "augment.bend": 0,
-    "augment.contrast": 0,
-    "augment": {"narrow_band": 0.2, "noise": 0.3, "reverb": 0.12},
+    "units.tied_states": 1200,
+    "augment": {"narrow_band": 0.15, "noise": 0.25, "reverb": 0.1},
 }
-LARGEST_NGRAMS = {"order": 4, "ngrams": 14_500_000}  # that leave the file under 40 MB
+FURTHER = {
+    "finetune": {"updates": 7200, "learning_rate": 2e-3, "hold": 0},
+    "training.batch_frames": 9600,
+    "augment.narrow_band": 0.2,
+}
+ON_SINGLE_WORDS = {
+    "finetune": {"updates": 360, "learning_rate": 2e-4, "hold": 0},
+    "training.batch_frames": 9600,
+    "augment.narrow_band": 0.3,
+}
+LEAST_WORD_SECONDS, LEAST_PAUSE_SECONDS = 0.2, 0.1
+RESCORER_EPOCHS = 0.03
+LARGEST_NGRAMS = {"order": 4, "ngrams": 14_500_000}  # that leave room for the rest in 40 MB
 TRANSCRIPTS_SHARE = 0.02  # of the language model, for words that old books lack
 
 
@@ -88,23 +96,53 @@ def corpora(experiment):
     return [dataclasses.replace(one, text=one.text.lower()) for one in train], tests
 
 
+def single_words(model, utterances):
+    """The words beside a pause, each cut out as an utterance. They sound most like commands."""
+    for one in utterances:
+        try:
+            words = [word for word in model.align(one, one.text).words if word.found]
+        except hybrid.HybridError:
+            continue  # training skips it too, and says why
+        inner = (after.start - before.end for before, after in itertools.pairwise(words))
+        pauses = itertools.pairwise([math.inf, *inner, math.inf])
+        for word, around in zip(words, pauses, strict=False):
+            if max(around) >= LEAST_PAUSE_SECONDS and word.end - word.start >= LEAST_WORD_SECONDS:
+                yield dataclasses.replace(one, text=word.word, start=word.start, end=word.end)
+
+
 def network(train, experiment):
-    path = experiment.out / "network.safetensors"
-    if path.exists():
-        return hybrid.Recognizer.load(path)
-    return hybrid.train(
-        train,
-        path,
-        settings=experiment.settings(SETTINGS),
-        lexicon="cmudict",
-        noise=experiment.noise(),
-        cache=experiment.out / "features",
-        resume=True,
+    """Three stages, each of which is skipped if its file is there."""
+    first, second, third = (
+        experiment.out / f"{name}.safetensors" for name in ("network", "further", "polished")
     )
+    options = {"noise": experiment.noise(), "cache": experiment.out / "features", "resume": True}
+    hurried = {"finetune": {"updates": 3}} if experiment.quick else {}
+    if not first.exists():
+        settings = experiment.settings(SETTINGS)
+        hybrid.train(train, first, settings=settings, lexicon="cmudict", **options)
+    if not second.exists():
+        read = [one for one in train if one.path.is_relative_to(experiment.folder("LibriSpeech"))]
+        hybrid.finetune(first, train + read, second, settings=FURTHER | hurried, **options)
+    if not third.exists():
+        data = [*train[1::4], *single_words(hybrid.Recognizer.load(second), train[::6])]
+        hybrid.finetune(second, data, third, settings=ON_SINGLE_WORDS | hurried, **options)
+    return hybrid.Recognizer.load(third)
+
+
+def rescorer(experiment):
+    """Without a folder of books, the shipped model's."""
+    path = experiment.out / "books.rescorer"
+    try:
+        books = experiment.folder("books")
+    except hybrid.HybridError:
+        return "english"
+    if not path.exists():
+        hybrid.train_rescorer(books, path, epochs=RESCORER_EPOCHS, resume=True)
+    return path
 
 
 def with_language(model, train, experiment):
-    """The model with the books' n-grams, and a little of the transcripts'."""
+    """The model with the books' n-grams and rescorer, and a little of the transcripts."""
     transcripts, usual_share = (
         experiment.out / "transcripts.txt",
         model.settings["decoding.text_share"],
@@ -114,6 +152,7 @@ def with_language(model, train, experiment):
         grammar=books_model(experiment, "books4", **LARGEST_NGRAMS),
         lexicon="cmudict",
         text=transcripts,
+        rescorer=rescorer(experiment),
         settings={"decoding.text_share": TRANSCRIPTS_SHARE},
     )
     return mixed.configure(settings={"decoding.text_share": usual_share})

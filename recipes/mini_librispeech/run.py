@@ -30,7 +30,8 @@ LARGE_NGRAMS = {"order": 4, "words": 200_000, "ngrams": 50_000_000}
 def with_large_language_model(model, experiment):
     """Tuned again where there are other speakers, which the download of Mini LibriSpeech lacks."""
     grammar = books_model(experiment, "large", PUBLISHED_FULL_TRIGRAM, **LARGE_NGRAMS)
-    model = model.configure(grammar=grammar, lexicon="cmudict")
+    # The shipped model's rescorer has read the same books, and nothing else.
+    model = model.configure(grammar=grammar, lexicon="cmudict", rescorer="english")
     if not (experiment.folder("LibriSpeech") / "dev-clean-rest").is_dir():
         return model
     return hybrid.tune(model, experiment.corpus("LibriSpeech", "dev-clean-rest")[::3])
@@ -58,7 +59,9 @@ def main(experiment):
     ]
     tdnn = next(one.recognizer for one in comparison.systems if one.name == "tdnn")
     best = hybrid.evaluate(with_large_language_model(tdnn, experiment), test)
-    rows.append(["tdnn, large n-gram", 100 * best.wer, "", best.summary()["times_real_time"]])
+    rows.append(
+        ["tdnn, large n-gram and rescorer", 100 * best.wer, "", best.summary()["times_real_time"]]
+    )
     rows += [
         [f"Kaldi's {name}", f"{pruned} or {full}", "", ""] for name, (pruned, full) in KALDI.items()
     ]
