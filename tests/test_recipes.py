@@ -93,11 +93,11 @@ def test_english_is_small_carries_its_notice_and_hears_no_words_in_hiss():
 
 
 def test_english_hears_closely_cut_digits(shared, tmp_path):
-    digits = hybrid.read_corpus(shared / "corpora" / "fsdd" / "train.csv")[::11]
+    digits = hybrid.read_corpus(shared / "corpora" / "fsdd" / "all.csv")
     words = " | ".join({one.text for one in digits})
     (tmp_path / "digit.jsgf").write_text(f"#JSGF V1.0; grammar digit; public <digit> = {words};")
     model = hybrid.Recognizer.load("english").configure(grammar=tmp_path / "digit.jsgf")
-    assert hybrid.evaluate(model, digits).wer < 0.06
+    assert hybrid.evaluate(model, digits).wer <= 0.05
 
 
 def test_english_recognises_aligns_and_adapts_to_read_speech(shared):
