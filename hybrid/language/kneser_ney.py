@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid.language.ngrams import END, START, Level, Ngrams, blocks, empty_model
+from hybrid.language.ngrams import END, START, Level, Ngrams, blocks, empty_model, word_counts
 from hybrid.progress import track
 
 TOKENS_AT_ONCE = 2**23
@@ -66,9 +66,7 @@ def estimate(
 
 def _count(tokens: np.ndarray, size: int, order: int) -> list[Counted]:
     """Count the n-grams a few first words at a time, so that they come out sorted."""
-    frequencies = np.zeros(size, np.int32)
-    for block in blocks(range(len(tokens))):
-        frequencies += np.bincount(tokens[block], minlength=size).astype(np.int32)
+    frequencies = word_counts(tokens, size).astype(np.int32)
     nothing = np.zeros(size, np.int32)
     levels = [Counted(nothing, np.arange(size, dtype=np.int32), frequencies, nothing)]
     batch_of_word = frequencies.cumsum(dtype=np.int64) // TOKENS_AT_ONCE

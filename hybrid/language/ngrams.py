@@ -224,3 +224,11 @@ def distinct(keys: np.ndarray) -> np.ndarray:
 
 def blocks(nodes: range) -> list[slice]:
     return [slice(first, min(first + BLOCK, nodes.stop)) for first in nodes[::BLOCK]]
+
+
+def word_counts(tokens: np.ndarray, size: int) -> np.ndarray:
+    """[size] how often each id occurs. In blocks, since `bincount` copies its input to 64 bits."""
+    counts = np.zeros(size, np.int64)
+    for block in blocks(range(len(tokens))):
+        counts += np.bincount(tokens[block], minlength=size)
+    return counts

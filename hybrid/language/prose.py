@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid.language.ngrams import END, MARKERS, START, UNKNOWN, blocks
+from hybrid.language.ngrams import END, MARKERS, START, UNKNOWN, blocks, word_counts
 from hybrid.language.readings import ABBREVIATIONS, is_abbreviation, usual_reading
 from hybrid.language.text import words_of
 
@@ -59,9 +59,7 @@ class Reader:
         """All that was added, with the words outside the commonest as <unk>. Call it once."""
         tokens, words = np.frombuffer(self._tokens, np.int32), list(self._ids)
         self._known.clear()
-        counts = np.zeros(len(words), np.int64)
-        for block in blocks(range(len(tokens))):
-            counts += np.bincount(tokens[block], minlength=len(words))
+        counts = word_counts(tokens, len(words))
         ranked = sorted(range(len(MARKERS), len(words)), key=lambda id: (-counts[id], words[id]))
         kept = [START, END, UNKNOWN, *ranked[:most_words]]
         renumbered = np.full(len(words), UNKNOWN, np.int32)

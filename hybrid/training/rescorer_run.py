@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hybrid.errors import HybridError
-from hybrid.language.ngrams import END, START, blocks
+from hybrid.language.ngrams import END, START, word_counts
 from hybrid.language.prose import Text
 from hybrid.language.rescorer import Rescorer
 from hybrid.models import rescorers, storage
@@ -79,9 +79,7 @@ def rescorer_run(
 ) -> tuple[RescorerRun, list[Task]]:
     words = text.tokens[text.tokens > END]
     starts = _window_starts(text.tokens, len(words), epochs, settings.seed)
-    counts = np.zeros(len(text.vocabulary))
-    for block in blocks(range(len(words))):
-        counts += np.bincount(words[block], minlength=len(counts))
+    counts = word_counts(words, len(text.vocabulary))
     shares = torch.from_numpy(counts / counts.sum()).float().clamp(min=1e-12)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.seed)
