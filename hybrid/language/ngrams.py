@@ -116,13 +116,17 @@ class Ngrams:
             logs, states = self.advance(states, words)
         return logs
 
-    def token_scores(self, tokens: np.ndarray) -> np.ndarray:
-        """[n] log probabilities in a stream of sentences, each between its markers; 0 for <s>."""
+    def token_scores(self, tokens: np.ndarray, before: np.ndarray | None = None) -> np.ndarray:
+        """[n] log probabilities in a stream of sentences, each between its markers; 0 for <s>.
+
+        Where sentences share their beginnings, `before` [n] has the place that each token follows.
+        """
         starts = tokens == START
+        before = np.arange(len(tokens)) - 1 if before is None else before
         states = np.full(len(tokens), ROOT)
         for _ in range(self.order):  # each pass lets every token see one more word back
             logs, after = self.advance(states, tokens)
-            states = np.where(starts, ROOT, np.roll(after, 1))
+            states = np.where(starts, ROOT, after[before])
         return np.where(starts, 0.0, logs)
 
     def score(self, sentence: Sequence[str]) -> float:

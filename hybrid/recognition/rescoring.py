@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid.language.ngrams import ROOT, UNKNOWN, Ngrams
+from hybrid.language.ngrams import UNKNOWN, Ngrams
 from hybrid.language.rescorer import Branches, Rescorer
 from hybrid.recognition.decoder import Rivals
 from hybrid.recognition.edits import Edit, applied, edit_between, winners
@@ -48,10 +48,7 @@ class Rescoring:
     def _gains(self, branches: Branches) -> np.ndarray:
         """[nodes] what the mixture adds to the n-gram's log probability of all words up to each."""
         parents, words = np.array(branches.parents), np.array(branches.words)
-        states = np.full(len(words), ROOT)
-        for _ in range(self.ngrams.order):  # each pass lets every node see one more word back
-            logs, after = self.ngrams.advance(states, words)
-            states = np.append(ROOT, after[parents[1:]])
+        logs = self.ngrams.token_scores(words, parents)
         odds = self.rescorer.log_probabilities(branches, self.ids)[1:] - logs[1:]
         gains = np.append(0, np.logaddexp(np.log1p(-self.share), np.log(self.share) + odds))
         gains[self.ids[words] == UNKNOWN] = 0  # rare words and the user's own keep their scores

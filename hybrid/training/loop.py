@@ -99,7 +99,7 @@ def work_through(job: Job, tasks: list[Task], files: Files) -> None:
             if progress is None or place == 0:
                 raise
             raise Diverged(
-                f"{error}. The last good state is in {progress}, which loads as a model"
+                f"{error}. The last good state is in {progress}, which loads like a finished file"
             ) from None
         if figures:
             job.history.append({"step": len(job.history) + 1, "emission": job.name} | figures)

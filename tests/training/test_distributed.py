@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import socket
@@ -53,6 +54,16 @@ def test_two_processes_train_a_hybrid_as_good(sentences, uneven, tmp_path):
 
 def test_processes_that_share_the_optimiser_update_as_one_does():
     in_two_processes(Path(__file__).with_name("shared_optimizer.py"))
+
+
+def test_two_processes_train_the_rescorer_that_one_does(tmp_path, run):
+    text, words = tmp_path / "text.txt", ["one", "two", "three", "four", "five"]
+    text.write_text(" ".join(words[number**2 % 7 % 5] for number in range(20_000)))
+    flags = ["--out", tmp_path / "model", "--width", 16, "--epochs", 4, "--device", "cpu"]
+    in_two_processes("-m", "hybrid", "rescorer", text, *flags, "--metrics", tmp_path / "two")
+    run("rescorer", text, *flags, "--metrics", tmp_path / "one")
+    one, two = (json.loads((tmp_path / name).read_text()) for name in ("one", "two"))
+    assert two["perplexity"] == pytest.approx(one["perplexity"], rel=5e-4)
 
 
 def node(rank, port, data, folder, *flags):

@@ -89,7 +89,7 @@ def usual_weights(model: Model) -> Weights:
     """Those that the model has; and where it has none, those that usually work."""
     scale, decoding = model.emission.search_scale, model.settings.decoding
     weight, penalty = USUAL_LANGUAGE_WEIGHT, USUAL_PENALTY
-    if isinstance(model.grammar, Ngrams) and needs_tree(model):
+    if isinstance(model.grammar, Ngrams) and uses_tree(model):
         weight, penalty = USUAL_NGRAM_WEIGHT, 0.0
     return Weights(
         weight / scale if decoding.language_weight is None else decoding.language_weight,
