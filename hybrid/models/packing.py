@@ -1,6 +1,7 @@
 """A model's words and n-grams as tensors: exactly, or rounded and compressed."""
 
 import json
+import sys
 import zlib
 from typing import Any
 
@@ -44,8 +45,8 @@ def pack_lexicon(lexicon: Lexicon, compact: bool) -> Tensors:
 
 def unpack_lexicon(tensors: Tensors) -> Lexicon:
     saved, rules = unpack_json(tensors["entries"]), Contents({}, tensors).section("guesser")
-    entries = {
-        word: [tuple(units.split("\t")) for units in spoken.split("\n")]
+    entries = {  # interned, or each of half a million phones would be a string of its own
+        word: [tuple(map(sys.intern, units.split("\t"))) for units in spoken.split("\n")]
         for word, spoken in zip(saved["words"], saved["spoken"], strict=True)
     }
     marked = zip(saved["words"], saved["guessed"], strict=True)

@@ -12,6 +12,7 @@ from torch.nn import functional
 from hybrid.data.audio import Stream
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
+from hybrid.memory import release_freed_memory
 from hybrid.models.model import Model
 from hybrid.progress import log, some_of, track
 from hybrid.recognition import confidence, rejection
@@ -178,6 +179,7 @@ def _recognize_long(decoder: Decoder, utterance: Utterance, tape: Tape, nbest: i
             clock = tape.recording.clock(stride).later(start)
             words += words_on(model, path, own, clock, table, frames)
             best = _continued(best, alternatives(decoder, table, nbest), nbest)
+        release_freed_memory()
     return Recognition(_as_from(words, utterance), tape.recording.end, tuple(best))
 
 

@@ -16,7 +16,7 @@ from hybrid.graph.prefix_tree import ROOT as ROOT_NODE
 from hybrid.jit import inlined
 from hybrid.language.ngrams import ROOT, Ngrams, Trie
 
-MOST_BRANCHES, MOST_LISTED = 2**22, 2**23  # a full part of the cache is emptied
+MOST_BRANCHES, MOST_LISTED = 2**22, 2**22  # a full part of the cache is emptied
 _EMPTY = -1
 _BRANCHES, _LISTED, _KEYS = range(3)  # what `used` counts
 DIGIT_BITS, FEW_TO_SORT = 9, 48
