@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid.emissions import Emission, OwnCode
+from hybrid.emissions import Emission, OwnCode, new_emission
 from hybrid.features.frontend import FrontEnd
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.compiler import Compiler
@@ -26,6 +26,7 @@ from hybrid.language.variants import Variants, still_true
 from hybrid.settings import Settings
 
 CACHED_STATES = 1_500_000  # of transcripts' graphs, which is about 200 MB
+BY_STATE = "timing", "prototypes"  # the tables with a row for each state
 Sentences = Grammar | Ngrams | str  # or "word" or "loop", over the vocabulary
 
 
@@ -87,6 +88,14 @@ class Model:
     def rescorer_in_use(self) -> Rescorer | None:
         is_wanted = isinstance(self.grammar, Ngrams) and self.settings.decoding.rescorer_share > 0
         return self.rescorer if is_wanted else None
+
+    def widened_emission(self, sources: Tensor) -> Emission:
+        """For units that have grown. Column e continues column sources[e], or is new at -1."""
+        with torch.random.fork_rng([]):
+            torch.manual_seed(self.settings.seed)
+            emission = new_emission(self.settings, self.front_end.size, self.units, self.code)
+        emission.to(self.device).inherit(self.emission, sources.to(self.device))
+        return emission
 
     def transcript_graph(self, words: tuple[str, ...]) -> Compiled:
         return self.compiler.compile(grammars.transcript(words))

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from hybrid.data.utterance import Utterance
-from hybrid.emissions import Emission, new_emission
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError, refuse
 from hybrid.language import kneser_ney
@@ -18,12 +17,13 @@ from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
 from hybrid.language.prose import Reader
 from hybrid.language.text import key_of, words_of
-from hybrid.models.model import Model
+from hybrid.models.model import BY_STATE, Model
 from hybrid.recognition import configure
 from hybrid.recognition.decoder import check_decoding
 from hybrid.recognition.recognizer import Recognizer
+from hybrid.recognition.tree_decoder import needs_tree
 from hybrid.settings import DEFAULTS, Finetune, Settings, chosen, flatten
-from hybrid.training import long_recordings
+from hybrid.training import homophones, long_recordings
 from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.reading import Reading
 from hybrid.training.new_run import Extras, new_run, sounds_for
@@ -84,6 +84,8 @@ def finetuning_run(
     own = {key: value for key, value in suited.items() if key.startswith("finetune.")}
     if batch := suited.get("training.batch_frames"):  # the parent's may suit a far larger corpus
         own["training.batch_frames"] = min(batch, settings.training.batch_frames)
+    if settings.training.criterion == "lf-mmi" and _has_few_words(model):
+        own["training.criterion"] = "mmi"  # the task's own words are better rivals than all phones
     model.settings = settings = settings.updated(own | chosen(changes))
     data = reading.dataset([model.front_end], settings.training.skip_unreadable, extras.cache)
     if settings.features.kind != "given" and model.grammar != "word":
@@ -96,6 +98,10 @@ def finetuning_run(
     run, original = Run(settings, data, model), copy.deepcopy(model.emission)
     lesson = _lesson(run, original, extras) if isinstance(original, Neural) else None
     return run, plan_adaptation(original, fresh, lesson, settings)
+
+
+def _has_few_words(model: Model) -> bool:
+    return model.grammar in ("word", "loop") and not needs_tree(model)
 
 
 def _refuse_unused(keys: Collection[str]) -> None:
@@ -224,13 +230,18 @@ def _with_words(
     )
     model.vocabulary = [word for word in vocabulary if model.compiler.pronunciations(word)]
     if fresh.any():
-        model.emission, model.aligner = _widened(model, fresh), None
+        sources = torch.where(fresh, -1, torch.arange(len(fresh)))
+        model.emission, model.aligner = model.widened_emission(sources), None
         model.tables |= {
             name: torch.cat([table, table[-1:].expand(len(fresh) - len(table), *table.shape[1:])])
             for name, table in model.tables.items()
-            if name in ("timing", "prototypes")
+            if name in BY_STATE
         }
-    return _with_grammar(model, utterances, extras), fresh
+    model = _with_grammar(model, utterances, extras)
+    if settings.emission == "tdnn" and not whole and model.grammar == "loop":
+        model = homophones.with_own_endings(model, spoken)
+        fresh = torch.zeros(model.emission.count, dtype=torch.bool)
+    return model, fresh
 
 
 def _with_grammar(model: Model, utterances: Sequence[Utterance], extras: Extras) -> Model:
@@ -249,13 +260,3 @@ def _with_grammar(model: Model, utterances: Sequence[Utterance], extras: Extras)
     return configure.with_own_text(
         model, kneser_ney.estimate(*text, configure.OWN_TEXT_ORDER), "the transcripts"
     )
-
-
-def _widened(model: Model, fresh: torch.Tensor) -> Emission:
-    """A new emission that keeps all the old one's parameters but those of the fresh columns."""
-    with torch.random.fork_rng([]):
-        torch.manual_seed(model.settings.seed)
-        emission = new_emission(model.settings, model.front_end.size, model.units, model.code)
-    sources = torch.where(fresh, -1, torch.arange(len(fresh)))
-    emission.to(model.device).inherit(model.emission, sources.to(model.device))
-    return emission

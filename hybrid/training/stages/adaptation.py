@@ -6,6 +6,7 @@ from torch import Tensor
 
 from hybrid.emissions import Emission
 from hybrid.graph.successors import merged_counts
+from hybrid.models.model import BY_STATE
 from hybrid.training.run import Figures, Run
 from hybrid.training.stages import baum_welch, flat_start, realignment, rehearsal, summaries
 
@@ -49,5 +50,5 @@ def describe_new_states(run: Run, fresh: Tensor) -> None:
     baum_welch.update_transitions(model, moves * is_new)
     model.tables["timing"], _ = summaries.timing_table(run)
     rehearsal.record_prototypes(run)
-    for name in before.keys() & {"timing", "prototypes"}:
+    for name in before.keys() & BY_STATE:
         model.tables[name] = before[name].index_put((fresh,), model.tables[name][fresh])
