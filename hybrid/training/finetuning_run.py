@@ -34,6 +34,8 @@ from hybrid.training.stages.lesson import Lesson, check_own_parts, trainable
 
 ROUNDS = 3
 FOREIGN_SHARE = 0.2  # of the data's phones: with more that the model lacks, it is another set
+# With this much speech of a small task, a network need not stay near its parent.
+BOLD, BOLD_HOURS = {"finetune.learning_rate": 2e-3, "finetune.hold": 0.0}, 0.25
 _ADJUSTABLE = ("seed", "finetune.", "training.", "augment.", "decoding.", "lexicon.", "alignment.")
 _OWN_SETTING = {
     "training.learning_rate": "finetune.learning_rate",
@@ -86,6 +88,7 @@ def finetuning_run(
         own["training.batch_frames"] = min(batch, settings.training.batch_frames)
     if settings.training.criterion == "lf-mmi" and _has_few_words(model):
         own["training.criterion"] = "mmi"  # the task's own words are better rivals than all phones
+        own |= BOLD if hours > BOLD_HOURS else {}
     model.settings = settings = settings.updated(own | chosen(changes))
     data = reading.dataset([model.front_end], settings.training.skip_unreadable, extras.cache)
     if settings.features.kind != "given" and model.grammar != "word":
