@@ -46,7 +46,8 @@ ON_SINGLE_WORDS = {
     "augment.narrow_band": 0.3,
 }
 LEAST_WORD_SECONDS, LEAST_PAUSE_SECONDS = 0.2, 0.1
-RESCORER_EPOCHS = 0.03
+RESCORER_EPOCHS = 0.18
+TOKENS = 2500  # as accurate as the default on dev-clean-rest, and faster
 LARGEST_NGRAMS = {"order": 4, "ngrams": 14_500_000}  # that leave room for the rest in 40 MB
 TRANSCRIPTS_SHARE = 0.02  # of the language model, for words that old books lack
 
@@ -155,7 +156,7 @@ def with_language(model, train, experiment):
         rescorer=rescorer(experiment),
         settings={"decoding.text_share": TRANSCRIPTS_SHARE},
     )
-    return mixed.configure(settings={"decoding.text_share": usual_share})
+    return mixed.configure(settings={"decoding.text_share": usual_share, "decoding.tokens": TOKENS})
 
 
 def main(experiment):
