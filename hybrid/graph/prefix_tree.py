@@ -18,7 +18,7 @@ import numpy as np
 from hybrid.arrays import bounds_of, ranges, run_starts
 from hybrid.graph.compiler import PAUSE_OR_NOT
 from hybrid.graph.units import FIRST, LAST, OUTSIDE, SILENCE, Units
-from hybrid.language.ngrams import END, Ngrams
+from hybrid.language.ngrams import END, Ngrams, distinct
 
 ROOT = 0
 NO_WORD = -1
@@ -50,6 +50,9 @@ class PrefixTree(NamedTuple):
     exit_stop_branch: np.ndarray
     exit_shifts: np.ndarray  # branch b leads to the row of arcs forks[shift + b]
     forks: np.ndarray
+    onsets: np.ndarray  # like `forks`: a set of columns with all those that the fork starts in
+    onset_weights: np.ndarray  # like `forks`: that of its best arc
+    onset_members: np.ndarray  # [n, 2] a set, and one of its columns
 
 
 class _Branches(NamedTuple):
@@ -130,6 +133,10 @@ def build_tree(
             shifts[exit_ways],
         )
     )
+    enters = sources > count
+    onsets, onset_weights, members = _onsets(
+        sources[enters] - count - 1, states.columns[targets[enters]], arc_weights[enters]
+    )
     tree = PrefixTree(
         ranked_words,
         np.append(0.0, np.broadcast_to(variant_weights, len(words))[order]),
@@ -148,8 +155,25 @@ def build_tree(
         joined.stop_branch,
         joined.shifts,
         fork_of_branch + count + 1,
+        onsets[fork_of_branch],
+        onset_weights[fork_of_branch],
+        members,
     )
-    return PrefixTree(*(part.astype(f"{part.dtype.kind}4") for part in tree))
+    return PrefixTree(*(part.astype(f"{part.dtype.kind}4", "C") for part in tree))
+
+
+def _onsets(
+    forks: np.ndarray, columns: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From the arcs that leave forks: each fork's set and best weight, and the sets' members.
+
+    Forks with the same lowest column share a set, named after it, so there are few sets to score.
+    """
+    size = columns.max() + 1
+    lowest, best = np.full(forks.max() + 1, size - 1), np.full(forks.max() + 1, -np.inf)
+    np.minimum.at(lowest, forks, columns)
+    np.maximum.at(best, forks, weights)
+    return lowest, best, np.column_stack(np.divmod(distinct(lowest[forks] * size + columns), size))
 
 
 def _joined(exits: _Exits) -> _Exits:
@@ -259,10 +283,10 @@ def _states(units: Units, forks: _Forks, ways: _Ways, start_fork: int) -> _State
     unit_states = units.first_state[own_units[firsts][owners]] + places
     table[owners, places] = units.columns(unit_states, contexts[firsts][owners])
     # Sorted by fork and then by columns, the ways that share a state are neighbours.
-    distinct, sounds = np.unique(table, axis=0, return_inverse=True)
+    different, sounds = np.unique(table, axis=0, return_inverse=True)
     sounds = sounds.ravel()[kinds]
-    order = np.argsort(ways.forks * len(distinct) + sounds, kind="stable")
-    columns = distinct[sounds[order]]
+    order = np.argsort(ways.forks * len(different) + sounds, kind="stable")
+    columns = different[sounds[order]]
     differs = np.diff(columns, axis=0, prepend=-1) != 0
     differs[:, 0] |= np.diff(ways.forks[order], prepend=-1) != 0
     if units.topology == "ergodic":  # a path can go back, so ways share all their states or none

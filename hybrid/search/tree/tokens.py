@@ -35,6 +35,7 @@ BINS = 128
 SLACK = 0.04  # of the beam: how far past the last frame's cut a new token may lie
 # Of the beam. A finished word has nothing more to gain, and starting every next word is costly.
 WORD_END_SHARE = 0.75
+ROUNDING = 1e-3  # nats by which a bound in single precision may be too low
 FEW_SHARE = 0.2  # of the most tokens: while there are fewer, the beam widens
 
 
@@ -57,6 +58,7 @@ class Room(NamedTuple):
     slots: np.ndarray  # a hash table of this frame's tokens, -1 where empty
     links: np.ndarray
     bins: np.ndarray
+    onsets: np.ndarray  # [E] this frame's best score in each of the tree's sets of columns
     used: np.ndarray
 
 
@@ -130,6 +132,26 @@ def _cut(room: Room, knobs: Knobs, tokens: np.ndarray, count: int) -> tuple[int,
 
 
 @inlined
+def _score_onsets(room: Room, tree: PrefixTree, frame: np.ndarray) -> None:
+    for onset in range(len(room.onsets)):
+        room.onsets[onset] = -np.inf
+    for member in range(len(tree.onset_members)):
+        own, column = tree.onset_members[member, 0], tree.onset_members[member, 1]
+        room.onsets[np.uint64(own)] = max(room.onsets[np.uint64(own)], frame[np.uint64(column)])
+
+
+@inlined
+def _hope(room: Room, tree: PrefixTree, knobs: Knobs, moved: int, branch: int) -> float:
+    """The most that a path into the branch can gain in this frame, the n-gram aside.
+
+    Most branches do not sound like the frame. This tells without a visit to their states.
+    """
+    place, is_word = np.uint64(moved + branch), tree.branch_words[np.uint64(branch)] != NO_WORD
+    best = room.onsets[np.uint64(tree.onsets[place])] + tree.onset_weights[place]
+    return best + ROUNDING - knobs.word_penalty * is_word
+
+
+@inlined
 def _search(
     scores: np.ndarray,
     tree: PrefixTree,
@@ -151,6 +173,7 @@ def _search(
         cutoff, reach, bar = old[best].score - beam, beam + SLACK * knobs.beam, -np.inf
         word_cutoff = max(cutoff, old[best].score - WORD_END_SHARE * knobs.beam)
         room.used[TOKENS] = 0
+        _score_onsets(room, tree, frame)
         for turn in range(count):  # the best goes first, since it sets the bar for the others
             token = old[np.uint64(best if turn == 0 else 0 if turn == best else turn)]
             if token.score < cutoff:
@@ -178,9 +201,16 @@ def _search(
             least = word_cutoff if node == ROOT else cutoff
             for way in range(tree.first_exit[state], tree.first_exit[after]):
                 leaving = token.score + tree.exit_weights[np.uint64(way)]
-                first, stop = tree.exit_first_branch[way], tree.exit_stop_branch[way]
+                first = np.int64(tree.exit_first_branch[np.uint64(way)])
+                stop = np.int64(tree.exit_stop_branch[np.uint64(way)])
                 if (first == END_BRANCH) != ending or (leaving < least and not ending):
                     continue
+                moved = np.int64(tree.exit_shifts[np.uint64(way)])
+                if node != ROOT:  # the look-ahead can only fall, so the n-gram need not be asked
+                    while first < stop and leaving + _hope(room, tree, knobs, moved, first) < bar:
+                        first += 1
+                    if first == stop:
+                        continue
                 if shift == none:
                     shift = block_of(cache, tree, trie, history, node) - tree.first_branch[node]
                 leaving -= knobs.language_weight * token.ahead
@@ -189,7 +219,9 @@ def _search(
                     arriving = leaving + knobs.language_weight * cache.gains[row]
                     if ending and arriving > -np.inf:
                         _offer(room, knobs, new, first_state, start, arriving, 0.0, link, words)
-                    if ending or not arriving > cutoff:  # also where it is NaN, from 0 x -inf
+                    if ending or arriving + _hope(room, tree, knobs, moved, branch) < bar:
+                        continue
+                    if not arriving > cutoff:  # also where it is NaN, from 0 x -inf
                         continue
                     word = np.int64(tree.branch_words[np.uint64(branch)])
                     own_link, own_words = link, words
@@ -198,7 +230,7 @@ def _search(
                         arriving += knobs.language_weight * tree.variant_weights[rank]
                         arriving -= knobs.word_penalty
                         own_words = (words * 0x01000193 + word + 1) & 0xFFFFFFFF
-                    fork = tree.forks[np.uint64(tree.exit_shifts[way] + branch)]
+                    fork = tree.forks[np.uint64(moved + branch)]
                     for arc in range(tree.first_arc[fork], tree.first_arc[fork + 1]):
                         target = np.int64(tree.arc_targets[np.uint64(arc)])
                         score = arriving + tree.arc_weights[np.uint64(arc)]
