@@ -2,8 +2,10 @@
 
 import contextlib
 import hashlib
+import marshal
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import platformdirs
@@ -17,17 +19,19 @@ from hybrid.jit import source_digest
 Arrays = dict[str, np.ndarray]
 FOLDER = platformdirs.user_cache_path("hybrid") / "derived"
 MOST_FILES = 6
+PLAIN_MARSHAL = 2  # far faster than `repr`; later versions also note which objects are shared
 LARGE_VOCABULARY = 20_000  # with fewer words, nothing takes long enough to be worth a file
 
 
-def remembered(make: Callable[[], Arrays], inputs: Iterable[object]) -> Arrays:
+def remembered(make: Callable[[], Arrays], inputs: Iterable[Any]) -> Arrays:
     """What `make` returns, from a file if it has run on the same inputs with the same code.
 
-    An input is an array, or a value whose `repr` shows all of it.
+    An input is an array, or is made of Python's own numbers, strings and containers.
     """
     digest = hashlib.sha256(source_digest(make.__module__).encode())
     for part in inputs:
-        content = part.ravel().data if isinstance(part, np.ndarray) else repr(part).encode()
+        is_array = isinstance(part, np.ndarray)
+        content = part.ravel().data if is_array else marshal.dumps(part, PLAIN_MARSHAL)
         digest.update(hashlib.sha256(content).digest())
     path = FOLDER / f"{digest.hexdigest()[:32]}.safetensors"
     with contextlib.suppress(OSError, safetensors.SafetensorError):

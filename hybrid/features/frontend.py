@@ -297,7 +297,10 @@ def _nearby_peak(energy: Tensor) -> Tensor:
     overall = energy.amax(1, keepdim=True)
     if energy.shape[1] <= REACH_FRAMES:
         return overall
-    nearby = functional.max_pool1d(energy.mT, 2 * REACH_FRAMES + 1, 1, REACH_FRAMES).mT
+    nearby = functional.pad(energy, (0, 0, REACH_FRAMES, REACH_FRAMES), value=-torch.inf)
+    width = 1
+    while step := min(width, 2 * REACH_FRAMES + 1 - width):  # far faster than pooling
+        nearby, width = torch.maximum(nearby[:, :-step], nearby[:, step:]), width + step
     return torch.maximum(nearby, overall - 20 * NATS_PER_DB)  # a long pause must stay quiet
 
 

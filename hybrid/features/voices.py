@@ -15,6 +15,7 @@ LOG_FACTORS = (-0.14, -0.105, -0.07, -0.035, 0.0, 0.035, 0.07, 0.105, 0.14)
 GAUSSIANS, CEPSTRA = 32, 13
 LEAST_LEVEL = -1.0  # nats from the mean of the speech: weaker frames say little of the voice
 EVIDENCE_SCALE = 0.1  # neighbouring frames are far from independent
+CPU_FRAMES = 512  # at once, so that their Gaussians' scores stay in the cache
 
 
 class Voices(nn.Module):
@@ -36,12 +37,19 @@ class Voices(nn.Module):
 
     def evidence(self, frames: Tensor) -> Tensor:
         """[..., K] each frame's log likelihood at each scale; zeros for a weak frame."""
-        cepstra = self.cepstra(frames)
-        terms = torch.cat([torch.ones_like(cepstra[..., :1]), cepstra, cepstra**2], -1)
-        logs = terms @ self.mixture.T.to(terms)
-        peaks = logs.amax(-1, keepdim=True)
-        totals = logs.sub_(peaks).clamp_(min=-30).exp_().sum(-1).log_() + peaks[..., 0]
-        return (totals + self.log_volumes) * is_strong(frames)[..., None]
+        strong = is_strong(frames)
+        found = frames.new_zeros(*strong.shape, len(LOG_FACTORS))
+        parts = frames[strong].split(CPU_FRAMES if frames.is_cpu else strong.numel())
+        found[strong] = torch.cat([self._log_likelihoods(part) for part in parts]).to(found)
+        return found
+
+    def _log_likelihoods(self, frames: Tensor) -> Tensor:
+        cepstra = self.cepstra(frames).flatten(0, 1)
+        terms = torch.cat([torch.ones_like(cepstra[:, :1]), cepstra, cepstra**2], 1)
+        logs = self.mixture.to(terms) @ terms.T  # sums down the columns are the fastest
+        peaks = logs.amax(0)
+        totals = logs.sub_(peaks).clamp_(min=-30).exp_().sum(0).log_() + peaks
+        return totals.view(-1, len(LOG_FACTORS)) + self.log_volumes
 
     def warped(self, frames: Tensor, summed_evidence: Tensor) -> Tensor:
         """The mean over the scales, by their posteriors; a short recording is changed less."""

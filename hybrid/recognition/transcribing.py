@@ -27,7 +27,7 @@ BATCH_FRAMES, BATCH_CELLS = 4096, 2**23
 GROUP_SECONDS = 300
 # A long recording is cut at its clearest pause between these lengths, in frames.
 LEAST_STRETCH, MOST_STRETCH, PAUSE_FRAMES = 1200, 3000, 30
-STRETCHES_AT_ONCE = 4
+STRETCHES_AT_ONCE = 8  # the rescorer reads its weights once for a word of each
 NARROW_SHARE = 0.7  # of the band that a model was trained on
 Outcome = Recognition | HybridError
 
