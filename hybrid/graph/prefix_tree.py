@@ -18,7 +18,7 @@ import numpy as np
 from hybrid.arrays import bounds_of, ranges, run_starts
 from hybrid.graph.compiler import PAUSE_OR_NOT
 from hybrid.graph.units import FIRST, LAST, OUTSIDE, SILENCE, Units
-from hybrid.language.ngrams import END, Ngrams, distinct
+from hybrid.language.ngrams import END, Ngrams
 
 ROOT = 0
 NO_WORD = -1
@@ -50,9 +50,11 @@ class PrefixTree(NamedTuple):
     exit_stop_branch: np.ndarray
     exit_shifts: np.ndarray  # branch b leads to the row of arcs forks[shift + b]
     forks: np.ndarray
-    onsets: np.ndarray  # like `forks`: a set of columns with all those that the fork starts in
-    onset_weights: np.ndarray  # like `forks`: that of its best arc
-    onset_members: np.ndarray  # [n, 2] a set, and one of its columns
+    # An *onset* is a set of columns that covers the first frame of several branches. Those that
+    # end a word have odd onsets.
+    onsets: np.ndarray  # like `forks`
+    onset_members: np.ndarray  # [n, 2] an onset, and one of its columns
+    onset_weights: np.ndarray  # [n] that of the best arc into the column
 
 
 class _Branches(NamedTuple):
@@ -133,10 +135,11 @@ def build_tree(
             shifts[exit_ways],
         )
     )
-    enters = sources > count
-    onsets, onset_weights, members = _onsets(
-        sources[enters] - count - 1, states.columns[targets[enters]], arc_weights[enters]
-    )
+    first_arc = bounds_of(sources, count + 1 + len(forks.units))
+    targets, arc_weights = targets[by_source], arc_weights[by_source]
+    fork_rows = fork_of_branch + count + 1
+    at_root = np.resize(branch_words[: first_branch[1]], len(fork_rows) - len(branch_words))
+    ends_word = np.append(branch_words, at_root) != NO_WORD
     tree = PrefixTree(
         ranked_words,
         np.append(0.0, np.broadcast_to(variant_weights, len(words))[order]),
@@ -146,34 +149,37 @@ def build_tree(
         branch_words,
         states.columns,
         np.append(forks.nodes[states.forks], ROOT),
-        bounds_of(sources, count + 1 + len(forks.units)),
-        targets[by_source],
-        arc_weights[by_source],
+        first_arc,
+        targets,
+        arc_weights,
         bounds_of(joined.states, count + 1),
         joined.weights,
         joined.first_branch,
         joined.stop_branch,
         joined.shifts,
-        fork_of_branch + count + 1,
-        onsets[fork_of_branch],
-        onset_weights[fork_of_branch],
-        members,
+        fork_rows,
+        *_onsets(fork_rows, ends_word, first_arc, states.columns[targets], arc_weights),
     )
     return PrefixTree(*(part.astype(f"{part.dtype.kind}4", "C") for part in tree))
 
 
 def _onsets(
-    forks: np.ndarray, columns: np.ndarray, weights: np.ndarray
+    fork_rows: np.ndarray,
+    ends_word: np.ndarray,
+    first_arc: np.ndarray,
+    arc_columns: np.ndarray,
+    arc_weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the arcs that leave forks: each fork's set and best weight, and the sets' members.
-
-    Forks with the same lowest column share a set, named after it, so there are few sets to score.
-    """
-    size = columns.max() + 1
-    lowest, best = np.full(forks.max() + 1, size - 1), np.full(forks.max() + 1, -np.inf)
-    np.minimum.at(lowest, forks, columns)
-    np.maximum.at(best, forks, weights)
-    return lowest, best, np.column_stack(np.divmod(distinct(lowest[forks] * size + columns), size))
+    """The tree's last three fields. Branches with the same lowest column share an onset."""
+    owners, arcs = ranges(first_arc[fork_rows], np.diff(first_arc)[fork_rows])
+    columns, size = arc_columns[arcs], arc_columns.max() + 1
+    lowest = np.full(len(fork_rows), size - 1)
+    np.minimum.at(lowest, owners, columns)
+    onsets = 2 * lowest + ends_word
+    members, member_of_arc = np.unique(onsets[owners] * size + columns, return_inverse=True)
+    best = np.full(len(members), -np.inf)
+    np.maximum.at(best, member_of_arc, arc_weights[arcs])
+    return onsets, np.column_stack(np.divmod(members, size)), best
 
 
 def _joined(exits: _Exits) -> _Exits:
@@ -283,10 +289,10 @@ def _states(units: Units, forks: _Forks, ways: _Ways, start_fork: int) -> _State
     unit_states = units.first_state[own_units[firsts][owners]] + places
     table[owners, places] = units.columns(unit_states, contexts[firsts][owners])
     # Sorted by fork and then by columns, the ways that share a state are neighbours.
-    different, sounds = np.unique(table, axis=0, return_inverse=True)
+    distinct, sounds = np.unique(table, axis=0, return_inverse=True)
     sounds = sounds.ravel()[kinds]
-    order = np.argsort(ways.forks * len(different) + sounds, kind="stable")
-    columns = different[sounds[order]]
+    order = np.argsort(ways.forks * len(distinct) + sounds, kind="stable")
+    columns = distinct[sounds[order]]
     differs = np.diff(columns, axis=0, prepend=-1) != 0
     differs[:, 0] |= np.diff(ways.forks[order], prepend=-1) != 0
     if units.topology == "ergodic":  # a path can go back, so ways share all their states or none

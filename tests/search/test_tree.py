@@ -43,8 +43,7 @@ def random_units(rng, topology, has_silence, across_words):
     return Units(names, sizes, topology, False, trees, across_words)
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_with_no_beam_it_finds_the_exact_best_path(seed):
+def random_task(seed):
     rng, topology = np.random.default_rng(seed), ["linear", "skip", "ergodic", "onset"][seed % 4]
     units = random_units(rng, topology, has_silence=seed % 5 > 0, across_words=seed % 3 > 0)
     moves = np.append(0, np.log(rng.uniform(0.1, 1, units.first_move[-1] - 1)))
@@ -55,8 +54,25 @@ def test_with_no_beam_it_finds_the_exact_best_path(seed):
     tokens, order = np.concatenate(sentences, dtype=np.int32), int(rng.integers(1, 5))
     ngrams = kneser_ney.estimate([*MARKERS, *WORDS], tokens, order, int(rng.integers(10, 100)))
     scores = rng.normal(0, 2, (25, len(units.state_of_column))).astype(np.float32)
+    return units, moves, lexicon, ngrams, scores
 
-    assert_both_searches_agree(units, moves, lexicon, ngrams, scores)
+
+@pytest.mark.parametrize("seed", range(40))
+def test_with_no_beam_it_finds_the_exact_best_path(seed):
+    assert_both_searches_agree(*random_task(seed))
+
+
+@pytest.mark.parametrize("penalty", [-2.0, 2.0])
+@pytest.mark.parametrize("seed", range(20))
+def test_skipping_branches_by_their_onsets_loses_no_path_within_the_beam(seed, penalty):
+    units, moves, lexicon, ngrams, scores = random_task(seed)
+    spoken = [(ngrams.index[word], one) for word in WORDS for one in lexicon.entries[word]]
+    tree = build_tree(units, moves, *zip(*spoken, strict=True), ngrams, 1.0)
+    visiting_all = tree._replace(onset_weights=np.full_like(tree.onset_weights, 1e9))
+    knobs = Knobs(1.5, penalty, 9.0, 1000, 9.0, True)
+    quick, slow = (TreeSearch(one, ngrams).search(scores, knobs) for one in (tree, visiting_all))
+    assert len(slow.links) > 1
+    assert quick == slow
 
 
 def test_long_lists_of_followers_and_a_full_cache_change_nothing(monkeypatch):

@@ -140,10 +140,11 @@ def _build(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int, 
     """The block of a history, from that of the history that it backs off to."""
     first, stop = np.int64(tree.first_branch[node]), np.int64(tree.first_branch[node + 1])
     block, backoff = cache.used[_BRANCHES], trie.backoffs[history]
-    for row in range(stop - first):
-        cache.gains[block + row] = cache.gains[lower + row] + backoff
-        cache.aheads[block + row] = cache.aheads[lower + row]
-        cache.histories[block + row] = cache.histories[lower + row]
+    for step in range(stop - first):
+        own, below = np.uint64(block + step), np.uint64(lower + step)
+        cache.gains[own] = cache.gains[below] + backoff
+        cache.aheads[own] = cache.aheads[below]
+        cache.histories[own] = cache.histories[below]
     if node == ROOT_NODE:
         cache.gains[block + PAUSE_BRANCH], cache.histories[block + PAUSE_BRANCH] = 0.0, history
     at = _listed(cache, trie, history) + 1

@@ -41,7 +41,7 @@ class TreeSearch:
             cache, room = self._idle.get_nowait()
         except queue.Empty:
             cache = new_cache(self.tree, self.model)
-            room = _room(FIRST_TOKENS, FIRST_LINKS, scores.shape[1])
+            room = _room(FIRST_TOKENS, FIRST_LINKS, 2 * scores.shape[1])
         found = None
         for widening in WIDENINGS:
             wider = knobs._replace(
@@ -69,7 +69,7 @@ class TreeSearch:
         return found
 
 
-def _room(token_count: int, link_count: int, columns: int) -> Room:
+def _room(token_count: int, link_count: int, onset_count: int) -> Room:
     needed = 3 * token_count * tokens.TOKEN.itemsize + link_count * tokens.LINK.itemsize
     if needed > limits.SEARCH_BYTES:
         raise HybridError("the search keeps too many paths; lower decoding.beam or decoding.tokens")
@@ -78,7 +78,7 @@ def _room(token_count: int, link_count: int, columns: int) -> Room:
         np.full(2 * token_count, -1, np.int32),
         np.empty(link_count, tokens.LINK),
         np.zeros(tokens.BINS + 1, np.int64),
-        np.empty(columns, np.float32),
+        np.empty(onset_count, np.float32),
         np.zeros(2, np.int64),
     )
 
@@ -88,4 +88,4 @@ def _larger(room: Room) -> Room | None:
     sizes = np.array([room.tokens.shape[1], len(room.links)])
     full = room.used >= sizes
     token_count, link_count = np.where(full, 2 * sizes, sizes).tolist()
-    return _room(token_count, link_count, len(room.onsets)) if full.any() else None
+    return _room(token_count, link_count, len(room.hopes)) if full.any() else None

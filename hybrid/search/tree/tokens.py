@@ -58,7 +58,7 @@ class Room(NamedTuple):
     slots: np.ndarray  # a hash table of this frame's tokens, -1 where empty
     links: np.ndarray
     bins: np.ndarray
-    onsets: np.ndarray  # [E] this frame's best score in each of the tree's sets of columns
+    hopes: np.ndarray  # [2 E] the most that each onset can add to a path in this frame
     used: np.ndarray
 
 
@@ -132,23 +132,20 @@ def _cut(room: Room, knobs: Knobs, tokens: np.ndarray, count: int) -> tuple[int,
 
 
 @inlined
-def _score_onsets(room: Room, tree: PrefixTree, frame: np.ndarray) -> None:
-    for onset in range(len(room.onsets)):
-        room.onsets[onset] = -np.inf
-    for member in range(len(tree.onset_members)):
+def _score_onsets(room: Room, tree: PrefixTree, knobs: Knobs, frame: np.ndarray) -> None:
+    for onset in range(len(room.hopes)):
+        room.hopes[onset] = -np.inf
+    for member in range(len(tree.onset_weights)):
         own, column = tree.onset_members[member, 0], tree.onset_members[member, 1]
-        room.onsets[np.uint64(own)] = max(room.onsets[np.uint64(own)], frame[np.uint64(column)])
+        hope = frame[np.uint64(column)] + tree.onset_weights[member] + ROUNDING
+        hope -= knobs.word_penalty * (own & 1)
+        room.hopes[np.uint64(own)] = max(room.hopes[np.uint64(own)], hope)
 
 
 @inlined
-def _hope(room: Room, tree: PrefixTree, knobs: Knobs, moved: int, branch: int) -> float:
-    """The most that a path into the branch can gain in this frame, the n-gram aside.
-
-    Most branches do not sound like the frame. This tells without a visit to their states.
-    """
-    place, is_word = np.uint64(moved + branch), tree.branch_words[np.uint64(branch)] != NO_WORD
-    best = room.onsets[np.uint64(tree.onsets[place])] + tree.onset_weights[place]
-    return best + ROUNDING - knobs.word_penalty * is_word
+def _hope(room: Room, tree: PrefixTree, moved_branch: int) -> float:
+    """Most branches do not sound like the frame; this tells without a visit to their states."""
+    return room.hopes[np.uint64(tree.onsets[np.uint64(moved_branch)])]
 
 
 @inlined
@@ -173,7 +170,7 @@ def _search(
         cutoff, reach, bar = old[best].score - beam, beam + SLACK * knobs.beam, -np.inf
         word_cutoff = max(cutoff, old[best].score - WORD_END_SHARE * knobs.beam)
         room.used[TOKENS] = 0
-        _score_onsets(room, tree, frame)
+        _score_onsets(room, tree, knobs, frame)
         for turn in range(count):  # the best goes first, since it sets the bar for the others
             token = old[np.uint64(best if turn == 0 else 0 if turn == best else turn)]
             if token.score < cutoff:
@@ -207,21 +204,25 @@ def _search(
                     continue
                 moved = np.int64(tree.exit_shifts[np.uint64(way)])
                 if node != ROOT:  # the look-ahead can only fall, so the n-gram need not be asked
-                    while first < stop and leaving + _hope(room, tree, knobs, moved, first) < bar:
+                    while first < stop and leaving + _hope(room, tree, moved + first) < bar:
                         first += 1
                     if first == stop:
                         continue
                 if shift == none:
                     shift = block_of(cache, tree, trie, history, node) - tree.first_branch[node]
                 leaving -= knobs.language_weight * token.ahead
+                if ending:
+                    total = leaving + knobs.language_weight * cache.gains[shift + END_BRANCH]
+                    if total > -np.inf:
+                        _offer(room, knobs, new, first_state, start, total, 0.0, link, words)
+                    continue
                 for branch in range(first, stop):
                     row = np.uint64(shift + branch)
                     arriving = leaving + knobs.language_weight * cache.gains[row]
-                    if ending and arriving > -np.inf:
-                        _offer(room, knobs, new, first_state, start, arriving, 0.0, link, words)
-                    if ending or arriving + _hope(room, tree, knobs, moved, branch) < bar:
-                        continue
-                    if not arriving > cutoff:  # also where it is NaN, from 0 x -inf
+                    # One test, as two would be mispredicted more. NaN, from 0 x -inf, fails it.
+                    if not (arriving > cutoff) & (
+                        arriving + _hope(room, tree, moved + branch) > bar
+                    ):
                         continue
                     word = np.int64(tree.branch_words[np.uint64(branch)])
                     own_link, own_words = link, words
