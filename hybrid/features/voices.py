@@ -37,11 +37,10 @@ class Voices(nn.Module):
 
     def evidence(self, frames: Tensor) -> Tensor:
         """[..., K] each frame's log likelihood at each scale; zeros for a weak frame."""
-        strong = is_strong(frames)
-        found = frames.new_zeros(*strong.shape, len(LOG_FACTORS))
-        parts = frames[strong].split(CPU_FRAMES if frames.is_cpu else strong.numel())
-        found[strong] = torch.cat([self._log_likelihoods(part) for part in parts]).to(found)
-        return found
+        rows = frames.flatten(0, -2)
+        parts = rows.split(CPU_FRAMES) if rows.is_cpu else [rows]
+        found = torch.cat([self._log_likelihoods(part) for part in parts])
+        return found.unflatten(0, frames.shape[:-1]) * is_strong(frames)[..., None]
 
     def _log_likelihoods(self, frames: Tensor) -> Tensor:
         cepstra = self.cepstra(frames).flatten(0, 1)

@@ -10,7 +10,7 @@ from torchaudio.compliance import kaldi
 
 from hybrid.emissions import OwnCode, new_emission
 from hybrid.features import analysis
-from hybrid.features.frontend import FrontEnd, resolve_features
+from hybrid.features.frontend import REACH_FRAMES, FrontEnd, _nearby_peak, resolve_features
 from hybrid.graph.units import Units
 from hybrid.settings import Features, Settings
 from hybrid.tensors import stack
@@ -61,6 +61,15 @@ def test_level_does_not_matter_and_silence_is_finite():
     )
     for kind in "mfcc", "fbank", "lpcc", "peaks":
         assert features(front_end(kind=kind), torch.zeros(800)).isfinite().all()
+
+
+def test_the_nearby_peak_is_the_highest_within_reach():
+    energy = torch.rand(2, 5 * REACH_FRAMES, 1, generator=torch.Generator().manual_seed(0)) - 3
+    highest = [
+        energy[:, max(t - REACH_FRAMES, 0) : t + REACH_FRAMES + 1].amax(1)
+        for t in range(energy.shape[1])
+    ]
+    assert torch.equal(_nearby_peak(energy), torch.stack(highest, 1))
 
 
 def test_lpc_cepstra_equal_the_cepstrum_of_the_all_pole_spectrum():
