@@ -46,6 +46,10 @@ class Utterance:
     part: tuple[slice, slice] | None = None  # the rows and columns to take of a feature matrix
     period: float | None = None  # seconds between its frames, where the corpus says
 
+    def __post_init__(self) -> None:
+        if isinstance(self.path, str):
+            object.__setattr__(self, "path", Path(self.path))
+
     @property
     def label(self) -> str:
         """How messages name it."""

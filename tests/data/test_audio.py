@@ -6,7 +6,7 @@ import pytest
 import soundfile
 from support import FFMPEG, TAKES, say
 
-from hybrid import HybridError, limits
+from hybrid import HybridError, Utterance, limits
 from hybrid.data.audio import read_audio
 
 
@@ -18,6 +18,11 @@ def test_a_wrong_length_in_the_header(claimed, tmp_path):
     np.testing.assert_array_equal(read_audio(tmp_path / "a.wav").values, whole)
     (tmp_path / "a.wav").write_bytes(wav + b"LIST\x04\0\0\0INFO")
     np.testing.assert_array_equal(read_audio(tmp_path / "a.wav").values, whole)
+
+
+def test_an_utterance_takes_its_path_as_text(gmm, tmp_path):
+    soundfile.write(tmp_path / "a.wav", TAKES[0][2], 8000)
+    assert gmm.recognize(Utterance(str(tmp_path / "a.wav"))) == gmm.recognize(tmp_path / "a.wav")
 
 
 def test_audio_past_the_limit_is_refused(tmp_path, monkeypatch):
