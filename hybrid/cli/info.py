@@ -16,11 +16,14 @@ def info(model: options.ModelName, json: options.Json = False) -> None:
     if json:
         show_json(facts)
         return
-    facts["vocabulary"] = f"{len(facts['vocabulary'])} words: {some_of(facts['vocabulary'])}"
-    facts["units"] = f"{len(facts['units'])}: {some_of(facts['units'])}"
-    changed, _ = facts.pop("settings"), facts.pop("history")
+    for name, noun in ("vocabulary", " words"), ("guessed", " words"), ("units", ""):
+        listed = facts[name]
+        facts[name] = f"{len(listed)}{noun}: {some_of(listed)}" if listed else "none"
+    changed, _, notes = facts.pop("settings"), facts.pop("history"), facts.pop("notes")
     for name, value in facts.items():
         show(f"{name.replace('_', ' ')}: {value}")
     show("settings that were chosen or differ from the defaults:")
     for key, value in unusual(changed).items():
         show(f"  {key} = {json_module.dumps(value)}")
+    for name, note in notes.items():
+        show(f"\n{name}:\n{note.rstrip()}")

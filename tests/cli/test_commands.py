@@ -43,6 +43,12 @@ def test_train_evaluate_recognize_info(words, tmp_path, run):
     )
 
 
+def test_info_on_a_large_model_fits_a_few_screens_and_shows_its_notice(run):
+    shown = run("info", "english").out
+    assert len(shown) < 5000
+    assert "\nCMUdict:\nCopyright (C) 1993-2015 Carnegie Mellon University" in shown
+
+
 def test_bad_files_are_named_and_the_rest_done(model_file, tmp_path, run):
     soundfile.write(tmp_path / "good\x1b[2J.wav", say("six").samples, 8000)
     soundfile.write(tmp_path / "header.wav", [], 8000)
