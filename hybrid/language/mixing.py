@@ -5,7 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hybrid.language.ngrams import START, UNKNOWN, Ngrams, blocks, model_with_rows
+from hybrid import derived
+from hybrid.language.ngrams import (
+    START,
+    UNKNOWN,
+    Level,
+    Ngrams,
+    Trie,
+    blocks,
+    distinct,
+    empty_model,
+    model_with_rows,
+)
 
 NEW_WORD = -9.5  # nats: whoever adds a word expects to say it
 LEAST_SPARE = 1e-9  # of a history's probability, so that rounding never closes its backoff
@@ -14,23 +25,51 @@ LEAST_SPARE = 1e-9  # of a history's probability, so that rounding never closes 
 def interpolate(base: Ngrams, extra: Ngrams, share: float) -> Ngrams:
     """(1 - share) base + share extra, exactly on every n-gram that either of them lists."""
     vocabulary = list(dict.fromkeys(base.vocabulary + extra.vocabulary))
+    if len(vocabulary) < derived.LARGE_VOCABULARY:
+        return _interpolated(vocabulary, base, extra, share)
+
+    def mix() -> derived.Arrays:
+        return _interpolated(vocabulary, base, extra, share).trie._asdict()
+
+    inputs = [share, base.vocabulary, *base.trie, extra.vocabulary, *extra.trie]
+    return Ngrams.of_trie(vocabulary, Trie(**derived.remembered(mix, inputs)))
+
+
+def _interpolated(vocabulary: list[str], base: Ngrams, extra: Ngrams, share: float) -> Ngrams:
     index = {word: number for number, word in enumerate(vocabulary)}
     renamed = [np.array([index[word] for word in part.vocabulary]) for part in (base, extra)]
-    tables = [*_tables(base, renamed[0]), *_tables(extra, renamed[1])]
-    mixed, _ = model_with_rows(vocabulary, tables)
-    del tables
+    mixed = _united(vocabulary, [base, extra], renamed)
     probabilities = np.zeros(len(mixed.words), np.float32)
     for part, weight in (base, 1 - share), (extra, share):
         ids = np.array([part.index.get(word, -1) for word in vocabulary])
         states = np.zeros(len(mixed.words), np.int32)
         for block in [block for level in mixed.levels for block in blocks(level)]:
             words = ids[mixed.words[block]]
-            histories = states[mixed.parents_of(np.arange(block.start, block.stop))]
+            histories = states[mixed.parents_in(block)]
             logs, states[block] = part.advance(histories, np.where(words < 0, UNKNOWN, words))
             probabilities[block] += weight * np.exp(logs) * (words >= 0)
     with np.errstate(divide="ignore"):
         mixed.log_probabilities[1:] = np.log(probabilities[1:])
     return _with_backoffs(mixed)
+
+
+def _united(vocabulary: list[str], parts: list[Ngrams], renamed: list[np.ndarray]) -> Ngrams:
+    """An `empty_model` with the n-grams of all the parts. `renamed` has their words' new ids."""
+    size = len(vocabulary)
+    levels = [Level(np.zeros(size, np.int64), np.arange(size))]
+    places = dict(enumerate(renamed))  # of each part's n-grams in the latest level
+    for order in range(1, max(part.order for part in parts)):
+        keys = {}
+        for number, part in enumerate(parts):
+            if order < part.order:
+                lower, level = part.levels[order - 1 : order + 1]
+                parents = places[number][part.parents_in(level) - lower.start]
+                words = renamed[number][part.words[level.start : level.stop]]
+                keys[number] = parents * size + words
+        united = distinct(np.concatenate(list(keys.values())))
+        levels.append(Level(*np.divmod(united, size)))
+        places = {number: united.searchsorted(own) for number, own in keys.items()}
+    return empty_model(vocabulary, levels)
 
 
 def with_unigrams(model: Ngrams, words: list[str]) -> Ngrams:
@@ -110,7 +149,7 @@ def _with_backoffs(model: Ngrams) -> Ngrams:
     for level in model.levels[1:]:
         listed, lower = np.zeros((2, len(model.backoffs)))
         for block in blocks(level):
-            histories = model.parents_of(np.arange(block.start, block.stop))
+            histories = model.parents_in(block)
             shorter = model.advance(model.shorter[histories], model.words[block])[0]
             np.add.at(listed, histories, np.exp(model.log_probabilities[block], dtype=float))
             np.add.at(lower, histories, np.exp(shorter))

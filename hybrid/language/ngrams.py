@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid.jit import inlined, kernel
+
 MARKERS = ("<s>", "</s>", "<unk>")
 START, END, UNKNOWN = range(3)
 ROOT = 0  # the empty history
@@ -77,10 +79,11 @@ class Ngrams:
         """[H] the state that each state backs off to; -1 for the nodes that are no states."""
         is_state = (np.diff(self.first_child) > 0) | (self.backoffs != 0)
         shorter = np.where(is_state, ROOT, -1).astype(np.int32)
+        so_far = Trie(self.words, self.log_probabilities, self.backoffs, self.first_child, shorter)
         for level in self.levels[1:-1]:
             states = level.start + np.flatnonzero(is_state[level.start : level.stop])
             histories = shorter[self.parents_of(states)]
-            shorter[states] = self._walk(shorter, histories, self.words[states])[1]
+            shorter[states] = _walk(so_far, histories, self.words[states])[1]
         return shorter
 
     @property
@@ -97,6 +100,12 @@ class Ngrams:
     def parents_of(self, nodes: np.ndarray) -> np.ndarray:
         return self.first_child.searchsorted(nodes.astype(np.int32), "right") - 1
 
+    def parents_in(self, nodes: slice | range) -> np.ndarray:
+        """`parents_of` for a run of nodes, without a search for each."""
+        first, last = self.parents_of(np.array([nodes.start, nodes.stop - 1]))
+        bounds = self.first_child[first : last + 2].clip(nodes.start, nodes.stop)
+        return np.repeat(np.arange(first, last + 1), np.diff(bounds))
+
     def rows_of(self, nodes: np.ndarray, order: int) -> np.ndarray:
         """[n, order] the words of n-grams of one order."""
         rows = np.empty((len(nodes), order), np.int32)
@@ -107,7 +116,7 @@ class Ngrams:
 
     def advance(self, states: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log probability [n] of each word in its state, and the state [n] that follows."""
-        return self._walk(self.shorter, states, words)
+        return _walk(self.trie, states, words)
 
     def log_probabilities_of(self, rows: np.ndarray) -> np.ndarray:
         """[n] of the last word of each row [n, k], given the words before it."""
@@ -134,38 +143,44 @@ class Ngrams:
         ids = [self.index.get(word, UNKNOWN) for word in sentence]
         return float(self.token_scores(np.array([START, *ids, END])).sum())
 
-    def child(self, nodes: np.ndarray, words: np.ndarray) -> np.ndarray:
-        """[n] the n-gram that extends each history by its word, or -1."""
-        found = np.where(nodes == ROOT, 1 + words, -1)
-        open_rows = np.flatnonzero(nodes != ROOT)
-        low, high = self.first_child[nodes[open_rows]], self.first_child[nodes[open_rows] + 1]
-        while len(open_rows):  # a binary search for all rows at once
-            alive = low < high
-            open_rows, low, high = open_rows[alive], low[alive], high[alive]
-            middle = (low + high) >> 1
-            gap = self.words[middle] - words[open_rows]
-            found[open_rows[gap == 0]] = middle[gap == 0]
-            low = np.where(gap <= 0, middle + 1, low)
-            high = np.where(gap >= 0, middle, high)
-        return found
 
-    def _walk(
-        self, shorter: np.ndarray, states: np.ndarray, words: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        logs, following = np.zeros(len(words)), np.full(len(words), ROOT)
-        rows, scored = np.arange(len(words)), np.zeros(len(words), bool)
-        while len(rows):
-            nodes = self.child(states, words[rows])
-            found = nodes >= 0
-            step = np.where(found, self.log_probabilities[nodes], self.backoffs[states])
-            logs[rows] += np.where(scored, 0.0, step)
-            is_history = found & (nodes < len(shorter))
-            is_state = is_history & (shorter[nodes * is_history] >= 0)
-            following[rows[is_state]] = nodes[is_state]
-            going_on = ~is_state & (states != ROOT)
-            rows, scored = rows[going_on], (scored | found)[going_on]
-            states = shorter[states[going_on]]
-        return logs, following
+def _walk(trie: Trie, states: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    logs, following = np.zeros(len(words)), np.full(len(words), ROOT, np.int64)
+    _walk_kernel(logs, following, trie, states.astype(np.int64), words.astype(np.int64))
+    return logs, following
+
+
+@inlined
+def _child(trie: Trie, node: int, word: int) -> int:
+    """The n-gram that extends a history by a word, or -1."""
+    if node == ROOT:
+        return 1 + word
+    first, stop = np.int64(trie.first_child[node]), np.int64(trie.first_child[node + 1])
+    count = stop - first
+    while count > 1:  # a binary search with no branch to mispredict
+        half = count >> 1
+        first += half * (trie.words[np.uint64(first + half)] <= word)
+        count -= half
+    return int(first) if count and trie.words[first] == word else -1
+
+
+@kernel
+def _walk_kernel(
+    logs: np.ndarray, following: np.ndarray, trie: Trie, states: np.ndarray, words: np.ndarray
+) -> None:
+    for row in range(len(words)):
+        state, is_scored = states[row], False
+        while True:
+            node = _child(trie, state, words[row])
+            if not is_scored:
+                is_scored = node >= 0
+                logs[row] += trie.log_probabilities[node] if is_scored else trie.backoffs[state]
+            if 0 <= node < len(trie.shorter) and trie.shorter[node] >= 0:
+                following[row] = node
+                break
+            if state == ROOT:
+                break
+            state = np.int64(trie.shorter[state])
 
 
 class Level(NamedTuple):

@@ -14,7 +14,7 @@ from hybrid import HybridError
 from hybrid.data.texts import read_texts
 from hybrid.language import mixing
 from hybrid.language.arpa import read_arpa
-from hybrid.language.ngrams import START
+from hybrid.language.ngrams import START, UNKNOWN
 
 RNG = np.random.default_rng(0)
 WORDS = [first + second for first in "bdfgklmnprst" for second in ("a", "e", "oo", "u", "ay")]
@@ -30,6 +30,14 @@ def built(folder, sentences=SENTENCES[:800], name="lm.arpa", **options):
 def chances_after(model, history):
     rows = np.array([[*history, word] for word in range(len(model.vocabulary))])
     return np.exp(model.log_probabilities_of(rows))
+
+
+def listed(model):
+    return {
+        tuple(model.vocabulary[word] for word in row)
+        for order, level in enumerate(model.levels, 1)
+        for row in model.rows_of(np.array(level), order)
+    }
 
 
 @pytest.mark.parametrize(("order", "ngrams"), [(1, 10**6), (2, 200), (3, 10**6), (5, 900)])
@@ -70,6 +78,22 @@ def test_a_mixture_sums_to_one_and_lifts_the_new_words(tmp_path):
     chances = chances_after(mixed, [START, mixed.index["ba"]])
     assert chances.sum() == pytest.approx(1, abs=1e-4)
     assert chances[mixed.index["zorvath"]] > 0.05
+
+
+@pytest.mark.parametrize("orders", [(4, 3), (2, 3), (1, 2), (3, 1)], ids=str)
+def test_a_mixture_is_the_weighted_sum_on_what_either_model_lists(tmp_path, orders):
+    base = built(tmp_path, order=orders[0], words=50)
+    own = built(tmp_path, [["zorvath", *one[::-1]] for one in SENTENCES[800:]], order=orders[1])
+    mixed = mixing.interpolate(base, own, 0.2)
+
+    def chance(model, ngram):
+        ids = [model.index.get(word, UNKNOWN) for word in ngram]
+        return math.exp(model.log_probabilities_of(np.array([ids]))[0]) * (ngram[-1] in model.index)
+
+    assert listed(mixed) == listed(base) | listed(own)
+    for ngram in listed(mixed):
+        expected = 0.8 * chance(base, ngram) + 0.2 * chance(own, ngram)
+        assert chance(mixed, ngram) == pytest.approx(expected, rel=1e-4, abs=1e-30)
 
 
 def test_raw_text_as_it_comes(tmp_path):

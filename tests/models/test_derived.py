@@ -51,3 +51,19 @@ def test_a_cached_tree_follows_the_lexicon(phones, folder, tmp_path, monkeypatch
     swapped = write(tmp_path / "swapped.dict", "two S IH K S\nsix T UW\n")
     other = Recognizer.load(tmp_path / "model").configure(lexicon=swapped)
     assert other.recognize(samples, 8000).text == "six two"
+
+
+def test_a_cached_mixture_follows_the_text_and_its_share(phones, folder, tmp_path, monkeypatch):
+    hybrid.language_model(write(tmp_path / "text", "\n\n".join(SENTENCES)), tmp_path / "lm.arpa")
+    model = phones.configure(grammar=tmp_path / "lm.arpa")
+
+    def scores():
+        for text, share in ("two six", 0.2), ("six two", 0.2), ("two six", 0.5):
+            page = write(tmp_path / "page", text)
+            mixed = model.configure(text=page, settings={"decoding.text_share": share})
+            yield mixed._model.grammar.score(["two", "six"])
+
+    uncached = list(scores())
+    monkeypatch.setattr(derived, "LARGE_VOCABULARY", 0)
+    assert list(scores()) == list(scores()) == uncached
+    assert len(set(uncached)) == len(list(folder.iterdir())) == 3
