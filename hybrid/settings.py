@@ -169,6 +169,7 @@ class Finetune(Section):
     updates: Count = 150
     learning_rate: Positive = 3e-3
     hold: Fraction = 0.1
+    blend: Fraction = 0.0
     freeze: tuple[str, ...] = ()
     replace: tuple[str, ...] = ()
     remove: tuple[str, ...] = ()
@@ -299,7 +300,7 @@ FOLLOW_THE_DATA = (
     "training.method", "training.iterations", "training.realign_every", "training.rounds",
     "training.batch_frames", "training.criterion", "training.mmi_weight", "training.learning_rate",
     "training.weight_decay",
-    "finetune.updates", "finetune.learning_rate",
+    "finetune.updates", "finetune.learning_rate", "finetune.blend",
 )  # fmt: skip
 _PLAIN_DEFAULTS = flatten(Settings().model_dump(mode="json"))
 DEFAULTS = _PLAIN_DEFAULTS | dict.fromkeys(FOLLOW_THE_DATA)

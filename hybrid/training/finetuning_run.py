@@ -21,11 +21,11 @@ from hybrid.models.model import BY_STATE, Model
 from hybrid.recognition import configure
 from hybrid.recognition.decoder import check_decoding
 from hybrid.recognition.recognizer import Recognizer
-from hybrid.recognition.tree_decoder import needs_tree
-from hybrid.settings import DEFAULTS, Finetune, Settings, chosen, flatten
+from hybrid.settings import Finetune, Settings, chosen, flatten
 from hybrid.training import homophones, long_recordings
 from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.reading import Reading
+from hybrid.training.finetuning_settings import are_single_words, suited_settings
 from hybrid.training.new_run import Extras, new_run, sounds_for
 from hybrid.training.plan import plan_adaptation
 from hybrid.training.run import Run, Step
@@ -34,8 +34,6 @@ from hybrid.training.stages.lesson import Lesson, check_own_parts, trainable
 
 ROUNDS = 3
 FOREIGN_SHARE = 0.2  # of the data's phones: with more that the model lacks, it is another set
-# With this much speech of a small task, a network need not stay near its parent.
-BOLD, BOLD_HOURS = {"finetune.learning_rate": 2e-3, "finetune.hold": 0.0}, 0.25
 _ADJUSTABLE = ("seed", "finetune.", "training.", "augment.", "decoding.", "lexicon.", "alignment.")
 _OWN_SETTING = {
     "training.learning_rate": "finetune.learning_rate",
@@ -82,15 +80,12 @@ def finetuning_run(
 
     reading = Reading(utterances, _transcript_faults(model, utterances))
     hours = reading.outline().hours * (settings.units.kind != "words")
-    suited = type(emission).suited_settings(settings, hours, chosen=DEFAULTS)
-    own = {key: value for key, value in suited.items() if key.startswith("finetune.")}
-    if batch := suited.get("training.batch_frames"):  # the parent's may suit a far larger corpus
-        own["training.batch_frames"] = min(batch, settings.training.batch_frames)
-    if settings.training.criterion == "lf-mmi" and _has_few_words(model):
-        own["training.criterion"] = "mmi"  # the task's own words are better rivals than all phones
-        own |= BOLD if hours > BOLD_HOURS else {}
-    model.settings = settings = settings.updated(own | chosen(changes))
-    data = reading.dataset([model.front_end], settings.training.skip_unreadable, extras.cache)
+    suited = suited_settings(model, hours, utterances)
+    model.settings = settings = settings.updated(suited | chosen(changes))
+    pauses = emission.needs_pauses and are_single_words(utterances)  # as recognition will add them
+    data = reading.dataset(
+        [model.front_end], settings.training.skip_unreadable, extras.cache, pauses
+    )
     if settings.features.kind != "given" and model.grammar != "word":
         data = long_recordings.cut_with(model, cutting.cut_at_marks(data))
     data.drop_short(
@@ -101,10 +96,6 @@ def finetuning_run(
     run, original = Run(settings, data, model), copy.deepcopy(model.emission)
     lesson = _lesson(run, original, extras) if isinstance(original, Neural) else None
     return run, plan_adaptation(original, fresh, lesson, settings)
-
-
-def _has_few_words(model: Model) -> bool:
-    return model.grammar in ("word", "loop") and not needs_tree(model)
 
 
 def _refuse_unused(keys: Collection[str]) -> None:

@@ -88,6 +88,8 @@ def plan_adaptation(
         steps += _stage("adapting", *[adapt] * MAP_ITERATIONS)
     else:
         steps += _rounds(lesson, settings, range(lesson.rounds))
+        if settings.finetune.blend:
+            steps += _stage("finishing", partial(adaptation.blend, original=original, fresh=fresh))
     describe = partial(adaptation.describe_new_states, fresh=fresh)
     return steps + _stage("finishing", describe, summaries.weigh_variants)
 

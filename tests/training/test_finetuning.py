@@ -6,6 +6,9 @@ from support import WORDS, rows_of, say
 
 import hybrid
 from hybrid import HybridError, Recognizer
+from hybrid.recognition.recordings import PAUSE_FRAMES
+from hybrid.training.finetuning_run import finetuning_run
+from hybrid.training.new_run import Extras
 
 
 def through_a_tube(rows):
@@ -88,3 +91,48 @@ def test_freezing_and_holding(model_file):
     assert held < free
     with pytest.raises(HybridError, match="layers are hidden0, output"):
         hybrid.finetune(original, rows, settings={"finetune.freeze": "hiden"})
+
+
+def test_a_blend_goes_part_of_the_way_back_except_for_new_words(model_file):
+    original, rows = Recognizer.load(model_file("mlp")), rows_of(["zero", "one"], range(3))
+    free, blended = (
+        hybrid.finetune(original, rows, settings={"finetune": {"updates": 6, "blend": blend}})
+        for blend in (0, 0.25)
+    )
+    before, learned = original.network.state_dict(), free.network.state_dict()
+    assert len(learned["output.bias"]) > len(before["output.bias"])
+    for name, weights in blended.network.state_dict().items():
+        old, new = learned[name].tensor_split([len(before[name])])
+        assert not torch.equal(old, before[name])
+        torch.testing.assert_close(weights, torch.cat([0.75 * old + 0.25 * before[name], new]))
+
+
+def planned(model_file, rows, changes=None, **extras):
+    parent, corpus = Recognizer.load(model_file)._model, hybrid.read_corpus(rows)
+    return finetuning_run(parent, corpus, changes or {}, Extras(**extras))[0]
+
+
+def test_a_closely_cut_word_gets_the_pauses_that_recognition_adds(tdnn_file, tmp_path):
+    sound = say("one", pause=0).samples, 8000
+    word, phrase = (
+        planned(tdnn_file, [(sound, text)], cache=tmp_path).data.items[0]
+        for text in ("one", "one two")
+    )
+    assert word.frames == phrase.frames + 2 * PAUSE_FRAMES
+    assert word.first_frame == pytest.approx(phrase.first_frame - PAUSE_FRAMES * phrase.hop)
+
+
+@pytest.mark.parametrize(
+    ("text", "voices", "criterion", "blend"),
+    [
+        ("one", 1, "lf-mmi", 0),
+        ("one", 3, "lf-mmi", 0.5),
+        ("one", 20, "lf-mmi", 0),
+        ("one two", 3, "mmi", 0),
+    ],
+)
+def test_the_defaults_follow_the_task_and_its_voices(tdnn_file, text, voices, criterion, blend):
+    rows = rows_of([text], range(voices))
+    settings = planned(tdnn_file, rows, {"augment.noise": 0.1}, grammar="loop").settings
+    assert (settings.training.criterion, settings.finetune.blend) == (criterion, blend)
+    assert settings.augment.noise == 0.1

@@ -18,7 +18,7 @@ from hybrid.features.frontend import FrontEnd
 from hybrid.files import replacing
 from hybrid.language.text import words_of
 from hybrid.progress import log, track
-from hybrid.recognition.recordings import Recording, TooShort, analyze, convert
+from hybrid.recognition.recordings import Recording, TooShort, analyze, convert, with_pauses
 from hybrid.training import distributed
 from hybrid.training.corpus.dataset import Dataset, Item
 
@@ -71,9 +71,16 @@ class Reading:
         return Outline(rates, hours, glances[0].width, glances[0].period)
 
     def dataset(
-        self, front_ends: Sequence[FrontEnd], may_skip: bool | None, cache: Path | None
+        self,
+        front_ends: Sequence[FrontEnd],
+        may_skip: bool | None,
+        cache: Path | None,
+        pauses: bool = False,
     ) -> Dataset:
-        """The raw frames of each front end. All that is wrong is reported at once."""
+        """The raw frames of each front end. All that is wrong is reported at once.
+
+        With `pauses`, a closely cut recording gets one at each end.
+        """
         by_name = {front_end.analysis_name: front_end for front_end in front_ends}
         stores, items, short = {name: Store() for name in by_name}, [], []
         for place in track(list(self._glances), "features"):
@@ -82,7 +89,8 @@ class Reading:
                 signal = self._signal(place)
                 key = fingerprint(signal)
                 recordings = [
-                    _analyzed(one, utterance, signal, key, cache) for one in by_name.values()
+                    _analyzed(one, utterance, signal, key, cache, pauses)
+                    for one in by_name.values()
                 ]
             except TooShort:
                 short.append(utterance.label)
@@ -162,10 +170,17 @@ def _item(utterance: Utterance, recording: Recording, front_end: FrontEnd, key: 
 
 
 def _analyzed(
-    front_end: FrontEnd, utterance: Utterance, signal: Signal, key: str, cache: Path | None
+    front_end: FrontEnd,
+    utterance: Utterance,
+    signal: Signal,
+    key: str,
+    cache: Path | None,
+    pauses: bool,
 ) -> Recording:
     """The first half of the front end, kept between runs in the folder `cache`."""
     recording = convert(front_end, utterance, signal)
+    if pauses:
+        recording, key = with_pauses(front_end, recording), f"{key}-paused"
     if cache is None or signal.rate == 0:
         return analyze(front_end, [recording])[0]
     recipe = hashlib.sha256(front_end.settings.model_dump_json().encode()).hexdigest()[:16]

@@ -38,6 +38,17 @@ def adapt(run: Run, original: Emission, fresh: Tensor) -> Figures:
     return {"log_likelihood": found.log_likelihood}
 
 
+def blend(run: Run, original: Emission, fresh: Tensor) -> None:
+    """Move a network's weights part of the way back to the original's, which lacks new words."""
+    emission, before = run.model.emission, dict(original.named_parameters())
+    fresh = fresh.to(run.model.device)
+    for name, weights in emission.named_parameters():
+        blended = weights.lerp(before[name], run.settings.finetune.blend)
+        if emission.is_by_column(name, weights, weights):
+            blended[fresh] = weights[fresh]
+        weights.copy_(blended)
+
+
 def describe_new_states(run: Run, fresh: Tensor) -> None:
     """Learn the transitions, timing and prototypes of the new words, and keep the others'."""
     if not fresh.any():
