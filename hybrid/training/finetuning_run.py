@@ -25,7 +25,7 @@ from hybrid.settings import Finetune, Settings, chosen, flatten
 from hybrid.training import homophones, long_recordings
 from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.reading import Reading
-from hybrid.training.finetuning_settings import are_single_words, suited_settings
+from hybrid.training.finetuning_settings import is_on_few_voices, suited_settings
 from hybrid.training.new_run import Extras, new_run, sounds_for
 from hybrid.training.plan import plan_adaptation
 from hybrid.training.run import Run, Step
@@ -80,9 +80,9 @@ def finetuning_run(
 
     reading = Reading(utterances, _transcript_faults(model, utterances))
     hours = reading.outline().hours * (settings.units.kind != "words")
+    pauses = emission.needs_pauses and is_on_few_voices(model, utterances)
     suited = suited_settings(model, hours, utterances)
     model.settings = settings = settings.updated(suited | chosen(changes))
-    pauses = emission.needs_pauses and are_single_words(utterances)  # as recognition will add them
     data = reading.dataset(
         [model.front_end], settings.training.skip_unreadable, extras.cache, pauses
     )

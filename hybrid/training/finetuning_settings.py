@@ -14,7 +14,8 @@ BOLD, BOLD_HOURS = {"finetune.learning_rate": 2e-3, "finetune.hold": 0.0}, 0.25
 # One voice is to be fitted closely, and many teach a network enough by themselves.
 FEW_VOICES = range(2, 20)
 # Single words are easy, so a deep network would learn little but those voices and microphones.
-# It hears them much changed, and then goes halfway back to its parent, which knows more voices.
+# It hears them much changed and with the pauses that recognition adds, and then goes halfway back
+# to its parent, which knows more voices.
 ON_FEW_VOICES = {
     "finetune.learning_rate": 2e-3,
     "finetune.blend": 0.5,
@@ -29,8 +30,11 @@ ON_FEW_VOICES = {
 }
 
 
-def are_single_words(utterances: Sequence[Utterance]) -> bool:
-    return all(len(words_of(one.text)) <= 1 for one in utterances)
+def is_on_few_voices(model: Model, utterances: Sequence[Utterance]) -> bool:
+    """Whether a deep network of phones is to learn single words from a few speakers."""
+    settings, speakers = model.settings, {one.speaker for one in utterances}
+    is_deep = settings.training.criterion == "lf-mmi" and settings.units.kind != "words"
+    return is_deep and len(speakers) in FEW_VOICES and _are_single_words(utterances)
 
 
 def suited_settings(model: Model, hours: float, utterances: Sequence[Utterance]) -> dict[str, Any]:
@@ -40,12 +44,15 @@ def suited_settings(model: Model, hours: float, utterances: Sequence[Utterance])
     suited = {key: value for key, value in afresh.items() if key.startswith("finetune.")}
     if batch := afresh.get("training.batch_frames"):  # the parent's may suit a far larger corpus
         suited["training.batch_frames"] = min(batch, settings.training.batch_frames)
-    if settings.training.criterion != "lf-mmi":
-        return suited
-    if are_single_words(utterances):
-        has_few_voices = len({one.speaker for one in utterances}) in FEW_VOICES
-        return suited | (ON_FEW_VOICES if has_few_voices and hours else {})
-    if model.grammar == "loop" and not needs_tree(model):
+    if is_on_few_voices(model, utterances):
+        return suited | ON_FEW_VOICES
+    is_small_loop = model.grammar == "loop" and not needs_tree(model)
+    has_phrases = not _are_single_words(utterances)
+    if settings.training.criterion == "lf-mmi" and is_small_loop and has_phrases:
         suited["training.criterion"] = "mmi"  # its own words are better rivals than all phones
         return suited | (BOLD if hours > BOLD_HOURS else {})
     return suited
+
+
+def _are_single_words(utterances: Sequence[Utterance]) -> bool:
+    return all(len(words_of(one.text)) <= 1 for one in utterances)

@@ -115,7 +115,7 @@ def planned(model_file, rows, changes=None, **extras):
 def test_a_closely_cut_word_gets_the_pauses_that_recognition_adds(tdnn_file, tmp_path):
     sound = say("one", pause=0).samples, 8000
     word, phrase = (
-        planned(tdnn_file, [(sound, text)], cache=tmp_path).data.items[0]
+        planned(tdnn_file, [(sound, text, "a"), (sound, text, "b")], cache=tmp_path).data.items[0]
         for text in ("one", "one two")
     )
     assert word.frames == phrase.frames + 2 * PAUSE_FRAMES
