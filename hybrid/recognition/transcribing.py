@@ -171,6 +171,7 @@ def _recognize_long(decoder: Decoder, utterance: Utterance, tape: Tape, nbest: i
         scores, rows = stack([table for _, table in stretches])
         paths = decoder.search(scores, rows)
         evidence = confidence.evidence_along(model, paths, scores)
+        del scores  # or this copy would still be held while the next stretches are scored
         for (start, table), path, own in zip(stretches, paths, evidence, strict=True):
             if path is None:
                 raise no_path(model, utterance.label)
@@ -208,6 +209,7 @@ def _stretches(model: Model, tape: Tape) -> Iterator[list[tuple[int, Tensor]]]:
     for first in track(range(0, total, step), "recognising"):
         stop, ready = min(first + step, total), []
         waiting = torch.cat([waiting, tape.scores(model, first, stop)])
+        release_freed_memory()
         while len(waiting) > most + LEAST_STRETCH // stride or (stop == total and len(waiting)):
             is_last = len(waiting) <= most + LEAST_STRETCH // stride
             length = len(waiting) if is_last else _clearest_pause(model, waiting[:most])
