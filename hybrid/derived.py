@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import platformdirs
 import safetensors.numpy
-import safetensors.torch
 
 from hybrid.errors import HybridError
 from hybrid.files import replacing
@@ -28,6 +27,8 @@ def remembered(make: Callable[[], Arrays], inputs: Iterable[Any]) -> Arrays:
 
     An input is an array, or is made of Python's own numbers, strings and containers.
     """
+    from safetensors.torch import load_file  # here, so that `language` loads without torch
+
     digest = hashlib.sha256(source_digest(make.__module__).encode())
     for part in inputs:
         is_array = isinstance(part, np.ndarray)
@@ -35,7 +36,7 @@ def remembered(make: Callable[[], Arrays], inputs: Iterable[Any]) -> Arrays:
         digest.update(hashlib.sha256(content).digest())
     path = FOLDER / f"{digest.hexdigest()[:32]}.safetensors"
     with contextlib.suppress(OSError, safetensors.SafetensorError):
-        mapped = safetensors.torch.load_file(path)  # only the pages that are used get read
+        mapped = load_file(path)  # only the pages that are used get read
         path.touch()
         return {name: values.numpy() for name, values in mapped.items()}
     arrays = make()

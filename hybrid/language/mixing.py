@@ -5,17 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hybrid import derived
 from hybrid.language.ngrams import (
     START,
     UNKNOWN,
     Level,
     Ngrams,
-    Trie,
     blocks,
     distinct,
     empty_model,
     model_with_rows,
+    remembered_model,
 )
 
 NEW_WORD = -9.5  # nats: whoever adds a word expects to say it
@@ -25,14 +24,10 @@ LEAST_SPARE = 1e-9  # of a history's probability, so that rounding never closes 
 def interpolate(base: Ngrams, extra: Ngrams, share: float) -> Ngrams:
     """(1 - share) base + share extra, exactly on every n-gram that either of them lists."""
     vocabulary = list(dict.fromkeys(base.vocabulary + extra.vocabulary))
-    if len(vocabulary) < derived.LARGE_VOCABULARY:
-        return _interpolated(vocabulary, base, extra, share)
-
-    def mix() -> derived.Arrays:
-        return _interpolated(vocabulary, base, extra, share).trie._asdict()
-
     inputs = [share, base.vocabulary, *base.trie, extra.vocabulary, *extra.trie]
-    return Ngrams.of_trie(vocabulary, Trie(**derived.remembered(mix, inputs)))
+    return remembered_model(
+        lambda: _interpolated(vocabulary, base, extra, share), vocabulary, inputs
+    )
 
 
 def _interpolated(vocabulary: list[str], base: Ngrams, extra: Ngrams, share: float) -> Ngrams:

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid import derived
 from hybrid.language.guessing import Guesser
 from hybrid.language.lexicon import Lexicon
-from hybrid.language.ngrams import Ngrams, Trie
+from hybrid.language.ngrams import Ngrams, remembered_model
 from hybrid.language.variants import Variants
 from hybrid.models.storage import Contents
 
@@ -86,14 +85,8 @@ def unpack_ngrams(tensors: Tensors) -> Ngrams:
     if "words" in tensors:
         arrays = {name: value.numpy() for name, value in tensors.items() if name != "vocabulary"}
         return Ngrams(vocabulary, **arrays)
-    if len(vocabulary) < derived.LARGE_VOCABULARY:
-        return _expanded(vocabulary, tensors)
-
-    def expand() -> derived.Arrays:
-        return _expanded(vocabulary, tensors).trie._asdict()
-
     packed = [tensors[name].numpy() for name in sorted(tensors)]
-    return Ngrams.of_trie(vocabulary, Trie(**derived.remembered(expand, packed)))
+    return remembered_model(lambda: _expanded(vocabulary, tensors), vocabulary, packed)
 
 
 def _expanded(vocabulary: list[str], tensors: Tensors) -> Ngrams:
