@@ -21,7 +21,6 @@ benchmarks: .venv/.installed-benchmarks
 	$(BIN)/python benchmarks/speech.py
 
 gpu: .venv/.installed-dev
-	$(BIN)/pytest -m gpu
 	$(BIN)/python benchmarks/gpu.py
 
 $(BIN)/pip:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from hybrid.errors import HybridError
+from hybrid.progress import log
 
 Part = TypeVar("Part")
 BFLOAT16_PARAMETERS = 1_000_000  # on a CPU, a smaller network gains less than its casts cost
@@ -63,8 +64,13 @@ def send(values: np.ndarray | Tensor, device: torch.device) -> Tensor:
     """Copy to the device without waiting for it."""
     tensor = torch.as_tensor(values)
     if device.type == "cuda" and tensor.device.type == "cpu":
-        tensor = tensor.pin_memory()
+        tensor = pinned(tensor)
     return tensor.to(device, non_blocking=device.type == "cuda")
+
+
+def pinned(tensor: Tensor) -> Tensor:
+    """Pinning keeps the strides, and cannot write into those of an expanded tensor."""
+    return tensor.contiguous().pin_memory()
 
 
 def batches_by_length(lengths: Mapping[int, int], most_frames: int) -> list[list[int]]:
@@ -78,14 +84,34 @@ def batches_by_length(lengths: Mapping[int, int], most_frames: int) -> list[list
 
 
 def choose_device(name: str | torch.device) -> torch.device:
-    """ "auto" is a GPU where there is one."""
+    """ "auto" is a GPU where there is one that works."""
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        torch.zeros(1, dtype=torch.float64, device=name).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError):
-        raise HybridError(f"device {name!r} is not available; use auto, cpu or cuda:N") from None
+        return _best_device()
+    if fault := _fault_of(name):
+        raise HybridError(f"device {name!r} is not available ({fault}); use auto, cpu or cuda:N")
     return torch.device(name)
+
+
+@functools.cache
+def _best_device() -> torch.device:
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    if fault := _fault_of("cuda"):
+        log.warning(
+            f"this torch cannot use the GPU ({fault}), so the CPU does the work; install a build "
+            "of torch for this card"
+        )
+        return torch.device("cpu")
+    return torch.device("cuda")
+
+
+def _fault_of(device: str | torch.device) -> str | None:
+    """Runs a kernel, since a card that torch was not built for still hands out memory."""
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).add(1).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        return str(error).strip().partition("\n")[0][:200] or type(error).__name__
+    return None
 
 
 def splitting_on_full_memory(

@@ -1,7 +1,6 @@
 """Random changes of voice, room and microphone, made on log mel bands [B, T, R].
 
 That is cheap enough to give every update of a network a version that it has not seen.
-Randomness comes from torch's global generator.
 """
 
 import functools
@@ -38,24 +37,33 @@ class Retimed(NamedTuple):
     non_speech: Tensor  # [B] the pieces that are replaced by another sound
 
 
-def retime(settings: Augment, lengths: Tensor, may_pad: Tensor, has_silence: bool) -> Retimed:
-    """Change the tempo; at the ends that allow it [2, B], sometimes cut a little or add a pause."""
+def retime(
+    settings: Augment, lengths: Tensor, may_pad: Tensor, has_silence: bool, draws: torch.Generator
+) -> Retimed:
+    """Change the tempo; at the ends that allow it [2, B], sometimes cut a little or add a pause.
+
+    It may run ahead on another thread, so it has a generator of its own.
+    """
     if not settings.enabled:
         times = torch.arange(int(lengths.max())).expand(len(lengths), -1)
         return Retimed(times, lengths, torch.zeros(len(lengths), dtype=torch.bool))
-    speed = _uniform(lengths, -settings.tempo, settings.tempo).exp()
+
+    def uniform(low: float, high: float) -> Tensor:
+        return torch.empty(len(lengths)).uniform_(low, high, generator=draws)
+
+    speed = uniform(-settings.tempo, settings.tempo).exp()
     margins = []
     for allowed in may_pad:
-        draw = _uniform(lengths, 0, 1)
-        pause = _uniform(lengths, 0, PAD_FRAMES) * (draw < settings.edges) * has_silence
-        cut = _uniform(lengths, 0, CROP_SHARE) * lengths.clamp(max=60) * (draw > 1 - settings.edges)
+        draw = uniform(0, 1)
+        pause = uniform(0, PAD_FRAMES) * (draw < settings.edges) * has_silence
+        cut = uniform(0, CROP_SHARE) * lengths.clamp(max=60) * (draw > 1 - settings.edges)
         margins.append((pause - cut) * allowed)
     # A piece from inside a recording has frames to spare, and gives up what its tempo leaves.
     spare = torch.where(may_pad.any(0), speed, math.exp(settings.tempo))
     new_lengths = ((lengths + margins[0] + margins[1]) / spare).long().clamp(min=1)
     steps = torch.arange(int(new_lengths.max()))
     times = (steps * speed[:, None] - margins[0][:, None]).floor().long()
-    non_speech = _uniform(lengths, 0, 1) < settings.non_speech * has_silence
+    non_speech = uniform(0, 1) < settings.non_speech * has_silence
     is_speech = (times >= 0) & (times < lengths[:, None]) & ~non_speech[:, None]
     return Retimed(torch.where(is_speech, times, PAUSE), new_lengths, non_speech)
 

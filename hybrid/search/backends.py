@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import importlib
+import os
+import shutil
 import warnings
 from collections.abc import Iterator
 from types import ModuleType
@@ -74,9 +76,17 @@ def choose_backend(name: str, problem: Problem) -> ModuleType:
         return _fall_back(
             "Triton is not installed" if is_missing else f"Triton fails to load ({error})"
         )
+    if device.type == "cuda" and not has_c_compiler():
+        return _fall_back("Triton needs a C compiler: install gcc, or name one in CC")
     if not gpu_backend.fits(problem):
         return _fall_back("an utterance's trellis is too large for the Triton kernels")
     return gpu_backend
+
+
+@functools.cache
+def has_c_compiler() -> bool:
+    """Triton builds the launcher of each kernel with one of these."""
+    return any(shutil.which(name) for name in (os.environ.get("CC", "gcc"), "clang"))
 
 
 def _spends_patience(problem: Problem) -> bool:

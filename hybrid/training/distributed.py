@@ -61,8 +61,17 @@ def size() -> int:
 def summed(values: Tensor) -> Tensor:
     if _joined():
         values = values.contiguous()
-        distributed.all_reduce(values)
+        sent = values.to(_reachable(values.device))
+        distributed.all_reduce(sent)
+        values.copy_(sent)
     return values
+
+
+def _reachable(device: torch.device) -> torch.device:
+    """A caller's own group may have NCCL alone, which takes only a card's tensors."""
+    if device.type == "cpu" and "cpu:" not in distributed.get_backend_config():
+        return torch.device("cuda", torch.cuda.current_device())
+    return device
 
 
 def gathered(items: list[Item]) -> list[Item]:

@@ -29,9 +29,9 @@ def watching(store: Store, rank: int, size: int) -> Iterator[None]:
         yield
     except BaseException as error:
         watch.finished.set()
-        is_contact = isinstance(error, RuntimeError) and _sounds_like_lost_contact(error)
-        if is_contact:
-            raise HybridError(f"{watch.cause() or 'another process has died'}; {ADVICE}") from None
+        if isinstance(error, RuntimeError) and _is_from_a_collective(error):
+            cause = watch.cause() or f"another process has died, or the link has failed ({error})"
+            raise HybridError(f"{cause}; {ADVICE}") from None
         with contextlib.suppress(RuntimeError):
             reason = str(error) if isinstance(error, HybridError) else repr(error)
             store.compare_set("cause", "", f"process {rank} stopped: {reason}")
@@ -44,7 +44,7 @@ def watching(store: Store, rank: int, size: int) -> Iterator[None]:
         thread.join(2 * BEAT_SECONDS)
 
 
-def _sounds_like_lost_contact(error: RuntimeError) -> bool:
+def _is_from_a_collective(error: RuntimeError) -> bool:
     return any(word in str(error).lower() for word in ("gloo", "nccl", "connection", "broken pipe"))
 
 

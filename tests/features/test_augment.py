@@ -16,7 +16,9 @@ def changed(spectrum, **settings):
     torch.manual_seed(0)
     features = resolve_features(Features(bands=BANDS, normalize="none"), "fbank", [16000])
     own, lengths = Augment(**NOTHING | settings), torch.full([PIECES], FRAMES)
-    retimed = retime(own, lengths, torch.zeros(2, PIECES, dtype=torch.bool), False)
+    retimed = retime(
+        own, lengths, torch.zeros(2, PIECES, dtype=torch.bool), False, torch.Generator()
+    )
     frames, trust = spectrum.expand(PIECES, FRAMES, BANDS), torch.zeros(PIECES)
     front_end = FrontEnd(features, BANDS)
     return augmented(front_end, own, frames, retimed, trust, torch.ones(1, BANDS))[:, 0]

@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from hybrid.search.gpu.layout import lay_out, with_reversals
 from hybrid.search.problem import pose
 
 pytestmark = [
+    *[pytest.mark.gpu] * torch.cuda.is_available(),  # without a card they run in the interpreter
     pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="needs Triton"),
     pytest.mark.filterwarnings("error:.*on the CPU instead"),
 ]
@@ -50,6 +52,42 @@ def test_a_loop_of_two_thousand_words_equals_numba():
     parts = graph.log_start, graph.log_final, graph.emission_ids
     assert graph.num_states > 10_000
     assert_equals_numba(3 * noise(1, 4, 21), Graph(graph.sources, graph.targets, weights, *parts))
+
+
+def sparse_graph(states):
+    """A chain with five more arcs into each state, which may start and end anywhere."""
+    rng, chain = np.random.default_rng(states), left_to_right(states)
+    sources = np.append(chain.sources, rng.integers(states, size=5 * states))
+    targets = np.append(chain.targets, np.arange(states).repeat(5))
+    weights, ends = rng.normal(size=len(sources)), rng.normal(size=(2, states))
+    return Graph(sources, targets, weights, *ends, rng.integers(50, size=states))
+
+
+@pytest.mark.parametrize(
+    ("states", "frames"),
+    [(33, 4), *(pytest.param(size, 60, marks=pytest.mark.gpu) for size in (33, 1025, 40_000))],
+)
+def test_values_and_gradients_past_one_warp_and_one_block(states, frames):
+    graph, lengths = sparse_graph(states), [frames, frames // 2, 1]
+    scores = 3 * noise(3, frames, 50)
+    assert_equals_numba(scores, graph, lengths)
+    gradients = []
+    for device, backend in (DEVICE, "triton"), ("cpu", "numba"):
+        leaf = scores.to(device, copy=True).requires_grad_()
+        forward(leaf, graph, lengths, backend).sum().backward()
+        gradients.append(leaf.grad.cpu())
+    assert_close(*gradients, atol=1e-5, rtol=1e-4)
+
+
+def test_without_a_c_compiler_a_card_s_search_says_so_and_goes_on(monkeypatch):
+    problem = pose(torch.zeros(1, 2, 2), left_to_right(2), None)
+    on_a_card = SimpleNamespace(device=torch.device("cuda"), numel=lambda: 4)
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr(backends, "has_c_compiler", backends.has_c_compiler.__wrapped__)
+    with pytest.warns(UserWarning, match="install gcc"):
+        chosen = backends.choose_backend("auto", problem._replace(scores=on_a_card))
+    assert chosen is backends.cpu_backend
 
 
 def test_states_and_junctions_with_many_arcs_in_a_batch_of_graphs():

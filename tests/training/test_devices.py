@@ -7,9 +7,11 @@ import torch
 from support import QUICK, WORDS, rows_of, say, write
 
 import hybrid
-from hybrid import HybridError
+from hybrid import HybridError, tensors
 from hybrid.models import rescorers
 from hybrid.tensors import splitting_on_full_memory
+from hybrid.training import distributed, watchdog
+from hybrid.training.corpus import examples
 
 pytestmark = pytest.mark.filterwarnings("ignore:Triton does not run on meta")
 BRIEF = QUICK | {
@@ -93,3 +95,49 @@ def test_a_full_card_splits_the_batch_and_at_last_names_the_setting():
     assert done == [([1, 2], 0.5), ([3, 4], 0.5)]
     with pytest.raises(HybridError, match=r"lower network\.hidden"):
         splitting_on_full_memory(attempt, [1, "huge"], halves, done.clear)
+
+
+def test_an_expanded_tensor_can_be_pinned(monkeypatch):
+    def as_torch_pins(tensor):
+        return torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype).copy_(tensor)
+
+    monkeypatch.setattr(torch.Tensor, "pin_memory", as_torch_pins)
+    assert tensors.pinned(torch.arange(2).expand(2, -1)).tolist() == [[0, 1], [0, 1]]
+
+
+def test_auto_takes_the_cpu_where_the_card_cannot_run_a_kernel(monkeypatch, caplog):
+    def no_kernel(*arguments, **options):
+        raise RuntimeError("CUDA error: no kernel image is available")
+
+    monkeypatch.setattr(tensors, "_best_device", tensors._best_device.__wrapped__)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "zeros", no_kernel)
+    assert tensors.choose_device("auto").type == "cpu"
+    assert "no kernel image" in caplog.text
+
+
+def test_an_nccl_error_is_shown():
+    with (
+        pytest.raises(HybridError, match="ncclInvalidUsage: duplicate GPU"),
+        watchdog.watching(torch.distributed.HashStore(), 0, 2),
+    ):
+        raise RuntimeError("NCCL error: ncclInvalidUsage: duplicate GPU")
+
+
+@pytest.mark.parametrize(
+    ("backends", "expected"), [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu")]
+)
+def test_the_host_s_sums_go_where_the_caller_s_group_reaches(monkeypatch, backends, expected):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda: backends)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    assert distributed._reachable(torch.device("cpu")).type == expected
+
+
+def test_batches_that_are_prepared_ahead_give_the_same_model(monkeypatch):
+    rows, ahead = rows_of(WORDS, range(2)), examples.prepared_ahead
+    in_turn = hybrid.train(rows, settings=BRIEF, device="cpu").network.state_dict()
+    monkeypatch.setattr(
+        examples, "prepared_ahead", lambda groups, plan, _: ahead(groups, plan, stand_in.DEVICE)
+    )
+    threaded = hybrid.train(rows, settings=BRIEF, device="cpu").network.state_dict()
+    torch.testing.assert_close(threaded, in_turn, atol=0, rtol=0)

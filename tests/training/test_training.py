@@ -304,19 +304,3 @@ def test_cached_features_follow_the_audio(words, tmp_path):
     assert [len(set(files)) for files in models.values()] == [1, 1]
     assert models[1] != models[2]
     assert len(list((tmp_path / "cache").rglob("*.npy"))) == len(rows) + 1
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("emission", EMISSIONS)
-def test_trains_on_a_card(emission, words, tmp_path):
-    model = hybrid.train(
-        words.train, tmp_path / "model", emission=emission, settings=QUICK, device="cuda"
-    )
-    assert hybrid.evaluate(model, words.test).errors <= 1
-    samples = say("six").samples
-    assert_close(
-        Recognizer.load(tmp_path / "model", "cpu").scores(samples, 8000),
-        model.scores(samples, 8000).cpu(),
-        atol=0.05,
-        rtol=1e-3,
-    )

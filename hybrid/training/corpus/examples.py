@@ -18,7 +18,7 @@ from hybrid.features.augment import PAUSE, Retimed, augmented, retime
 from hybrid.features.frontend import REACH_FRAMES, FrontEnd
 from hybrid.models.model import Model
 from hybrid.settings import Augment
-from hybrid.tensors import inside, send, take
+from hybrid.tensors import inside, pinned, send, take
 from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.pieces import Group
 
@@ -61,6 +61,7 @@ class Source(NamedTuple):
     targets: Store
     augment: Augment
     sounds: Tensor
+    draws: torch.Generator  # for planning alone, which may run ahead of the updates
 
 
 def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | None) -> Planned:
@@ -69,7 +70,9 @@ def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | No
     stride, silence = model.emission.stride, model.units.silence_column
     frames, lengths = source.data.normalized(model.front_end).stack(group.numbers, spans)
     whole = torch.from_numpy(group.whole)
-    retimed = retime(source.augment, lengths, whole.expand(2, -1), silence is not None)
+    retimed = retime(
+        source.augment, lengths, whole.expand(2, -1), silence is not None, source.draws
+    )
     # A row's label is that of its middle frame.
     middles = torch.arange(model.emission.rows(retimed.times.shape[1]))[None] * stride + stride // 2
     times = take(retimed.times, middles, retimed.lengths)
@@ -84,7 +87,7 @@ def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | No
         # Other sounds have silence's label, but they are neither easy nor plentiful.
         chances = keep[columns[:, 0]].view_as(valid).masked_fill(retimed.non_speech[:, None], 1.0)
         chances = (chances * (valid & (clear | whole[:, None]))).flatten()
-        chosen = _draw(chances, DRAWS * rows_wanted)
+        chosen = _draw(chances, DRAWS * rows_wanted, source.draws)
     trust = torch.tensor([_trust(source.data, number, model.front_end) for number in group.numbers])
     draws = 1 if keep is None else DRAWS
     return Planned(
@@ -124,8 +127,8 @@ def prepared_ahead(
         try:
             while not stopping.is_set():
                 planned = plan(next(groups))
-                pinned = planned.frames.pin_memory() if device.type == "cuda" else planned.frames
-                ready.put(planned._replace(frames=pinned))
+                frames = pinned(planned.frames) if device.type == "cuda" else planned.frames
+                ready.put(planned._replace(frames=frames))
         except BaseException as error:
             ready.put(error)
 
@@ -145,12 +148,12 @@ def prepared_ahead(
                 ready.get(timeout=0.01)
 
 
-def _draw(chances: Tensor, count: int) -> Tensor:
+def _draw(chances: Tensor, count: int, draws: torch.Generator) -> Tensor:
     """[count] rows in random order; they repeat only where there are too few."""
-    candidates = (torch.rand(len(chances)) < chances).nonzero()[:, 0]
+    candidates = (torch.rand(len(chances), generator=draws) < chances).nonzero()[:, 0]
     if not len(candidates):
         candidates = chances.argmax()[None]
-    shuffled = candidates[torch.randperm(len(candidates))]
+    shuffled = candidates[torch.randperm(len(candidates), generator=draws)]
     return shuffled[torch.arange(count) % len(shuffled)]
 
 

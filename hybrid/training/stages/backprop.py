@@ -140,7 +140,8 @@ def _batches(
     assert run.targets is not None
     if not model.front_end.is_mel:
         augment = augment.model_copy(update={"enabled": False})
-    source = Source(model, run.data, run.targets, augment, lesson.sounds.to(model.device))
+    planning = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
+    source = Source(model, run.data, run.targets, augment, lesson.sounds.to(model.device), planning)
     frames = {number: run.data.items[number].frames for number in run.aligned()}
     length = math.inf if type(mmi) is GrammarMmi else _neural(run).piece_frames
     pieces = Pieces(frames, length, run.settings.seed * distributed.size() + distributed.rank())
