@@ -33,3 +33,11 @@ def each_or_refuse(
     more = [f"and {len(problems) - MOST_LISTED} more"] * (len(problems) > MOST_LISTED)
     refuse(heading, problems[:MOST_LISTED] + more)
     return results
+
+
+def result_or_error(function: Callable[..., Result], *arguments: object) -> Result | HybridError:
+    """For a batch, in which one bad item must not stop the others."""
+    try:
+        return function(*arguments)
+    except HybridError as error:
+        return error

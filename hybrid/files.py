@@ -1,30 +1,26 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""Reading text as people save it."""
 
 import codecs
-import contextlib
 import gzip
-import os
 import re
-import unicodedata
-import uuid
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+
+import charset_normalizer
 
 from hybrid.errors import HybridError
 
 GZIP_MARK = b"\x1f\x8b"
 _DOCUMENT_MARKS = b"%PDF-", b"PK\x03\x04", b"{\\rtf"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_UNICODE = "utf_32", "utf_16", "utf_8"  # the first two only with a byte-order mark
+ANY_VALID_TEXT = 1e9  # as the threshold of how messy a text may look
 # Stray marks, terminal colours and the fences of a pasted code block.
 _PASTED_LITTER = re.compile(r"[\ufeff\x1a]|\x1b\[[\d;]*m|^```\w*$", re.MULTILINE)
-_NEEDS_ENCODING = "save it as UTF-8, or name its encoding, as in --encoding cp1251"
+
+
+class NotText(HybridError):
+    """The file holds something else, which no encoding would mend."""
 
 
 def read_bytes(path: Path) -> bytes:
@@ -42,8 +38,7 @@ def unreadable(path: Path, error: Exception) -> HybridError:
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Decode a file, gzipped or not, with "\\n" for every line ending.
 
-    A byte-order mark decides first, then valid UTF-8, then `encoding`. Without one, Windows-1252
-    is taken only if the result looks like a Western language.
+    It is Unicode if it is valid as such, and otherwise in `encoding`. No code page is guessed.
     """
     raw = read_bytes(path)
     try:
@@ -51,15 +46,13 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except (OSError, EOFError, zlib.error) as error:
         raise HybridError(f"{path} is cut off or damaged ({error}); copy it again") from None
     if raw.startswith(_DOCUMENT_MARKS):
-        raise HybridError(f"{path} is a document or an archive; save its words as plain text")
+        raise NotText(f"{path} is a document or an archive; save its words as plain text")
     return decode_text(raw, path, encoding)
 
 
 def decode_text(raw: bytes, path: Path, encoding: str | None, as_typed: bool = False) -> str:
     """As `read_text`, for bytes that came from `path`; `as_typed` leaves every character alone."""
     text = _decode(raw, path, encoding)
-    if "\0" in text:
-        raise HybridError(f"{path} is not a text file; check that it is the file you meant")
     if as_typed:
         return text
     if "\r" in text:
@@ -82,65 +75,28 @@ def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[in
 
 
 def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    even, odd = raw[0::2].count(0), raw[1::2].count(0)
-    if not marked and abs(even - odd) > len(raw) // 10:
-        marked = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        return raw.decode(marked or "utf-8")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-    if marked:
-        raise HybridError(f"{path}, line {line}: damaged {marked} text; save it again as UTF-8")
-    try:
-        text = raw.decode(encoding or "cp1252")
+        allowed = [*_UNICODE, *([codecs.lookup(encoding).name] if encoding else [])]
     except LookupError:
         raise HybridError(f"unknown encoding {encoding!r}; use a name such as cp1251") from None
-    except UnicodeError:
-        text = None
-    if text is None or not (encoding or _looks_western(text)):
-        raise HybridError(f"{path}, line {line}: the text is not UTF-8; {_NEEDS_ENCODING}")
-    return text
-
-
-def _looks_western(text: str) -> bool:
-    """Other code pages read as 1252 give runs of accents, or symbols inside words."""
-    symbols = re.findall(r"(?<=[a-zA-Z])[^\x00-\x7f]|[^\x00-\x7f](?=[a-zA-Z])", text)
-    strays = any(unicodedata.category(sign)[0] in "SN" or sign in "‡†‰¶" for sign in symbols)
-    mangled = re.search(r"[^\x00-\x7f]{4}|[ÂÃ][\x80-\xbf]|[a-z][ŠŒŽÀ-Þ]", text)
-    return not strays and not mangled
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of `path` only once it is completely written."""
-    partial = path.parent / f".{uuid.uuid4().hex}.partial"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise _unwritable(path, error.strerror) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-
-
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8", errors="replace")
-
-
-def check_writable(path: Path) -> None:
-    """Fail now, not after an hour of training."""
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if path.is_dir():
-        raise _unwritable(path, "it is a folder")
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise _unwritable(path, f"{folder} is not a writable folder")
-
-
-def _unwritable(path: Path, reason: str | None) -> HybridError:
-    return HybridError(f"cannot write {path}: {reason}; free some space or choose another path")
+    matches = charset_normalizer.from_bytes(
+        raw,
+        steps=1,
+        chunk_size=16,
+        cp_isolation=[name.removesuffix("-sig") for name in allowed],
+        threshold=ANY_VALID_TEXT,
+        preemptive_behaviour=False,
+        enable_fallback=False,
+    )
+    for match in sorted(matches, key=lambda match: match.encoding not in _UNICODE):
+        if "\0" not in (text := str(match)):
+            return text
+    if b"\0" in raw:
+        raise NotText(
+            f"{path} is not a text file, or is UTF-16 that is damaged or has no byte-order mark; "
+            "save it as UTF-8, or name its encoding, as in --encoding utf-16-le"
+        )
+    raise HybridError(
+        f"{path}: the text is not UTF-8{f' or {encoding}' if encoding else ''}; save it as UTF-8, "
+        "or name its encoding, as in --encoding cp1252"
+    )

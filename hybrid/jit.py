@@ -1,5 +1,6 @@
 """How kernels are compiled, cached and spread over threads."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -16,6 +17,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import IndexDataCacheFile
 
 from hybrid.progress import log
 
@@ -57,6 +59,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             named.__qualname__ = f"{function.__name__}_{first.dtype.name}_{version}"
             try:
                 dispatcher = numba.njit(nogil=True, error_model="numpy", cache=True)(named)
+                dispatcher._cache._cache_file.__class__ = _CheckedCacheFile
             except RuntimeError:  # no folder can be written to
                 dispatcher = numba.njit(nogil=True, error_model="numpy")(named)
             with _saying_if_slow():
@@ -65,6 +68,30 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled[precision](first, *rest)
 
     return call
+
+
+class _CheckedCacheFile(IndexDataCacheFile):
+    """numba itself would run damaged machine code, and fail on a full disk."""
+
+    def _dump(self, content: Any) -> bytes:
+        pickled = super()._dump(content)
+        return pickled + hashlib.sha256(pickled).digest()  # unpickling stops before it
+
+    def _load_index(self) -> dict[Any, str]:
+        try:
+            return super()._load_index()
+        except Exception:  # damage makes unpickling raise all kinds
+            return {}
+
+    def _load_data(self, name: str) -> Any:
+        content = Path(self._data_path(name)).read_bytes()
+        if hashlib.sha256(content[:-32]).digest() != content[-32:]:
+            return None
+        return super()._load_data(name)
+
+    def save(self, key: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save(key, data)
 
 
 @functools.cache

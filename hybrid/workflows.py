@@ -11,8 +11,9 @@ import torch
 
 from hybrid import limits
 from hybrid.data.corpora.detection import Data, read_corpus
+from hybrid.data.outputs import Inputs
 from hybrid.data.paths import safe_names
-from hybrid.data.texts import Texts, read_texts
+from hybrid.data.texts import Texts, read_texts, text_files
 from hybrid.emissions import Emission
 from hybrid.emissions.kinds import for_training, name_of
 from hybrid.emissions.own_network import NetworkFactory
@@ -20,12 +21,12 @@ from hybrid.errors import HybridError
 from hybrid.evaluation import comparison
 from hybrid.evaluation.comparison import Comparison, System
 from hybrid.evaluation.scoring import Evaluation, pooled, score
-from hybrid.files import check_writable
 from hybrid.language import kneser_ney
 from hybrid.language.arpa import write_arpa
 from hybrid.language.ngrams import END
 from hybrid.language.perplexity import perplexity
 from hybrid.language.text import words_of
+from hybrid.models import storage
 from hybrid.progress import log
 from hybrid.recognition.configure import Lexicons, lexicon_from
 from hybrid.recognition.recognizer import Recognizer
@@ -80,11 +81,13 @@ def train(
         cache, metrics, tensorboard: a folder for features, a JSON Lines file and a log folder.
     """
     changes, code = for_training(_merged(settings, emission=emission, seed=seed), network)
-    files = _files(out, resume, metrics, tensorboard)
+    utterances = read_corpus(data, encoding)
+    inputs = Inputs(utterances, grammar, *_paths(lexicon), *_paths(noise))
+    files = _files(inputs, out, resume, metrics, tensorboard)
     given = lexicon_from(lexicon, encoding)
     extras = Extras(given, grammar, code, optimizer, loss, _paths(noise), _path(cache), encoding)
     with distributed.joining(choose_device(device)) as where:
-        run, steps = new_run(read_corpus(data, encoding), changes, where, extras)
+        run, steps = new_run(utterances, changes, where, extras)
         return Recognizer(execute(run, steps, files))
 
 
@@ -110,15 +113,15 @@ def finetune(
 
     With a lexicon of other phones, a network keeps its lower layers and learns a new output layer.
     """
-    files = _files(out, resume, metrics, None)
+    utterances = read_corpus(data, encoding)
+    inputs = Inputs(utterances, _file_of(model), grammar, *_paths(lexicon), *_paths(noise))
+    files = _files(inputs, out, resume, metrics, None)
     original = _loaded(model)._model
     given, code = lexicon_from(lexicon, encoding), original.code
     extras = Extras(given, grammar, code, optimizer, loss, _paths(noise), _path(cache), encoding)
     changes = _merged(settings, seed=seed)
     with distributed.joining(original.device) as where:
-        run, steps = finetuning_run(
-            original.to(where), read_corpus(data, encoding), changes, extras
-        )
+        run, steps = finetuning_run(original.to(where), utterances, changes, extras)
         return Recognizer(execute(run, steps, files))
 
 
@@ -128,8 +131,9 @@ def tune(model: Recognizer | str | Path, data: Data, out: Place = None) -> Recog
 
     A quarter of an hour is enough. It should hold speakers that training did not, and no test's.
     """
-    files = _files(out, False, None, None)
-    run, steps = tuning_run(_loaded(model)._model, read_corpus(data))
+    utterances = read_corpus(data)
+    files = _files(Inputs(utterances, _file_of(model)), out, False, None, None)
+    run, steps = tuning_run(_loaded(model)._model, utterances)
     return Recognizer(execute(run, steps, files))
 
 
@@ -167,11 +171,12 @@ def compare(
     each = {name: _merged(settings) | flatten(changes) for name, changes in named.items()}
     for changes in each.values():
         for_training(changes, _own_network(changes, options))
-    if out is not None:
-        check_writable(Path(out, "report.html"))
     training, test = (
         read_corpus(data, options.get("encoding")) for data in (train_data, test_data)
     )
+    if out is not None:
+        inputs = Inputs([*training, *test], options.get("grammar"), *_paths(options.get("lexicon")))
+        comparison.check_outputs(inputs, Path(out), list(each))
     result = Comparison([], comparison.overlap(training, test), note)
     for (name, changes), file in zip(each.items(), safe_names(list(each)), strict=True):
         log.info(f"training {name}")
@@ -246,7 +251,7 @@ def language_model(
         words=(words, 1, limits.VOCABULARY),
         ngrams=(ngrams, 1, limits.NGRAMS),
     )
-    check_writable(Path(out))
+    Inputs((), *text_files(text), *text_files(test)).check_named(Path(out))
     tested = read_texts(test, None, encoding) if test else None
     vocabulary, tokens = read_texts(text, words, encoding)
     running_words = len(tokens) - 2 * int((tokens == END).sum())
@@ -283,7 +288,8 @@ def train_rescorer(
         raise HybridError(
             f"--epochs must be above 0, and at most {limits.RESCORER_EPOCHS}; got {epochs}"
         )
-    files, settings = _files(out, resume, metrics, None), Settings().updated(_merged({}, seed=seed))
+    files = _files(Inputs((), *text_files(text)), out, resume, metrics, None)
+    settings = Settings().updated(_merged({}, seed=seed))
     with distributed.joining(choose_device(device)) as where:
         run, tasks = rescorer_run(read_texts(text, words, encoding), width, epochs, settings, where)
         work_through(run, tasks, files)
@@ -315,10 +321,14 @@ def _merged(settings: Changes, **named: Any) -> dict[str, Any]:
     }
 
 
-def _files(out: Place, resume: bool, metrics: Place, tensorboard: Place) -> Files:
+def _files(inputs: Inputs, out: Place, resume: bool, metrics: Place, tensorboard: Place) -> Files:
     files = Files(_path(out), resume, _path(metrics), _path(tensorboard))
-    files.check()
+    files.check(inputs)
     return files
+
+
+def _file_of(model: Recognizer | str | Path) -> Path | None:
+    return None if isinstance(model, Recognizer) else storage.locate(model)
 
 
 def _loaded(model: Recognizer | str | Path) -> Recognizer:

@@ -4,7 +4,9 @@ Commands import what they need when they run, so that help does not wait for tor
 """
 
 import os
+import signal
 import sys
+import threading
 
 from hybrid.cli import (
     align,
@@ -49,6 +51,8 @@ for command in (
 
 def main() -> None:
     start_logging()
+    if threading.current_thread() is threading.main_thread():  # so that temporary files are removed
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="hybrid")
     except HybridError as error:

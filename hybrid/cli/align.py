@@ -1,7 +1,6 @@
 """`hybrid align`."""
 
 import enum
-from pathlib import Path
 from typing import Annotated
 
 from typer import Context, Exit, Option
@@ -39,28 +38,21 @@ def align(
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Find when each word and phone of the transcripts is said."""
-    from hybrid.data.exports import SUFFIXES, write_alignment
-    from hybrid.data.paths import safe_names
-    from hybrid.files import check_writable
+    from hybrid.data.exports import alignment_files, write_alignment
+    from hybrid.data.outputs import Inputs, result_names
     from hybrid.search.backends import starting_fast
 
     utterances = options.corpus(data, encoding, allow_commands)
-    wanted = [utterance.name or utterance.path.stem for utterance in utterances]
-    names = safe_names(wanted)
-    targets = [out / f"{name}{SUFFIXES[form]}" for name in names]
-    check_writable(targets[0])
-    sources = {Path(one.origin.partition(", line ")[0]).resolve() for one in utterances}
-    if any(target.resolve() in sources for target in targets):
-        raise HybridError(
-            f"the alignments would replace the transcripts in {out}; choose another --out"
-        )
+    names = result_names(utterances)
+    targets = [alignment_files(out, name, form) for name in names]
+    places = options.unprotected(Inputs(utterances, model, *lexicon or ()), utterances, targets)
     settings = options.changes_from(None, assignments, encoding)
     with options.starting_up():
         loaded = hybrid.Recognizer.load(model, device, trust_network=trust_network)
     recognizer = loaded.configure(lexicon=lexicon, settings=settings, encoding=encoding)
     context.with_resource(starting_fast())
-    failures = 0
-    for place in track(range(len(utterances)), "aligning"):
+    failures = len(utterances) - len(places)
+    for place in track(places, "aligning"):
         utterance, name = utterances[place], names[place]
         try:
             result = recognizer.align(utterance, utterance.text)
@@ -69,7 +61,7 @@ def align(
             complain(str(error))
             failures += 1
             continue
-        if name != wanted[place]:
-            log.warning(f"{utterance.label} is in {path}, since its own name was taken or unsafe")
+        if name != (utterance.name or utterance.path.stem):
+            log.info(f"{utterance.label} is in {path}, since its own name was taken or unsafe")
     log.info(f"aligned {len(utterances) - failures} of {len(utterances)} recordings into {out}")
     raise Exit(bool(failures))

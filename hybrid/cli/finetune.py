@@ -24,6 +24,7 @@ def finetune(
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Adapt a model to a speaker, a domain, more words or other units."""
+    options.check_outputs([out, metrics], model, config)
     settings = options.changes_from(config, assignments, encoding)
     utterances = options.corpus(data, encoding, allow_commands)
     original = hybrid.Recognizer.load(model, device, trust_network=trust_network)

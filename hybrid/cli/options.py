@@ -4,12 +4,18 @@ import contextlib
 import gc
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from hybrid import __version__
+from hybrid.cli.printing import complain
+from hybrid.errors import HybridError
+
+if TYPE_CHECKING:
+    from hybrid.data.outputs import Inputs
+    from hybrid.data.utterance import Utterance
 
 app = typer.Typer(
     add_completion=False,
@@ -78,7 +84,7 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Encoding = Annotated[
     str | None,
     Option(
-        metavar="NAME", help="The code page of text files that are not Unicode, such as cp1251."
+        metavar="NAME", help="The code page of text files that are not Unicode, such as cp1252."
     ),
 ]
 AllowCommands = Annotated[
@@ -121,6 +127,35 @@ def changes_from(
 
     changes = read_changes(config, assignments or (), encoding)
     return changes if reject is None else changes | {"decoding.reject_below": reject}
+
+
+def check_outputs(outputs: list[Path | None], model: str | None, *inputs: Any) -> None:
+    """Against the inputs that only the command knows of; the workflow checks the others."""
+    from hybrid.data.outputs import Inputs
+    from hybrid.models.storage import locate
+
+    Inputs((), model and locate(model), *inputs).check_named(*outputs)
+
+
+def unprotected(
+    inputs: "Inputs", utterances: list["Utterance"], targets: list[list[Path]]
+) -> list[int]:
+    """The places of the utterances whose results may be written. The others are reported."""
+    from hybrid.data.outputs import subject_of
+    from hybrid.writing import check_writable
+
+    check_writable(targets[0][0].with_name(".any-result"))
+    places = []
+    for place, (utterance, paths) in enumerate(zip(utterances, targets, strict=True)):
+        try:
+            for path in paths:
+                inputs.check_result(path, subject_of(utterance))
+            places.append(place)
+        except HybridError as error:
+            complain(str(error))
+    if not places:
+        raise typer.Exit(1)
+    return places
 
 
 @contextlib.contextmanager

@@ -33,6 +33,12 @@ def start_logging() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def use_utf8() -> None:
+    """For what is a file's content, such as WebVTT, whatever the console's encoding is."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
 def complain(message: str) -> None:
     print(f"error: {plain(message)}", file=sys.stderr)
 

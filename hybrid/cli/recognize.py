@@ -2,13 +2,13 @@
 
 import enum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Context, Exit, Option
 
 import hybrid
 from hybrid.cli import options
-from hybrid.cli.printing import complain, plain, show
+from hybrid.cli.printing import complain, plain, show, use_utf8
 from hybrid.errors import HybridError
 
 
@@ -33,6 +33,10 @@ def recognize(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write a file for each recording here instead.")
     ] = None,
+    channel: Annotated[
+        str | None,
+        Option(metavar="N|each", help="Hear one channel, counted from 0, or each apart."),
+    ] = None,
     grammar: options.Grammar = None,
     lexicon: options.Lexicon = None,
     text: options.OwnText = None,
@@ -48,16 +52,23 @@ def recognize(
 ) -> None:
     """Print the words in recordings."""
     from hybrid.data import exports
-    from hybrid.data.paths import safe_names
+    from hybrid.data.outputs import Inputs, result_names, subject_of
     from hybrid.data.signals import as_utterance
-    from hybrid.files import check_writable, write_text
+    from hybrid.writing import write_text
 
     form = _chosen_format(form, json, len(audio) > 1 and out is None)
-    utterances = [as_utterance(path) for path in audio]
-    names = safe_names([utterance.path.stem for utterance in utterances])
-    if out is not None:
-        check_writable(out / f"{names[0]}{exports.SUFFIXES[form]}")
-        _refuse_to_replace([out / f"{name}{exports.SUFFIXES[form]}" for name in names], audio)
+    side = _chosen_channel(channel)
+    utterances = [as_utterance(path, channel=None if side == "each" else side) for path in audio]
+    names = result_names(utterances)
+    targets = [out / f"{name}{exports.SUFFIXES[form]}" for name in names] if out else []
+    places = list(range(len(audio)))
+    if targets:
+        inputs = Inputs(utterances, model, grammar, rescorer, *lexicon or (), *text or ())
+        places = options.unprotected(inputs, utterances, [[target] for target in targets])
+    elif form == Format.ctm:
+        places.sort(key=lambda place: exports.ctm_field(names[place]))
+    if form != Format.text:
+        use_utf8()
     settings = options.changes_from(None, assignments, encoding, reject)
     with options.starting_up():
         from hybrid.search.backends import starting_fast
@@ -72,20 +83,33 @@ def recognize(
         encoding=encoding,
     )
     context.with_resource(starting_fast())
-    results, failed = recognizer._recognize_each(utterances, nbest), False
-    for path, name, result in zip(audio, names, results, strict=True):
+    failed = len(places) < len(audio)
+    results = recognizer._recognize_each([audio[place] for place in places], None, nbest, side)
+    for place, result in zip(places, results, strict=True):
         if isinstance(result, HybridError):
             complain(str(result))
             failed = True
             continue
-        written = exports.as_text(result, form, path, name)
-        if out is not None:
-            write_text(out / f"{name}{exports.SUFFIXES[form]}", written)
+        written = exports.as_text(result, form, audio[place], names[place])
+        if targets:
+            write_text(targets[place], written, subject_of(utterances[place]))
         elif form == Format.text and len(audio) > 1:
-            show(f"{plain(path, one_line=True)}\t{written}", end="")
+            lines = written.splitlines() if side == "each" else [written.removesuffix("\n")]
+            for line in lines:
+                show(f"{plain(audio[place], one_line=True)}\t{line}")
         else:
             show(written, end="")
     raise Exit(failed)
+
+
+def _chosen_channel(channel: str | None) -> int | Literal["each"] | None:
+    if channel is None:
+        return None
+    if channel.lower() == "each":
+        return "each"
+    if not (channel.isdecimal() and len(channel) < 9):
+        raise HybridError(f"--channel must be a number from 0, or each; got {channel!r}")
+    return int(channel)
 
 
 def _chosen_format(form: Format | None, json: bool, shares_output: bool) -> Format:
@@ -94,10 +118,3 @@ def _chosen_format(form: Format | None, json: bool, shares_output: bool) -> Form
     if form in (Format.srt, Format.vtt) and shares_output:
         raise HybridError("each recording needs its own file of subtitles; add --out DIR")
     return form or (Format.json if json else Format.text)
-
-
-def _refuse_to_replace(targets: list[Path], audio: list[str]) -> None:
-    """A file of that name beside its recording is likely a transcript that somebody wrote."""
-    folders = {Path(path).resolve().parent for path in audio}
-    if taken := [one for one in targets if one.exists() and one.resolve().parent in folders]:
-        raise HybridError(f"{taken[0]} would be replaced; move it, or choose another --out")

@@ -31,6 +31,7 @@ def train(
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Train a model."""
+    options.check_outputs([out, metrics], None, config)
     settings = options.changes_from(config, assignments, encoding)
     hybrid.train(
         options.corpus(data, encoding, allow_commands),

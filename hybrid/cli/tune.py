@@ -19,6 +19,7 @@ def tune(
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Fit a model's language weight, word penalty and confidences to recordings."""
+    options.check_outputs([out], model, grammar, rescorer, *lexicon or (), *text or ())
     utterances = options.corpus(data, encoding, allow_commands)
     original = hybrid.Recognizer.load(model, device, trust_network=trust_network)
     changed = original.configure(

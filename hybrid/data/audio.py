@@ -3,9 +3,6 @@
 import io
 import itertools
 import shutil
-import struct
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -14,7 +11,7 @@ import numpy as np
 import soundfile
 
 from hybrid import limits
-from hybrid.data import containers
+from hybrid.data import containers, ffmpeg
 from hybrid.data.utterance import Signal
 from hybrid.errors import HybridError
 from hybrid.files import unreadable
@@ -23,18 +20,15 @@ from hybrid.progress import log
 SUFFIXES = frozenset(
     {
         ".3gp", ".aac", ".ac3", ".aif", ".aifc", ".aiff", ".amr", ".ape", ".au", ".avi", ".caf",
-        ".flac", ".m4a", ".m4b", ".mka", ".mkv", ".mov", ".mp2", ".mp3", ".mp4", ".nist", ".oga",
-        ".ogg", ".opus", ".rf64", ".sph", ".spx", ".w64", ".wav", ".webm", ".wma", ".wv",
+        ".flac", ".flv", ".m2ts", ".m4a", ".m4b", ".m4v", ".mka", ".mkv", ".mov", ".mp2", ".mp3",
+        ".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".nist", ".oga", ".ogg", ".ogv", ".opus", ".rf64",
+        ".sph", ".spx", ".ts", ".w64", ".wav", ".webm", ".wma", ".wmv", ".wv",
     }
 )  # fmt: skip
 USUAL_OVERSHOOT = 0.5  # seconds by which a segment may end after its file, as Kaldi allows
 _BLOCK = 2**18
 _UNKNOWN_LENGTH = 2**62  # a stream that does not say claims more than this
-# No playlists among them, so that a file cannot make ffmpeg open other files or addresses.
-_FFMPEG_READERS = (
-    "aac,ac3,aiff,amr,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,nistsphere,"
-    "ogg,shn,tta,voc,w64,wav,wv"
-)
+OPPOSED = -0.2  # a channel whose correlation with the others is lower has the other polarity
 
 
 class Cut(NamedTuple):
@@ -48,6 +42,13 @@ class Cut(NamedTuple):
 class Stream(NamedTuple):
     rate: int
     blocks: Iterator[np.ndarray]  # mono float32, with full scale at 1
+    channels: int = 1  # that the file has
+
+
+class _Block(NamedTuple):
+    samples: np.ndarray
+    rate: int
+    channels: int
 
 
 class Header(NamedTuple):
@@ -66,19 +67,16 @@ class _Sequential(soundfile.SoundFile):
 def read_audio(
     path: Path, start: float = 0.0, end: float | None = None, channel: int | None = None
 ) -> Signal:
-    return joined(open_audio(path, Cut(start, end, channel)), str(path))
+    return joined(open_audio(path, Cut(start, end, channel)))
 
 
-def joined(stream: Stream, name: str) -> Signal:
-    blocks, count = [], 0
-    for block in stream.blocks:
-        blocks.append(block)
-        count += len(block)
-        if count > limits.AUDIO_HOURS * 3600 * stream.rate:
-            raise HybridError(
-                f"{name} is longer than {limits.AUDIO_HOURS} hours; cut it into pieces"
-            )
-    return Signal(np.concatenate(blocks), stream.rate)
+def joined(stream: Stream) -> Signal:
+    return Signal(np.concatenate(list(stream.blocks)), stream.rate)
+
+
+def check_length(name: str, seconds: float) -> None:
+    if seconds > limits.AUDIO_HOURS * 3600:
+        raise HybridError(f"{name} is longer than {limits.AUDIO_HOURS} hours; cut it into pieces")
 
 
 def header_of(path: Path) -> Header | None:
@@ -111,7 +109,7 @@ def open_audio(path: Path, cut: Cut) -> Stream:
     if (program := shutil.which("ffmpeg")) and not containers.needs_sph2pipe(head):
         try:
             return _started(_through_ffmpeg(program, path, cut))
-        except _FfmpegFails as error:
+        except ffmpeg.Fails as error:
             reason = f"{reason}; ffmpeg says: {error}"
     raise HybridError(containers.why_unreadable(path, head, reason, has_ffmpeg=bool(program)))
 
@@ -125,12 +123,28 @@ def open_bytes(output: bytes, name: str, cut: Cut) -> Stream:
 
 
 def as_mono(samples: np.ndarray) -> np.ndarray:
-    """[N, channels] to [N]."""
+    """[N, channels] to their mean [N], with those that would cancel the others turned over."""
     if samples.shape[1] == 1:
         return samples[:, 0]
-    mixed, powers = samples.mean(1), np.square(samples).sum(0)
-    # Channels of opposite polarity would cancel.
-    return samples[:, powers.argmax()] if np.square(mixed).sum() < 0.02 * powers.max() else mixed
+    mixed = samples[:, 0].copy()
+    for channel in samples.T[1:]:
+        # Changes between samples, in which an offset or a hum that they share has no weight.
+        ours, theirs = np.diff(mixed).astype(float), np.diff(channel).astype(float)
+        is_opposed = ours @ theirs < OPPOSED * np.sqrt((ours @ ours) * (theirs @ theirs))
+        mixed += -channel if is_opposed else channel
+    return mixed / samples.shape[1]
+
+
+def one_channel(samples: np.ndarray, channel: int | None, name: str) -> np.ndarray:
+    """[N] from [N, channels]; None mixes them."""
+    if channel is None:
+        return as_mono(samples)
+    if not 0 <= channel < samples.shape[1]:
+        raise HybridError(
+            f"{name} has {samples.shape[1]} channel(s), counted from 0, so it has no channel "
+            f"{channel}; name one that it has"
+        )
+    return samples[:, channel]
 
 
 def overshoot(name: str, end: float | None, seconds: float) -> str | None:
@@ -140,21 +154,23 @@ def overshoot(name: str, end: float | None, seconds: float) -> str | None:
     return f"{name} ends at {seconds:.2f} s, but its segment runs to {end:g} s; mend the times"
 
 
-class _FfmpegFails(Exception):
-    pass
-
-
 def _is_plausible(rate: int) -> bool:
     return 1000 <= rate <= 768_000
 
 
-def _started(parts: Iterator[Signal]) -> Stream:
+def _started(blocks: Iterator[_Block]) -> Stream:
     """With the first block read, so that a file that cannot be opened fails here."""
-    first = next(parts)
-    return Stream(first.rate, (part.values for part in itertools.chain([first], parts)))
+    first = next(blocks)
+    samples = (block.samples for block in itertools.chain([first], blocks))
+    return Stream(first.rate, samples, first.channels)
 
 
-def _cut(blocks: Iterator[np.ndarray], rate: int, name: str, cut: Cut) -> Iterator[Signal]:
+def _check_cut(name: str, seconds: float, cut: Cut) -> None:
+    """By the length that a file's header gives, before anything is decoded."""
+    check_length(name, min(cut.end or seconds, seconds) - cut.start)
+
+
+def _cut(blocks: Iterator[np.ndarray], rate: int, name: str, cut: Cut) -> Iterator[_Block]:
     """`blocks` [N, channels] begin at the cut's start."""
     if not _is_plausible(rate):
         raise HybridError(
@@ -163,13 +179,9 @@ def _cut(blocks: Iterator[np.ndarray], rate: int, name: str, cut: Cut) -> Iterat
     first = position = round(cut.start * rate)
     stop = _UNKNOWN_LENGTH if cut.end is None else round(cut.end * rate)
     for block in blocks:
-        if cut.channel is not None and cut.channel >= block.shape[1]:
-            raise HybridError(
-                f"{name} has {block.shape[1]} channel(s), counted from 0, so it has no channel "
-                f"{cut.channel}; mend the list"
-            )
         block = block[: stop - position]
-        yield Signal(as_mono(block) if cut.channel is None else block[:, cut.channel], rate)
+        check_length(name, (position + len(block) - first) / rate)
+        yield _Block(one_channel(block, cut.channel, name), rate, block.shape[1])
         if (position := position + len(block)) >= stop:
             return
     if position == first and first:
@@ -182,12 +194,14 @@ def _cut(blocks: Iterator[np.ndarray], rate: int, name: str, cut: Cut) -> Iterat
         log.warning(message)
 
 
-def _decoded(file: BinaryIO, name: str, cut: Cut) -> Iterator[Signal]:
+def _decoded(file: BinaryIO, name: str, cut: Cut) -> Iterator[_Block]:
     with file, _Sequential(file) as sound:
         rate, first = sound.samplerate, round(cut.start * sound.samplerate)
         size = _BLOCK if cut.end is None else max(1, min(_BLOCK, round(cut.end * rate) - first))
         is_known = sound.frames < _UNKNOWN_LENGTH
         size = min(size, max(sound.frames, 1))  # a block's memory is taken before it is read
+        if is_known:
+            _check_cut(name, sound.frames / max(rate, 1), cut)
         if is_known and 0 < first < sound.frames:
             sound.seek(first)
 
@@ -202,9 +216,9 @@ def _decoded(file: BinaryIO, name: str, cut: Cut) -> Iterator[Signal]:
 
         done = 0
         try:
-            for signal in _cut(blocks(), rate, name, cut):
-                done += len(signal.values)
-                yield signal
+            for block in _cut(blocks(), rate, name, cut):
+                done += len(block.samples)
+                yield block
         except soundfile.SoundFileError as error:
             if not done and not is_known:
                 raise
@@ -212,34 +226,8 @@ def _decoded(file: BinaryIO, name: str, cut: Cut) -> Iterator[Signal]:
             raise HybridError(f"{name} is cut off or damaged ({reason}); copy it again") from None
 
 
-def _through_ffmpeg(program: str, path: Path, cut: Cut) -> Iterator[Signal]:
-    allowed = ["-protocol_whitelist", "file", "-format_whitelist", _FFMPEG_READERS]
-    source = [*["-ss", f"{cut.start:.6f}"] * (cut.start > 0), "-i", f"file:{path.absolute()}"]
-    target = ["-map", "0:a:0", "-map_metadata", "-1", "-c:a", "pcm_f32be", "-f", "au", "-"]
-    command = [program, "-nostdin", "-v", "error", *allowed, *source, *target]
-    with (
-        tempfile.TemporaryFile() as messages,
-        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=messages) as process,
-    ):
-        output = process.stdout
-        assert output is not None
-
-        def complaint() -> str:
-            process.wait()
-            messages.seek(0)
-            return messages.read().decode(errors="replace").strip().rpartition("\n")[2]
-
-        def blocks(channels: int) -> Iterator[np.ndarray]:
-            while raw := output.read(4 * channels * _BLOCK):
-                yield np.frombuffer(raw, ">f4").astype(np.float32).reshape(-1, channels)
-            if (said := complaint()) or process.returncode:
-                log.warning(f"{path} is damaged ({said}); using the sound that ffmpeg could read")
-
-        try:
-            if len(head := output.read(24)) < 24:
-                raise _FfmpegFails(complaint().rpartition(": ")[2])
-            _, offset, _, _, rate, channels = struct.unpack(">6I", head)
-            output.read(offset - len(head))
-            yield from _cut(blocks(channels), rate, str(path), cut)
-        finally:
-            process.kill()
+def _through_ffmpeg(program: str, path: Path, cut: Cut) -> Iterator[_Block]:
+    track = ffmpeg.default_track(program, path)
+    _check_cut(str(path), track.seconds or 0.0, cut)
+    with ffmpeg.decoding(track, cut.start) as (rate, blocks):
+        yield from _cut(blocks, rate, str(path), cut)

@@ -1,12 +1,13 @@
-"""Audio files whose headers mislead: how to mend them in memory, or say what is wrong."""
+"""Audio files whose headers mislead: how to mend them as they are read, or say what is wrong."""
 
 import contextlib
 import io
 import mmap
 import re
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
+from hybrid.errors import HybridError
 from hybrid.progress import log
 
 HEAD_BYTES = 4096
@@ -39,8 +40,39 @@ class _Frame(NamedTuple):
     tag_at: int  # where a header with the file's length would stand in it
 
 
+class _Mended(NamedTuple):
+    head: bytes
+    rest: int  # where the file goes on after it
+
+
+class _WithNewHead(io.RawIOBase):
+    """A file with other first bytes. Hours of audio are never copied for that."""
+
+    def __init__(self, file: BinaryIO, mended: _Mended) -> None:
+        self._file, self._head = file, mended.head
+        self._shift = mended.rest - len(mended.head)
+        self._size = file.seek(0, io.SEEK_END) - self._shift
+        self._at = 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._at = (0, self._at, self._size)[whence] + offset
+        return self._at
+
+    def readinto(self, buffer: Any) -> int:
+        content = self._head[self._at : self._at + len(buffer)]
+        self._file.seek(self._at + len(content) + self._shift if len(content) < len(buffer) else 0)
+        content += self._file.read(len(buffer) - len(content))
+        buffer[: len(content)] = content
+        self._at += len(content)
+        return len(content)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
+
+
 def mended(path: Path, warn: bool = True) -> BinaryIO:
-    """The open file, or a copy in memory whose header gives the true length."""
+    """The open file, with a header that gives the true length."""
     with contextlib.ExitStack() as closing:
         file, better = closing.enter_context(path.open("rb")), None
         head = file.read(HEAD_BYTES)
@@ -52,19 +84,22 @@ def mended(path: Path, warn: bool = True) -> BinaryIO:
                     better = _mended_wav(whole, path, warn)
                 else:
                     better = _mended_mp3(whole)
-        if better is not None:
-            return io.BytesIO(better)
         closing.pop_all()
     file.seek(0)
-    return file
+    return file if better is None else cast(BinaryIO, _WithNewHead(file, better))
 
 
 def with_true_size(wav: bytes) -> bytes:
     """A WAV's header made to say that its samples run to the end; anything else as it is."""
     if (at := _wav_size_field(wav)) is None:
         return wav
+    head, rest = _true_head(wav, at)
+    return head + wav[rest:]
+
+
+def _true_head(wav: bytes | mmap.mmap, at: int) -> _Mended:
     whole, samples = (min(len(wav) - used, 2**32 - 1).to_bytes(4, "little") for used in (8, at + 4))
-    return b"".join([wav[:4], whole, wav[8:at], samples, wav[at + 4 :]])
+    return _Mended(b"".join([wav[:4], whole, wav[8:at], samples]), at + 4)
 
 
 def needs_sph2pipe(head: bytes) -> bool:
@@ -102,7 +137,7 @@ def _wav_size_field(wav: bytes | mmap.mmap) -> int | None:
     return None
 
 
-def _mended_wav(wav: mmap.mmap, path: Path, warn: bool) -> bytes | None:
+def _mended_wav(wav: mmap.mmap, path: Path, warn: bool) -> _Mended | None:
     if (at := _wav_size_field(wav)) is None:
         return None
     claimed, present = int.from_bytes(wav[at : at + 4], "little"), len(wav) - at - 4
@@ -115,15 +150,15 @@ def _mended_wav(wav: mmap.mmap, path: Path, warn: bool) -> bytes | None:
         return None
     after = at + 4 + claimed + claimed % 2
     near, left = wav[after - 1 : after + 8], len(wav) - after
-    if near[1:5] == b"RIFF" and wav[after + 8 : after + 12] == b"WAVE" and warn:
-        log.warning(f"{path} is several WAV files end to end; using the first. Join them with sox")
+    if near[1:5] == b"RIFF" and wav[after + 8 : after + 12] == b"WAVE":
+        raise HybridError(f"{path} is several WAV files end to end; join them with sox instead")
     # Some writers leave out the padding byte after an odd size.
     chunk_follows = any(
         chunk[:4].rstrip().replace(b"_", b"").isalnum()
         and int.from_bytes(chunk[4:8], "little") <= left
         for chunk in (near, near[1:])
     )
-    return None if chunk_follows or near[1:4] in (b"ID3", b"TAG") else with_true_size(wav[:])
+    return None if chunk_follows or near[1:4] in (b"ID3", b"TAG") else _true_head(wav, at)
 
 
 def _check_ogg(ogg: mmap.mmap) -> None:
@@ -166,7 +201,7 @@ def _next_frame(mp3: mmap.mmap, at: int) -> int | None:
     return None
 
 
-def _mended_mp3(mp3: mmap.mmap) -> bytes | None:
+def _mended_mp3(mp3: mmap.mmap) -> _Mended | None:
     """The decoder stops at the length that it expects: guessed from the first frame's bit rate, or
     where files were joined, the first one's. So count the frames, and say so in a header."""
     start = _after_tags(mp3, 0)
@@ -195,4 +230,4 @@ def _mended_mp3(mp3: mmap.mmap) -> bytes | None:
     new = _frame(bytes(header))
     assert new is not None
     tagged = header.ljust(new.tag_at, b"\0") + b"Xing\0\0\0\1" + frames.to_bytes(4, "big")
-    return bytes(tagged.ljust(new.size, b"\0")) + mp3[first:]
+    return _Mended(bytes(tagged.ljust(new.size, b"\0")), first)

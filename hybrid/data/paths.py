@@ -1,5 +1,6 @@
 """Paths as manifests give them, and safe names for output files."""
 
+import collections
 import os
 import re
 import unicodedata
@@ -48,16 +49,21 @@ def files_in(folder: Path) -> list[Path]:
     return [folder / name for name in sorted(names)]
 
 
+def safe_name(wanted: str) -> str:
+    """A file name that stays inside its folder."""
+    name = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|]|^\.', "_", wanted) or "_"
+    return unicodedata.normalize("NFC", os.fsencode(name)[:200].decode(errors="ignore")) or "_"
+
+
 def safe_names(wanted: list[str]) -> list[str]:
-    """File names that stay inside their folder and differ, even where case does not count."""
-    names, taken = [], set()
-    for name in wanted:
-        name = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|]|^\.', "_", name) or "_"
-        name = unique = os.fsencode(name)[:200].decode(errors="ignore")
-        number = 1
-        while unique.casefold() in taken:
-            number += 1
-            unique = f"{name}-{number}"
-        taken.add(unique.casefold())
-        names.append(unique)
+    """Safe names that differ, even where case does not count. None takes another's own."""
+    names = list(map(safe_name, wanted))
+    reserved = {name.casefold() for name in names}
+    uses = collections.Counter[str]()
+    for place, name in enumerate(names):
+        uses[name.casefold()] += 1
+        if uses[name.casefold()] > 1:
+            while (numbered := f"{name}-{uses[name.casefold()]}").casefold() in reserved:
+                uses[name.casefold()] += 1
+            names[place] = numbered
     return names

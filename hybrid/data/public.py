@@ -1,25 +1,31 @@
 """Finding public corpora on this machine, or downloading them."""
 
 import hashlib
+import itertools
+import json
 import os
 import re
-import shutil
 import tarfile
 import tempfile
 import zipfile
+import zlib
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-import pooch
+import platformdirs
 
 from hybrid.data.audio import read_audio
+from hybrid.data.downloads import download, unpack
+from hybrid.data.paths import visible_files
 from hybrid.data.synthetic import DIGITS
 from hybrid.errors import HybridError
-from hybrid.files import numbered_lines, write_text
+from hybrid.files import numbered_lines
 from hybrid.progress import log
+from hybrid.writing import write_text
 
-TIMEOUT_SECONDS = 5
+CACHE = platformdirs.user_cache_path("hybrid")
+CHECKSUMS = ".checksums.json"  # in a downloaded corpus, of each of its files
 _AUDIO_FOLDERS = ("recordings", "wav", "train-clean-5", "dev-clean-2")
 Rows = dict[str, list[tuple[str, str, str]]]  # for each manifest: path, text and speaker
 
@@ -33,6 +39,7 @@ class Source(NamedTuple):
     digest: str  # of the recordings, since an archive of the same commit may be packed differently
     manifests: Callable[[Path], Rows]
     marker: str = "train.csv"  # what a complete copy holds
+    md5s: tuple[str, ...] = ()  # of the archives, where their makers publish them
 
 
 def _fsdd_rows(folder: Path) -> Rows:
@@ -77,30 +84,33 @@ SOURCES = {
         "52e7d151e9cf0425239574ee6e8acdfb0eb0acb3abe79c1b76efc938ddcdada7",
         lambda folder: {},
         "train-clean-5",
+        ("5df7d4e78065366204ca6845bb08f490", "6d7ab67ac6a1d2c993d050e16d61080d"),
     ),
 }
 
 
 def find_corpus(name: str, offline: bool = False) -> Path:
     """The corpus's folder: under HYBRID_DATA, ../shared/corpora or the cache, else downloaded."""
-    cache = Path(pooch.os_cache("hybrid"))
     given = [Path(os.environ["HYBRID_DATA"]).expanduser()] if os.environ.get("HYBRID_DATA") else []
-    places = [root / name for root in (*given, Path("../shared/corpora"), cache)]
+    places = [root / name for root in (*given, Path("../shared/corpora"), CACHE)]
     for folder in places + [root for root in given if root.name == name]:
-        if (folder / SOURCES[name].marker if name in SOURCES else folder).exists():
+        is_there = (folder / SOURCES[name].marker if name in SOURCES else folder).exists()
+        if is_there and not _damaged_files(folder):
             return folder
+    if damaged := _damaged_files(CACHE / name):
+        log.warning(f"{damaged[0]} has changed since it was downloaded")
     hint = f"set HYBRID_DATA to a folder that holds {name}/"
     if offline or name not in SOURCES:
         raise Unavailable(f"{name} is not on this machine; {hint}")
-    log.info(f"downloading {name} to {cache}")
+    log.info(f"downloading {name} to {CACHE}")
     try:
-        _download(SOURCES[name], cache / name)
+        _download(SOURCES[name], CACHE / name)
     except (OSError, EOFError, zipfile.BadZipFile, tarfile.TarError, HybridError) as error:
         reason = error if isinstance(error, HybridError) else type(error).__name__
         raise Unavailable(
             f"{name} is not on this machine, and its download failed ({reason}); {hint}"
         ) from None
-    return cache / name
+    return CACHE / name
 
 
 def recordings_digest(folder: Path) -> str:
@@ -123,10 +133,10 @@ def _download(source: Source, folder: Path) -> None:
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         files = Path(scratch, "files")
-        for url in source.urls:
+        for url, md5 in itertools.zip_longest(source.urls, source.md5s):
             archive = Path(scratch, PurePosixPath(url).name)
-            pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS, chunk_size=2**16)(url, str(archive), None)
-            _unpack(archive, files)
+            download(url, archive, md5)
+            unpack(archive, files)
         unpacked = next(files.iterdir(), files)
         if recordings_digest(unpacked) != source.digest:
             raise HybridError("the recordings do not match their hash")
@@ -135,13 +145,29 @@ def _download(source: Source, folder: Path) -> None:
                 unpacked / f"{part}.csv",
                 "".join(",".join(row) + "\n" for row in [("path", "text", "speaker"), *rows]),
             )
-        unpacked.rename(folder)
+        checksums = {
+            path.relative_to(unpacked).as_posix(): _checksum(path)
+            for path in visible_files(unpacked)
+        }
+        write_text(unpacked / CHECKSUMS, json.dumps(checksums))
+        if not folder.exists():
+            unpacked.rename(folder)
+            return
+        for name in [*checksums, CHECKSUMS]:  # whatever else has been put there stays
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (unpacked / name).replace(folder / name)
 
 
-def _unpack(archive: Path, folder: Path) -> None:
-    """Neither way writes outside the folder, whatever the archive's names are."""
-    if archive.suffix == ".zip":
-        shutil.unpack_archive(archive, folder)
-    else:
-        with tarfile.open(archive) as packed:
-            packed.extractall(folder, filter="data")
+def _damaged_files(folder: Path) -> list[Path]:
+    """Of a corpus that was downloaded; a user's own copy has no checksums."""
+    if not (folder / CHECKSUMS).exists():
+        return []
+    try:
+        checksums = json.loads((folder / CHECKSUMS).read_bytes())
+    except ValueError:
+        return [folder / CHECKSUMS]
+    return [folder / name for name, own in checksums.items() if _checksum(folder / name) != own]
+
+
+def _checksum(path: Path) -> int | None:
+    return zlib.crc32(path.read_bytes()) if path.is_file() else None

@@ -1,5 +1,6 @@
 """An utterance's samples or features, wherever they are."""
 
+import dataclasses
 import functools
 import hashlib
 import io
@@ -7,7 +8,7 @@ import os
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,11 +19,12 @@ from hybrid.errors import HybridError
 
 USUAL_PERIOD = 0.01  # seconds between frames of features, where their file does not say
 _SAMPLE_BITS = (16, 24, 32)
+Channel = int | Literal["each"] | None
 
 
 def read_signal(utterance: Utterance) -> Signal:
     source = open_signal(utterance)
-    return source if isinstance(source, Signal) else audio.joined(source, utterance.label)
+    return source if isinstance(source, Signal) else audio.joined(source)
 
 
 def open_signal(utterance: Utterance) -> Signal | Stream:
@@ -51,6 +53,7 @@ def peek(utterance: Utterance) -> Header | None:
     if (header := audio.header_of(utterance.path)) is None:
         return None
     end = min(utterance.end or header.seconds, header.seconds)
+    audio.check_length(utterance.label, end - utterance.start)
     return header._replace(seconds=max(end - utterance.start, 0.0))
 
 
@@ -68,30 +71,62 @@ def seconds_of(signal: Signal) -> float:
 
 
 def as_utterance(
-    sound: Any, sample_rate: int | None = None, text: str = "", name: str = "array"
+    sound: Any,
+    sample_rate: int | None = None,
+    text: str = "",
+    name: str = "array",
+    channel: int | None = None,
 ) -> Utterance:
     """From a path, from samples with any channels, or with rate 0 from features [T, D]."""
     if isinstance(sound, Utterance):
-        return sound
+        return sound if channel is None else dataclasses.replace(sound, channel=channel)
     if isinstance(sound, str | os.PathLike):
-        return Utterance(Path(sound), text)
+        return Utterance(Path(sound), text, channel=channel)
     if sample_rate is None:
         raise HybridError(
             "an array needs its sample_rate, as in recognize(samples, 16000); for features pass 0"
         )
-    values = sound.numpy(force=True) if hasattr(sound, "numpy") else np.asarray(sound)
+    values = _as_array(sound)
     dimensions = (1, 2) if sample_rate else (2,)
     if values.ndim not in dimensions or values.dtype.kind not in "fiu" or sample_rate < 0:
         raise HybridError(
             f"expected samples [N] or features [T, D]; got {values.dtype} {list(values.shape)}"
         )
     if sample_rate:
+        audio.check_length(name, max(values.shape) / sample_rate)
         values = values.astype(np.float32) / np.float32(_full_scale(values))
-        if values.ndim == 2:
-            values = audio.as_mono(values.T if len(values) < values.shape[1] else values)
+        values = audio.one_channel(_by_channel(values), channel, name)
     elif values.dtype != np.float64:
         values = values.astype(np.float32)
-    return Utterance(Path(name), text, signal=Signal(np.array(values, order="C"), int(sample_rate)))
+    signal = Signal(np.array(values, order="C"), int(sample_rate))
+    return Utterance(Path(name), text, signal=signal, channel=channel)
+
+
+def channels_of(sound: Any, sample_rate: int | None, channel: Channel) -> list[Utterance]:
+    """As `as_utterance`, for one channel, for each, or with None for their mix."""
+    if channel is None or (isinstance(channel, int | np.integer) and channel >= 0):
+        return [as_utterance(sound, sample_rate, channel=None if channel is None else int(channel))]
+    if channel != "each":
+        raise HybridError(f"the channel must be a number from 0, or each; got {channel!r}")
+    whole = as_utterance(sound, sample_rate)
+    if isinstance(sound, Utterance | str | os.PathLike):
+        count = getattr(open_signal(whole), "channels", 1)
+    else:
+        count = _by_channel(_as_array(sound)).shape[1] if sample_rate else 1
+    return [as_utterance(sound, sample_rate, channel=number) for number in range(count)]
+
+
+def _as_array(sound: Any) -> np.ndarray:
+    if np.ma.is_masked(sound):
+        raise HybridError("the array has masked values; fill them, as in samples.filled(0)")
+    return sound.numpy(force=True) if hasattr(sound, "numpy") else np.asarray(sound)
+
+
+def _by_channel(samples: np.ndarray) -> np.ndarray:
+    """[N, channels] from either layout, or from [N]."""
+    if samples.ndim == 1:
+        return samples[:, None]
+    return samples.T if len(samples) < samples.shape[1] else samples
 
 
 def _full_scale(samples: np.ndarray) -> float:
@@ -126,7 +161,7 @@ def _part_of(signal: Signal, utterance: Utterance) -> Signal:
 
 def _checked(stream: Stream, label: str) -> Stream:
     blocks: Iterator[np.ndarray] = (_finite(block, label) for block in stream.blocks)
-    return Stream(stream.rate, blocks)
+    return stream._replace(blocks=blocks)
 
 
 def _finite(values: np.ndarray, label: str) -> np.ndarray:

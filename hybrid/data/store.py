@@ -1,12 +1,13 @@
 """Matrices on disk, so that a corpus need not fit in memory."""
 
+import contextlib
 import copy
 import math
 import tempfile
 import threading
 import weakref
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,10 @@ from torch import Tensor
 from hybrid.errors import HybridError
 
 IN_MEMORY_BYTES = 32 * 2**20
+
+
+class NoRoom(HybridError):
+    """The disk is at fault, and not the recording that was being stored."""
 
 
 class _Place(NamedTuple):
@@ -31,7 +36,7 @@ class Store:
         self._places: dict[int, _Place] = {}
         self._lock = threading.Lock()
         self._whole: Store | None = None
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
 
     def __contains__(self, number: int) -> bool:
         return number in self._places
@@ -42,13 +47,14 @@ class Store:
             with self._lock:
                 self._places[number] = _Place(self._file.seek(0, 2), array.shape, array.dtype)
                 self._file.write(array.tobytes())
+                self._file.flush()
         except OSError as error:
-            raise HybridError(
+            raise NoRoom(
                 f"cannot store features in {tempfile.gettempdir()}: {error.strerror}; set TMPDIR "
                 "to a larger disk"
             ) from None
 
-    def extend(self, number: int, rows: Tensor) -> None:
+    def extend(self, number: int, rows: Tensor | np.ndarray) -> None:
         """Add rows to the array that was stored last, or begin a new one."""
         earlier = self._places.get(number)
         self[number] = rows
@@ -93,3 +99,8 @@ class Store:
                 self._file.seek(place.offset + start * row_bytes)
                 self._file.readinto(row[: stop - start].data)
         return torch.from_numpy(batch), torch.tensor(lengths)
+
+
+def _discard(file: IO[bytes]) -> None:
+    with contextlib.suppress(OSError):  # closing tries again to write what a full disk refused
+        file.close()

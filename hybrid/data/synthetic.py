@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
-from hybrid.files import write_text
+from hybrid.data.outputs import Inputs
+from hybrid.writing import replacing, write_text
 
 RATE = 8000
 _HOP = 40
@@ -114,14 +115,16 @@ def write_corpus(
     harsh: bool = False,
 ) -> Path:
     """Have each voice say each sentence of digits, and list the recordings in a manifest."""
-    (manifest.parent / manifest.stem).mkdir(parents=True, exist_ok=True)
+    Inputs().check_result(manifest)
     rows = [("path", "text", "speaker")]
     for voice in voices:
         for take, sentence in enumerate(list(sentences) * takes):
             name = f"{manifest.stem}/voice{voice}_{take}.wav"
             speech = speak([DIGITS[word] for word in sentence.split()], voice, take)
             samples = in_a_room(speech.samples, [voice, take]) if harsh else speech.samples
-            soundfile.write(manifest.parent / name, samples, RATE)
+            Inputs().check_result(manifest.parent / name)
+            with replacing(manifest.parent / name) as file:
+                soundfile.write(file, samples, RATE, format="WAV")
             rows.append((name, sentence, f"voice{voice}"))
     table = io.StringIO()
     csv.writer(table, lineterminator="\n").writerows(rows)

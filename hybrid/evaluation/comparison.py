@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hybrid.data.outputs import Inputs
 from hybrid.data.paths import safe_names
 from hybrid.data.signals import fingerprint, read_signal
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError, refuse
 from hybrid.evaluation.scoring import Evaluation
 from hybrid.evaluation.statistics import paired_p_value
-from hybrid.files import write_text
 from hybrid.progress import log, some_of
 from hybrid.recognition.recognizer import Recognizer
+from hybrid.writing import write_text
 
 SIGNIFICANCE = 0.05
 
@@ -68,6 +69,13 @@ class Comparison:
         self.systems[-1].recognizer.save(folder / f"{name}.safetensors")
         write_text(folder / "results.json", json.dumps(self.summary(), indent=2) + "\n")
         write_text(folder / "report.html", render(self))
+
+
+def check_outputs(inputs: Inputs, folder: Path, systems: list[str]) -> None:
+    """Of all that `Comparison.write` will write."""
+    inputs.check_named(*(folder / f"{name}.safetensors" for name in safe_names(systems)))
+    for name in "results.json", "report.html":
+        inputs.check_result(folder / name)
 
 
 def overlap(training: Sequence[Utterance], test: Sequence[Utterance]) -> dict[str, Any]:

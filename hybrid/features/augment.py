@@ -71,22 +71,23 @@ def retime(
 def augmented(
     front_end: FrontEnd,
     settings: Augment,
-    normalized: Tensor,
+    pieces: Tensor,
     retimed: Retimed,
-    trust: Tensor,
+    trust: Tensor | None,
     sounds: Tensor,
 ) -> Tensor:
-    """Features [B, T', D] from pieces of normalised mel bands [B, T, R].
+    """Features [B, T', D] from pieces of mel bands [B, T, R].
 
     Args:
-        trust: [B] how far normalisation followed the mean of each piece's whole recording. The
-            changes move that mean, and are taken out again as far.
+        trust: None for whole recordings, which come raw and are normalised after the changes, as
+            in recognition. Parts come normalised, and it says how far that followed the mean of
+            each one's recording [B]. The changes move that mean, and are taken out again as far.
         sounds: [N, R] the power of sounds that are not speech, end to end, with peaks of 1.
     """
     times, lengths, non_speech = retimed
-    is_normalized = front_end.settings.normalize == "mean"
+    is_normalized = trust is not None and front_end.settings.normalize == "mean"
     typical = front_end.typical * is_normalized
-    source = take(normalized, times, torch.full_like(lengths, normalized.shape[1]))
+    source = take(pieces, times, torch.full_like(lengths, pieces.shape[1]))
     clean, spoken = source + typical, (times != PAUSE)[..., None]
     energy = clean.logsumexp(2, keepdim=True)
     peak = energy.amax(1, keepdim=True)
@@ -99,9 +100,11 @@ def augmented(
     if settings.non_speech:
         noise = noise * torch.where(non_speech[:, None, None], _as_event(noise, lengths), 1.0)
     floor = 10 ** (-(front_end.settings.range_db or 0) / 10)
-    power = power + noise + floor * ~spoken
+    power = power + noise + floor * (trust is not None) * ~spoken
     bands = power.log() + peak
-    if is_normalized:
+    if trust is None:
+        bands = front_end.normalize(bands, lengths)
+    elif is_normalized:
         new_energy = power.sum(2, keepdim=True).log() + peak
         before = _speech_mean(clean, energy - peak, valid & spoken, typical)
         shift = _speech_mean(bands, new_energy - peak, valid, typical) - before
@@ -112,7 +115,7 @@ def augmented(
     if settings.gain_db:
         bands = bands + _uniform(bands, -1, 0.7) ** 3 * (settings.gain_db * NATS_PER_DB)
     if front_end.settings.mask_missing:
-        bands = bands * _present(normalized, settings.narrow_band, front_end.rate)
+        bands = bands * _present(pieces, settings.narrow_band, front_end.rate)
     return _mask(front_end.derive(bands, lengths), lengths, settings)
 
 

@@ -32,13 +32,14 @@ MISSING = math.log(analysis.POWER_FLOOR) - 1  # marks a raw band that the record
 
 
 def resolve_features(
-    features: Features, usual_kind: str, rates: Sequence[int], whole_words: bool = True
+    features: Features, usual_kind: str, corpus_rate: int | None, whole_words: bool = True
 ) -> Features:
-    """Fill in the automatic settings. No `rates` means that the corpus holds features."""
-    kind: str = features.kind if rates else "given"
+    """Fill in the automatic settings. No `corpus_rate` means that the corpus holds features."""
+    kind: str = features.kind if corpus_rate else "given"
     if kind == "auto":
         kind = usual_kind
-    rate = features.sample_rate or max(LOWEST_USUAL_RATE, min([HIGHEST_USUAL_RATE, *rates]))
+    usual_rate = min(corpus_rate or HIGHEST_USUAL_RATE, HIGHEST_USUAL_RATE)
+    rate = features.sample_rate or max(LOWEST_USUAL_RATE, usual_rate)
     normalize = "mean" if kind in ("mfcc", "fbank") else "none"
     deltas = 2 if kind == "mfcc" else 0
     resolved = {
@@ -116,6 +117,11 @@ class FrontEnd(nn.Module):
     @property
     def only_normalizes(self) -> bool:
         return self.settings.kind != "mfcc" and not self.settings.deltas and not len(self.centre)
+
+    @property
+    def normalizes_cheaply(self) -> bool:
+        """Whether each augmented copy of a recording can be normalised afresh."""
+        return not (self.voices or self.settings.mask_missing)
 
     def with_settings(self, settings: Features) -> "FrontEnd":
         """Another way to finish the same raw frames, not yet whitened."""

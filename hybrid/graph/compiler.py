@@ -7,7 +7,7 @@ word's first and last units get a copy for each different way that they can soun
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from hybrid.language.variants import Variants, weight_of
 from hybrid.progress import some_of
 
 PAUSE_OR_NOT = math.log(0.5)
+MANY_EDGES = 10_000  # a smaller grammar is built in seconds, so it needs no count beforehand
 Neighbours = dict[int, set[int]]  # for each node of a grammar
 
 
@@ -105,6 +106,7 @@ class Builder:
         self.inner_links: list[tuple[int, int]] = []
         self.paused: set[int] = set()
         self.states = 0
+        self._known_copies: dict[tuple[object, ...], list[_Copy]] = {}
         self.lefts, self.rights = self._neighbours(grammar, spoken)
         for right in self.rights[0]:
             self.links.add(START, ("arrive", 0, OUTSIDE, right), 0.0)
@@ -113,6 +115,8 @@ class Builder:
         self.add_pause(0)
 
     def add_edges(self, language_weight: float, word_penalty: float, variants: Variants) -> None:
+        if len(self.grammar.edges) > MANY_EDGES:
+            self._count_states()
         for source, target, word, log_probability in self.grammar.edges:
             weight = language_weight * log_probability
             if word is None:
@@ -218,14 +222,9 @@ class Builder:
         self, chain: Chain, lefts: set[int], rights: set[int]
     ) -> tuple[list[tuple[int, _Copy]], list[tuple[int, _Copy]]]:
         """Place the chain's units, and return the numbered copies of its first and its last."""
-        row = [self.units.index[name] for name in chain.units]
         rows: list[list[tuple[int, _Copy]]] = []
         position = 0
-        for place, unit in enumerate(row):
-            edges = FIRST * (place == 0) + LAST * (place == len(row) - 1)
-            own_lefts = sorted(lefts) if edges & FIRST else [row[place - 1]]
-            own_rights = sorted(rights) if edges & LAST else [row[place + 1]]
-            copies = self._copies(unit, own_lefts, own_rights, edges)
+        for place, (unit, edges, copies) in enumerate(self._in_context(chain.units, lefts, rights)):
             rows.append(list(enumerate(copies, len(self.placed))))
             self.placed += [
                 _Placed(
@@ -235,17 +234,38 @@ class Builder:
             ]
             position += self.units.sizes[unit]
             self.states += self.units.sizes[unit] * len(copies)
-        if self.states > limits.GRAPH_STATES:
-            raise HybridError(
-                f"the graph passes {limits.GRAPH_STATES:,} states; use a smaller grammar or "
-                "transcript"
-            )
+        _check_size(self.states)
         for earlier, later in itertools.pairwise(rows):
             self.inner_links += [(one, other) for one, _ in earlier for other, _ in later]
         self.chains.append(chain)
         return rows[0], rows[-1]
 
-    def _copies(self, unit: int, lefts: list[int], rights: list[int], edges: int) -> list[_Copy]:
+    def _count_states(self) -> None:
+        """Refuse a huge grammar without building it."""
+        count = 0
+        for source, target, word, _ in self.grammar.edges:
+            for spoken in () if word is None else self.spoken[word]:
+                placed = self._in_context(spoken, self.lefts[source], self.rights[target])
+                count += sum(self.units.sizes[unit] * len(copies) for unit, _, copies in placed)
+            _check_size(count)
+
+    def _in_context(
+        self, spoken: Pronunciation, lefts: set[int], rights: set[int]
+    ) -> Iterator[tuple[int, int, list[_Copy]]]:
+        """Each unit, whether it is FIRST or LAST in the word, and its copies."""
+        row = [self.units.index[name] for name in spoken]
+        for place, unit in enumerate(row):
+            edges = FIRST * (place == 0) + LAST * (place == len(row) - 1)
+            own_lefts = tuple(sorted(lefts)) if edges & FIRST else (row[place - 1],)
+            own_rights = tuple(sorted(rights)) if edges & LAST else (row[place + 1],)
+            key = unit, own_lefts, own_rights, edges
+            if key not in self._known_copies:
+                self._known_copies[key] = self._copies(*key)
+            yield unit, edges, self._known_copies[key]
+
+    def _copies(
+        self, unit: int, lefts: Sequence[int], rights: Sequence[int], edges: int
+    ) -> list[_Copy]:
         if len(lefts) == len(rights) == 1:
             return [_Copy((lefts[0],), (rights[0],))]
         lefts_of = defaultdict(list)
@@ -256,3 +276,11 @@ class Builder:
             for columns, alike in rights_of.items():
                 lefts_of[columns, tuple(alike)].append(left)
         return [_Copy(tuple(alike), own_rights) for (_, own_rights), alike in lefts_of.items()]
+
+
+def _check_size(states: int) -> None:
+    if states > limits.GRAPH_STATES:
+        raise HybridError(
+            f"the graph passes {limits.GRAPH_STATES:,} states; use a smaller grammar or "
+            "transcript, or for many phrases an n-gram model from `hybrid lm`"
+        )

@@ -22,6 +22,7 @@ from hybrid.hmm.design import (
     free_parameters,
     is_only_arrays,
 )
+from hybrid.hmm.outputs import origin_of
 from hybrid.hmm.parameters import LETTERS, Parameters
 from hybrid.hmm.sequences import Sequences
 from hybrid.models import checkpoint
@@ -173,6 +174,8 @@ class HMM:
         self, n_samples: int = 1, random_state: Seed = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Frames [n_samples, D] drawn from the model, and the states that made them."""
+        if n_samples < 1:
+            raise HybridError(f"n_samples must be at least 1; got {n_samples}")
         model, rng = self._as_model(), _generator(random_state)
         draw_frames = getattr(model.emission, "sample", None)
         if draw_frames is None:
@@ -187,7 +190,8 @@ class HMM:
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         frames = draw_frames(torch.tensor(states[1:]), generator).numpy()
         has_symbols = self._model is None and hasattr(self, "emissionprob_")
-        return frames.astype(np.int64) if has_symbols else frames, np.array(states[1:])
+        frames = frames.astype(np.int64) if has_symbols else frames + origin_of(model)
+        return frames, np.array(states[1:])
 
     def save(self, path: str | Path) -> None:
         arguments = {key: value for key, value in self.get_params().items() if key not in _UNSAVED}

@@ -18,6 +18,8 @@ from hybrid.hmm.sequences import Sequences
 from hybrid.models.model import Model
 from hybrid.settings import Features
 
+FAR_DEVIATIONS = 100
+
 
 class Fitted(NamedTuple):
     parameters: Parameters
@@ -91,12 +93,20 @@ def _new_outputs(
         has_symbols = design.changes.get("discrete.codebook", "symbols" * is_whole) == "symbols"
     if not has_symbols and design.arrays != GAUSSIAN:
         model = models.blank_model(settings, frames.shape[1]).to(design.device)
+        model.tables["origin"] = torch.from_numpy(_origin(design, frames))
         return Borrowed(data, arrays, model, int(rng.integers(2**62))), model
     outputs = outputs_for(design, data, arrays, None)
     if isinstance(outputs, Gaussians):
         is_given = "gmm.variance_floor" in design.changes
         outputs.prepare_to_learn(settings.gmm.variance_floor if is_given else None, rng)
     return outputs, model
+
+
+def _origin(design: Design, frames: np.ndarray) -> np.ndarray:
+    """[D] the means that would swamp their features' variance. Public means must stay as given."""
+    means = frames.mean(0)
+    is_far = np.abs(means) > FAR_DEVIATIONS * frames.std(0)
+    return means * is_far * ("means_" not in design.arrays)
 
 
 def _first_states(
@@ -153,7 +163,10 @@ def _fit_in_training_loop(
     changes = {"seed": int(rng.integers(2**32))}
     if known is not None:
         changes["training.realign_every"] = 0
-    model = models.train_in_loop(data, states, design.settings.updated(changes), design.device)
+    origin, settings = _origin(design, data.frames), design.settings.updated(changes)
+    centred = Sequences(data.frames - origin, data.lengths)
+    model = models.train_in_loop(centred, states, settings, design.device)
+    model.tables["origin"] = torch.from_numpy(origin)
     learned = models.parameters_of(model, design.shape)
     if known is not None:
         moves = starts.counted_moves(data, known, design.shape)

@@ -29,7 +29,7 @@ def is_network(settings: Settings) -> bool:
 
 
 def blank_model(settings: Settings, width: int) -> Model:
-    features = resolve_features(settings.features, "given", [], True)
+    features = resolve_features(settings.features, "given", None, True)
     settings = settings.model_copy(update={"features": features})
     units = Units([UNIT], [settings.units.states or 0], settings.units.topology, True)
     front_end, lexicon = FrontEnd(features, width), Lexicon({UNIT: [(UNIT,)]})

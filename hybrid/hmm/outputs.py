@@ -91,6 +91,11 @@ class Symbols(Outputs):
             self.parameters["emissionprob_"] = whole / whole.sum(1, keepdims=True)
 
 
+def origin_of(model: Model) -> np.ndarray | float:
+    """[D] what is taken from the caller's frames before the model sees them."""
+    return model.tables["origin"].numpy() if "origin" in model.tables else 0.0
+
+
 class Borrowed(Outputs):
     """An emission of the speech models: a predictor, a quantiser or a network."""
 
@@ -99,7 +104,8 @@ class Borrowed(Outputs):
     ) -> None:
         self.seed = seed
         self.data, self.parameters, self.emission = data, parameters, model.emission
-        frames, prepared = torch.as_tensor(data.padded(data.frames), device=model.device), []
+        centred = data.frames - origin_of(model)
+        frames, prepared = torch.as_tensor(data.padded(centred), device=model.device), []
         for table, sizes in data.tables(frames.double()):
             lengths = torch.as_tensor(sizes, device=model.device)
             prepared.append(self.emission.prepare(model.front_end.finish(table, lengths), lengths))

@@ -132,6 +132,8 @@ def _is_list(X: Any) -> bool:
 
 def _numbers(values: Any) -> np.ndarray:
     """As int64 or float64."""
+    if np.ma.is_masked(values):
+        raise HybridError("the array has masked values; fill them, or cut the sequence at them")
     if isinstance(values, Tensor):
         values = (values.double() if values.is_floating_point() else values).numpy(force=True)
     try:

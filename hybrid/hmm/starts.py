@@ -10,13 +10,15 @@ from hybrid.hmm.sequences import Sequences
 SAMPLE_FRAMES, RESTARTS, KMEANS_ITERATIONS = 4096, 2, 8
 COMMON_SYMBOLS = 64
 NEIGHBOUR_WEIGHT = 0.6
+ROUNDING = 1e-15  # of a value: a feature that varies less is constant
 
 
 def spreads(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[D] each feature's variance, and that of its noise from frame to frame. Both are positive."""
     step = len(frames) // SAMPLE_FRAMES + 1
-    variance, size = np.ascontiguousarray(frames.T).var(1), np.square(frames[0], dtype=float)
-    variance = np.where(variance > 1e-24 * size, variance, np.where(size > 0, size, 1.0))
+    variance = np.ascontiguousarray((frames - frames[0]).T).var(1)
+    size = np.square(frames[0], dtype=float)
+    variance = np.where(variance > ROUNDING**2 * size, variance, np.where(size > 0, size, 1.0))
     changes = np.square(frames[1::step] - frames[:-1:step], dtype=float)
     noise = np.sort(changes, 0)[len(changes) // 2] if len(changes) else variance
     return variance, np.where(noise > 0, np.minimum(noise, variance), variance)

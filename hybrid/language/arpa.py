@@ -6,6 +6,7 @@ import math
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,17 +14,18 @@ import numpy as np
 
 from hybrid import limits
 from hybrid.errors import HybridError
-from hybrid.files import GZIP_MARK, decode_text, replacing, unreadable
+from hybrid.files import GZIP_MARK, decode_text, unreadable
 from hybrid.language.mixing import merge_words
 from hybrid.language.ngrams import END, MARKERS, Ngrams, blocks, model_with_rows
 from hybrid.language.text import words_of
 from hybrid.progress import track
+from hybrid.writing import replacing
 
 NATS = math.log(10)
 NEVER = -99  # how ARPA writes log 0
 PIECE_BYTES = 2**22
-_HEADING = re.compile(rb"^[ \t]*\\(data\\|end\\|(\d{1,2})-grams:)[ \t\r]*$", re.I | re.M)
-_PROMISE = re.compile(rb"ngram\s+(\d{1,2})\s*=\s*(\d{1,18})", re.I)
+_HEADING = re.compile(rb"^[ \t]*\\(data\\|end\\|(\d{1,9})-grams:)[ \t\r]*$", re.I | re.M)
+_PROMISE = re.compile(rb"ngram\s+(\d{1,9})\s*=\s*(\d{1,18})", re.I)
 _MARKER_NAMES = {"!enter": "<s>", "!exit": "</s>", "!!unk": "<unk>", "[unk]": "<unk>"}
 _IS_SPACE = np.isin(np.arange(256), list(b" \t\n\r\f\v"))
 
@@ -61,9 +63,9 @@ def read_arpa(path: Path, encoding: str | None = None) -> Ngrams:
 
 def write_arpa(model: Ngrams, path: Path) -> None:
     """Gzipped if the name ends in .gz."""
-    with replacing(path) as partial, partial.open("wb") as file:
+    with replacing(path) as file:
         zipped = path.suffix.lower() == ".gz"
-        with gzip.GzipFile("", "wb", 4, file, mtime=0) if zipped else file as stream:
+        with gzip.GzipFile("", "wb", 4, file, mtime=0) if zipped else nullcontext(file) as stream:
             for text in _texts(model):
                 stream.write(text.encode())
 
@@ -133,6 +135,7 @@ def _read_sections(path: Path, encoding: str | None, ids: dict[bytes, int]) -> l
         elif mistake:
             raise mistake
         elif heading and int(heading):
+            _check_size(path, promised | {int(heading): 0})
             try:
                 found[int(heading)].append(_entries(text, int(heading), ids))
             except ValueError:  # held back, since the last line of a cut-off file is bad too
@@ -159,6 +162,10 @@ def _read_sections(path: Path, encoding: str | None, ids: dict[bytes, int]) -> l
 
 
 def _check_size(path: Path, promised: dict[int, int]) -> None:
+    if (order := max(promised, default=0)) > limits.NGRAM_ORDER:
+        raise HybridError(
+            f"{path} has order {order}, and the limit is {limits.NGRAM_ORDER}; make a lower one"
+        )
     if promised.get(1, 0) > limits.VOCABULARY or sum(promised.values()) > limits.NGRAMS:
         raise HybridError(
             f"{path} has {promised.get(1, 0):,} words and {sum(promised.values()):,} n-grams, and "

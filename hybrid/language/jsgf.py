@@ -173,6 +173,8 @@ def _least_parts(parser: _Parser, node: _Node, sizes: dict[str, int], depth: int
     """Count without building, so that a huge grammar is refused at once."""
     parser.check_depth(node.token, depth // 4)
     name = node.token.text
+    if node.kind == "word":  # quotes may hold many
+        return 1 if name.isalnum() else max(len(words_of(name)), 1)
     if node.kind != "rule" or name not in parser.rules:
         return 1 + sum([_least_parts(parser, part, sizes, depth + 1) for part in node.parts])
     if name not in sizes:

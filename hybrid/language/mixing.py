@@ -14,7 +14,6 @@ from hybrid.language.ngrams import (
     distinct,
     empty_model,
     model_with_rows,
-    remembered_model,
 )
 
 NEW_WORD = -9.5  # nats: whoever adds a word expects to say it
@@ -24,13 +23,6 @@ LEAST_SPARE = 1e-9  # of a history's probability, so that rounding never closes 
 def interpolate(base: Ngrams, extra: Ngrams, share: float) -> Ngrams:
     """(1 - share) base + share extra, exactly on every n-gram that either of them lists."""
     vocabulary = list(dict.fromkeys(base.vocabulary + extra.vocabulary))
-    inputs = [share, base.vocabulary, *base.trie, extra.vocabulary, *extra.trie]
-    return remembered_model(
-        lambda: _interpolated(vocabulary, base, extra, share), vocabulary, inputs
-    )
-
-
-def _interpolated(vocabulary: list[str], base: Ngrams, extra: Ngrams, share: float) -> Ngrams:
     index = {word: number for number, word in enumerate(vocabulary)}
     renamed = [np.array([index[word] for word in part.vocabulary]) for part in (base, extra)]
     mixed = _united(vocabulary, [base, extra], renamed)

@@ -2,13 +2,12 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hybrid import derived
 from hybrid.jit import inlined, kernel
 
 MARKERS = ("<s>", "</s>", "<unk>")
@@ -226,20 +225,6 @@ def model_with_rows(
         firsts[table.shape[1] - 1] + place for table, place in zip(tables, places, strict=True)
     ]
     return empty_model(vocabulary, levels), nodes
-
-
-def remembered_model(
-    make: Callable[[], Ngrams], vocabulary: list[str], inputs: Iterable[Any]
-) -> Ngrams:
-    """What `make` returns; with a large vocabulary, through `derived.remembered`."""
-    if len(vocabulary) < derived.LARGE_VOCABULARY:
-        return make()
-
-    @functools.wraps(make)  # the cache's key follows the code of `make`'s module
-    def arrays() -> derived.Arrays:
-        return make().trie._asdict()
-
-    return Ngrams.of_trie(vocabulary, Trie(**derived.remembered(arrays, inputs)))
 
 
 def unigrams(words: Sequence[str], log_probability: float) -> Ngrams:

@@ -84,13 +84,15 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
         if "aligner" in saved:
             inner = Contents(saved["aligner"], contents.section("aligner"))
             aligner = model_from(inner, name, NO_CODE)
+        is_shipped = storage.is_shipped(name)
+        grammar = _grammar(contents, is_shipped)
         return Model(
             settings,
             front_end,
             units,
             lexicon,
             vocabulary,
-            _grammar(contents),
+            grammar,
             contents.tensors["units.log_transitions"].numpy(),
             emission,
             contents.section("tables"),
@@ -100,6 +102,7 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
             saved.get("notes", {}),
             packing.unpack_variants(contents.tensors.get("variants")),
             rescorers.rescorer_from(contents),
+            (lexicon, grammar) if is_shipped else (),
         )
     except HybridError:
         raise
@@ -121,7 +124,7 @@ def describe(name: str | Path) -> dict[str, Any]:
         parameters = sum(weights.numel() for weights in dequantised(learned).values())
     else:
         parameters = model_from(contents, name, NO_CODE).emission.parameter_count()
-    (lexicon, vocabulary), grammar = _words(contents), _grammar(contents)
+    (lexicon, vocabulary), grammar = _words(contents), _grammar(contents, storage.is_shipped(name))
     described = grammar if isinstance(grammar, str) else "from a file"
     if isinstance(grammar, Ngrams):
         described = f"a {grammar.order}-gram model with {len(grammar.words) - 1:,} n-grams"
@@ -171,10 +174,10 @@ def _words(contents: Contents) -> tuple[Lexicon, list[str]]:
     return lexicon, saved["vocabulary"]
 
 
-def _grammar(contents: Contents) -> Sentences:
+def _grammar(contents: Contents, is_shipped: bool) -> Sentences:
     grammar = contents.description["grammar"]
     if grammar is None:
-        return packing.unpack_ngrams(contents.section("ngrams"))
+        return packing.unpack_ngrams(contents.section("ngrams"), is_shipped)
     if isinstance(grammar, str):
         return grammar
     edges, final = grammar

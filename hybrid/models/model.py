@@ -35,7 +35,8 @@ class Model:
     """Use `changed` to give it other units or another lexicon: what follows from them is cached.
 
     `tables` may hold "timing" and "prototypes", by state; "successors"; "calibration";
-    "speech", a detector; "hertz", how high the training's sound reached; and an aligner's "lag".
+    "speech", a detector; "hertz", how high the training's sound reached; an aligner's "lag"; and
+    an `HMM`'s "origin".
     """
 
     settings: Settings  # with nothing left automatic that the model depends on
@@ -53,6 +54,7 @@ class Model:
     notes: dict[str, str] = field(default_factory=dict)  # notices that must travel with it
     variants: Variants = field(default_factory=dict)
     rescorer: Rescorer | None = None  # of the n-gram model; it stays on the CPU, as its search does
+    shipped_words: tuple[object, ...] = ()  # the lexicon and grammar, as the package ships them
 
     def changed(self, **parts: Any) -> "Model":
         return dataclasses.replace(self, **parts)
@@ -83,6 +85,12 @@ class Model:
     def variants_in_use(self) -> Variants:
         """They refine an n-gram model. Other grammars make all that they allow equally likely."""
         return still_true(self.variants, self.lexicon) if isinstance(self.grammar, Ngrams) else {}
+
+    @property
+    def has_only_shipped_words(self) -> bool:
+        """Whether what follows from its words is public, and so may be cached."""
+        shipped = set(map(id, self.shipped_words))
+        return {id(self.lexicon), id(self.grammar)} == shipped
 
     @property
     def rescorer_in_use(self) -> Rescorer | None:

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid import derived
 from hybrid.language.guessing import Guesser
 from hybrid.language.lexicon import Lexicon
-from hybrid.language.ngrams import Ngrams, remembered_model
+from hybrid.language.ngrams import Ngrams, Trie
 from hybrid.language.variants import Variants
 from hybrid.models.storage import Contents
 
@@ -80,13 +81,16 @@ def pack_ngrams(model: Ngrams, compact: bool) -> Tensors:
     }
 
 
-def unpack_ngrams(tensors: Tensors) -> Ngrams:
+def unpack_ngrams(tensors: Tensors, is_shipped: bool = False) -> Ngrams:
     vocabulary = unpack_json(tensors["vocabulary"])
     if "words" in tensors:
         arrays = {name: value.numpy() for name, value in tensors.items() if name != "vocabulary"}
         return Ngrams(vocabulary, **arrays)
+    if not is_shipped or len(vocabulary) < derived.LARGE_VOCABULARY:
+        return _expanded(vocabulary, tensors)
     packed = [tensors[name].numpy() for name in sorted(tensors)]
-    return remembered_model(lambda: _expanded(vocabulary, tensors), vocabulary, packed)
+    arrays = derived.remembered(lambda: _expanded(vocabulary, tensors).trie._asdict(), packed)
+    return Ngrams.of_trie(vocabulary, Trie(**arrays))
 
 
 def _expanded(vocabulary: list[str], tensors: Tensors) -> Ngrams:

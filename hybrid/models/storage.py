@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from hybrid import limits
+from hybrid.data.outputs import Inputs
 from hybrid.errors import HybridError
-from hybrid.files import replacing, unreadable
+from hybrid.files import unreadable
+from hybrid.writing import replacing
 
 FORMAT_VERSION = 2
 _PACKAGE = Path(__file__).parents[1]
@@ -41,8 +43,9 @@ def write(contents: Contents, path: Path) -> None:
         raise HybridError(
             f"cannot write {path}: its grammar is too large; pass it when recognising instead"
         )
-    with replacing(path) as partial:
-        partial.write_bytes(safetensors.torch.save(contents.tensors, header))
+    Inputs().check_named(path)
+    with replacing(path) as file:
+        file.write(safetensors.torch.save(contents.tensors, header))
 
 
 def read(name: str | Path) -> Contents:
@@ -85,6 +88,10 @@ def locate(name: str | Path) -> Path:
             f"{', '.join(shipped)}"
         )
     return path
+
+
+def is_shipped(name: str | Path) -> bool:
+    return (Path(name) if Path(name).is_file() else SHIPPED / name).parent == SHIPPED
 
 
 def digest(text: str, tensors: dict[str, Tensor]) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybrid.emissions import Learning, emission_class
@@ -12,6 +13,7 @@ from hybrid.errors import refuse
 from hybrid.graph.compiled import Compiled
 from hybrid.language.grammar import Grammar
 from hybrid.models.model import Model, Sentences
+from hybrid.recognition.silence import silenced
 from hybrid.settings import Settings
 
 CHUNK_CELLS = 2**21
@@ -36,6 +38,11 @@ class Path(NamedTuple):
     def columns(self) -> np.ndarray:
         return self.compiled.graph.emission_ids.numpy()[self.states]
 
+    def along(self, scores: Tensor) -> Tensor:
+        """[T] the scores [T, E] of its columns."""
+        columns = torch.as_tensor(self.columns, device=scores.device)
+        return scores.gather(1, columns[:, None])[:, 0]
+
 
 class Decoder:
     """`cells` counts the trellis cells that the path constraint left, and all that there were."""
@@ -47,9 +54,11 @@ class Decoder:
         self.language_weight = 1.0 if decoding.language_weight is None else decoding.language_weight
         self.word_penalty = decoding.word_penalty or 0.0
 
-    def decode(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, list[Path | None]]:
+    def decode(
+        self, frames: Tensor, lengths: Tensor, is_silent: Tensor | None = None
+    ) -> tuple[Tensor, list[Path | None]]:
         """The scores [B, T', E] and the best paths for features [B, T, D]."""
-        scores = score_table(self.model, frames, lengths)
+        scores = silenced(self.model, score_table(self.model, frames, lengths), is_silent)
         return scores, self.search(scores, self.model.emission.rows(lengths))
 
     def search(self, scores: Tensor, rows: Tensor) -> list[Path | None]:

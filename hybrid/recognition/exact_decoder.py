@@ -35,9 +35,11 @@ class ExactDecoder(Decoder):
             self.compiled = self.compiled.by_position()
         self.graph = self.compiled.weighted(model.log_transitions)
 
-    def decode(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, list[Path | None]]:
-        if not self.timing.constraint:
-            return super().decode(frames, lengths)
+    def decode(
+        self, frames: Tensor, lengths: Tensor, is_silent: Tensor | None = None
+    ) -> tuple[Tensor, list[Path | None]]:
+        if not self.timing.constraint or is_silent is not None:
+            return super().decode(frames, lengths, is_silent)
         scores, by_state = self._windowed.scores(frames, lengths)
         rows = self.model.emission.rows(lengths)
         states = self._windowed.timed.viterbi(by_state, rows).states

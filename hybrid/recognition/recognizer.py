@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybrid.data.signals import as_utterance, read_signal
+from hybrid.data.signals import Channel, as_utterance, channels_of, read_signal
 from hybrid.data.texts import Texts
-from hybrid.data.utterance import Utterance
 from hybrid.emissions import Emission, OwnCode
 from hybrid.emissions.own_network import NetworkFactory
-from hybrid.errors import HybridError, refuse
+from hybrid.errors import HybridError, refuse, result_or_error
 from hybrid.graph.graph import Graph
 from hybrid.language.guessing import Pronunciation
 from hybrid.language.text import words_of
@@ -108,21 +107,27 @@ class Recognizer:
         return [dict(entry) for entry in self._model.history]
 
     def recognize(
-        self, audio: Any, sample_rate: int | None = None, *, nbest: int = 0
+        self, audio: Any, sample_rate: int | None = None, *, nbest: int = 0, channel: Channel = None
     ) -> Recognition:
-        """The words; with `nbest`, also that many of the best different texts."""
-        (result,) = self._recognize_each([as_utterance(audio, sample_rate)], nbest)
+        """The words; with `nbest`, also that many of the best different texts.
+
+        `channel` picks one from 0. With "each", they are heard apart, and their words merged.
+        """
+        (result,) = self._recognize_each([audio], sample_rate, nbest, channel)
         if isinstance(result, HybridError):
             raise result
         return result
 
     def recognize_batch(
-        self, audios: Sequence[Any], sample_rate: int | None = None, *, nbest: int = 0
+        self,
+        audios: Sequence[Any],
+        sample_rate: int | None = None,
+        *,
+        nbest: int = 0,
+        channel: Channel = None,
     ) -> list[Recognition]:
         """As `recognize` for each, but faster. One error lists all the unusable files."""
-        results = list(
-            self._recognize_each([as_utterance(one, sample_rate) for one in audios], nbest)
-        )
+        results = list(self._recognize_each(audios, sample_rate, nbest, channel))
         errors = [str(error) for error in results if isinstance(error, HybridError)]
         refuse("some recordings cannot be used", errors)
         return [result for result in results if isinstance(result, Recognition)]
@@ -213,7 +218,7 @@ class Recognizer:
         first = 0.0 if front_end.settings.kind == "given" else overhang
         clock = confidence.Clock(first, step, round(2 * first + step * len(table), 4))
         evidence = confidence.unit_log_posteriors(model, [path.columns], table[None])[0]
-        words = transcribing.words_on(model, path, evidence, clock, table, None)
+        words = transcribing.words_on(self._decoder, path, evidence, clock, table, None)
         return Recognition(
             tuple(words), clock.end, transcribing.alternatives(self._decoder, table, nbest)
         )
@@ -241,6 +246,17 @@ class Recognizer:
         return analyze(front_end, [convert(front_end, utterance, read_signal(utterance))])[0]
 
     def _recognize_each(
-        self, utterances: Sequence[Utterance], nbest: int = 0
+        self,
+        audios: Sequence[Any],
+        sample_rate: int | None = None,
+        nbest: int = 0,
+        channel: Channel = None,
     ) -> Iterator[Recognition | HybridError]:
-        return transcribing.recognize_each(self._decoder, utterances, nbest)
+        sides = [result_or_error(channels_of, one, sample_rate, channel) for one in audios]
+        utterances = [one for own in sides if isinstance(own, list) for one in own]
+        outcomes = transcribing.recognize_each(self._decoder, utterances, nbest)
+        for own in sides:
+            if isinstance(own, HybridError):
+                yield own
+            else:
+                yield transcribing.merged([next(outcomes) for _ in own], nbest)

@@ -71,7 +71,7 @@ def _by_gain_over_silence(
 ) -> np.ndarray:
     """A network's own search drops single words, but a language model expects at least one."""
     silence = scores[:, : model.units.sizes[0]].amax(1)
-    gains, _ = _over_words(path, (_along(path, scores) - silence).numpy(force=True))
+    gains, _ = _over_words(path, (path.along(scores) - silence).numpy(force=True))
     gains = gains * model.emission.search_scale
     is_speech = np.array(gains.sum() > SILENCE_MARGIN)
     if isinstance(model.grammar, Ngrams) and path.margins is not None:
@@ -128,10 +128,5 @@ def _is_outside(model: Model, path: Path, scores: Tensor) -> bool:
     silent_columns = model.units.sizes[0] if model.units.silence_column is not None else 0
     in_word = torch.as_tensor(path.columns >= silent_columns, device=scores.device)
     allowed = WORD_LOSS * model.settings.alignment.tolerance / emission.evidence_scale
-    excess = (best - _along(path, scores) - allowed)[in_word | (columns >= silent_columns)]
+    excess = (best - path.along(scores) - allowed)[in_word | (columns >= silent_columns)]
     return float(excess.sum()) > MISMATCH_MARGIN / emission.search_scale
-
-
-def _along(path: Path, scores: Tensor) -> Tensor:
-    columns = torch.as_tensor(path.columns, device=scores.device)
-    return scores.gather(1, columns[:, None])[:, 0]

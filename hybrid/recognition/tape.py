@@ -16,6 +16,7 @@ from hybrid.features.frontend import REACH_FRAMES, FrontEnd
 from hybrid.models.model import Model
 from hybrid.recognition.decoder import score_table
 from hybrid.recognition.recordings import SILENT_SPAN, analyze, convert, reach_of
+from hybrid.recognition.silence import digital_silence, silenced
 
 LONG_SECONDS = 45  # a longer recording is never held whole
 NORMALISING_FRAMES = 2 * REACH_FRAMES  # on each side, that a frame's features depend on
@@ -109,6 +110,8 @@ class Tape:
             high = min(last * stride + CONTEXT_FRAMES, self.frames)
             frames = self.features(model.front_end, low * stride, high, ignored, gain_db)
             block = score_table(model, frames, torch.tensor([frames.shape[1]], device=model.device))
+            raw = self.raw(model.front_end, low * stride, high)
+            block = silenced(model, block, digital_silence(model, raw))
             table[first - start : last - start] = block[0, first - low : last - low]
         return table
 

@@ -18,8 +18,10 @@ from hybrid.progress import log, some_of, track
 from hybrid.recognition import confidence, rejection
 from hybrid.recognition.confidence import Clock
 from hybrid.recognition.decoder import Decoder, Path
+from hybrid.recognition.one_word import chance_of_one_word
 from hybrid.recognition.recordings import Recording, TooShort, analyze, convert, with_pauses
 from hybrid.recognition.results import Alternative, Recognition, Word
+from hybrid.recognition.silence import digital_silence
 from hybrid.recognition.tape import Tape, short_or_stream
 from hybrid.tensors import batches_by_length, stack
 
@@ -64,6 +66,18 @@ def recognize_each(
     yield from _recognize_group(decoder, group, nbest)
 
 
+def merged(channels: list[Outcome], nbest: int) -> Outcome:
+    """One recording's channels as one result, with the words in the order of their starts."""
+    results = [one for one in channels if isinstance(one, Recognition)]
+    if len(channels) == 1 or len(results) < len(channels):
+        return next((one for one in channels if isinstance(one, HybridError)), channels[0])
+    words = sorted((word for one in results for word in one.words), key=lambda word: word.start)
+    best = [Alternative("", 0.0)]
+    for result in results:
+        best = _continued(best, result.alternatives or [Alternative("", 0.0)], nbest)
+    return Recognition(tuple(words), results[0].end, tuple(best))
+
+
 def is_too_narrow(model: Model, recording: Recording) -> bool:
     if model.front_end.settings.mask_missing or recording.silent:
         return False
@@ -105,7 +119,8 @@ def _recognize_group(decoder: Decoder, group: list[_Waiting], nbest: int) -> lis
     most = min(BATCH_FRAMES * model.emission.stride, BATCH_CELLS // model.emission.count)
     for batch in batches_by_length(sizes, most):
         frames, lengths = features_of(model, [usable[place] for place in batch])
-        scores, paths = decoder.decode(frames, lengths)
+        raw = stack([usable[place].values for place in batch])[0]
+        scores, paths = decoder.decode(frames, lengths, digital_silence(model, raw))
         evidence = confidence.evidence_along(model, paths, scores)
         for row, (place, path) in enumerate(zip(batch, paths, strict=True)):
             recording, table = usable[place], scores[row, : model.emission.rows(sizes[place])]
@@ -113,7 +128,7 @@ def _recognize_group(decoder: Decoder, group: list[_Waiting], nbest: int) -> lis
                 results[place] = no_path(model, group[place].utterance.label)
                 continue
             clock = recording.clock(model.emission.stride)
-            words = words_on(model, path, evidence[row], clock, table, frames[row])
+            words = words_on(decoder, path, evidence[row], clock, table, frames[row])
             others = alternatives(decoder, table, nbest)
             results[place] = Recognition(
                 _as_from(words, group[place].utterance), recording.end, others
@@ -129,7 +144,7 @@ def no_path(model: Model, label: str) -> TooShort:
 
 
 def words_on(
-    model: Model,
+    decoder: Decoder,
     path: Path,
     evidence: np.ndarray,
     clock: Clock,
@@ -137,13 +152,17 @@ def words_on(
     frames: Tensor | None,
 ) -> list[Word]:
     """With their final confidences, and less those that are rejected."""
+    model = decoder.model
     words = confidence.timed_words(model, path, evidence, clock)
+    chances = [word.confidence for word in words]
     if words and path.margins is not None:
         chances = confidence.chances_of_being_right(model, words, path.margins).tolist()
-        words = [
-            dataclasses.replace(word, confidence=chance)
-            for word, chance in zip(words, chances, strict=True)
-        ]
+    elif words and model.grammar == "word":
+        chances = [chances[0] * chance_of_one_word(decoder, path, scores)]
+    words = [
+        dataclasses.replace(word, confidence=chance)
+        for word, chance in zip(words, chances, strict=True)
+    ]
     return rejection.kept_words(model, words, path, scores, frames)
 
 
@@ -178,7 +197,7 @@ def _recognize_long(decoder: Decoder, utterance: Utterance, tape: Tape, nbest: i
             span = start * stride, min((start + len(table)) * stride, tape.frames)
             frames = tape.features(model.front_end, *span)[0] if "speech" in model.tables else None
             clock = tape.recording.clock(stride).later(start)
-            words += words_on(model, path, own, clock, table, frames)
+            words += words_on(decoder, path, own, clock, table, frames)
             best = _continued(best, alternatives(decoder, table, nbest), nbest)
         release_freed_memory()
     return Recognition(_as_from(words, utterance), tape.recording.end, tuple(best))

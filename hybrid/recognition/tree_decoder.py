@@ -12,6 +12,7 @@ from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
 from hybrid import derived
+from hybrid.caching import Arrays
 from hybrid.errors import HybridError
 from hybrid.graph.prefix_tree import PrefixTree, build_tree
 from hybrid.jit import map_on_threads
@@ -79,7 +80,7 @@ class TreeDecoder(Decoder):
 
     def _tree(self) -> PrefixTree:
         model, vocabulary = self.model, self.ngrams.vocabulary
-        if len(vocabulary) < derived.LARGE_VOCABULARY:
+        if len(vocabulary) < derived.LARGE_VOCABULARY or not model.has_only_shipped_words:
             return PrefixTree(**self._build_tree())
         inputs = (
             dataclasses.asdict(model.units),
@@ -92,7 +93,7 @@ class TreeDecoder(Decoder):
         )
         return PrefixTree(**derived.remembered(self._build_tree, inputs))
 
-    def _build_tree(self) -> derived.Arrays:
+    def _build_tree(self) -> Arrays:
         model, index = self.model, self.ngrams.index
         spoken = model.pronounced(self.ngrams.spoken_words)
         if not spoken:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 
+from hybrid.data.outputs import Inputs
 from hybrid.errors import HybridError
-from hybrid.files import check_writable, write_text
 from hybrid.models import storage
 from hybrid.models.model import Model
 from hybrid.models.storage import Contents
@@ -21,6 +21,7 @@ from hybrid.progress import log
 from hybrid.settings import Settings
 from hybrid.training import distributed, resuming
 from hybrid.training.run import Diverged, Figures, Run, Step
+from hybrid.writing import write_text
 
 SAVING_SHARE = 0.03  # of the time, at most, unless training.save_seconds is 0
 PROGRESS_SECONDS = 30
@@ -35,15 +36,14 @@ class Files:
     metrics: Path | None = None
     tensorboard: Path | None = None
 
-    def check(self) -> None:
+    def check(self, inputs: Inputs) -> None:
         if self.resume and self.out is None:
             raise HybridError("resuming needs the path that the run wrote to; pass out=")
-        for path in filter(None, (self.out, self.metrics)):
-            check_writable(path)
+        inputs.check_named(self.out, self.progress, self.metrics)
 
     @property
     def progress(self) -> Path | None:
-        return self.out and self.out.with_name(f"{self.out.name}.resume")
+        return self.out and Path(f"{self.out}.resume")
 
 
 class Job(Protocol):

@@ -13,7 +13,7 @@ from hybrid.emissions import Learning, OwnCode, emission_class, new_emission
 from hybrid.emissions.gmm import LARGE_HOURS, as_aligner
 from hybrid.emissions.kinds import check_shapes
 from hybrid.errors import HybridError
-from hybrid.features.frontend import HIGHEST_USUAL_RATE, FrontEnd, raw_size_of, resolve_features
+from hybrid.features.frontend import FrontEnd, raw_size_of, resolve_features
 from hybrid.features.sounds import made_up_sounds, sound_bank
 from hybrid.graph.compiler import Compiler
 from hybrid.language.lexicon import TASK_WORDS, Lexicon
@@ -32,6 +32,7 @@ from hybrid.training.corpus.usual_voice import learn_voice
 from hybrid.training.plan import Course, before_projection, plan_training
 from hybrid.training.run import Loss, OptimizerFactory, Run, Step
 from hybrid.training.stages.lesson import Lesson, check_own_parts, updates_in_round
+from hybrid.training.stages.summaries import NARROWEST_SHARE
 
 STARTER_FRAMES = 150_000
 MADE_UP_SOUNDS = 180
@@ -93,8 +94,6 @@ def new_run(
     outline = reading.outline(inventory.unheard_phones(utterances, lexicon))
     wanted = chosen(changes)
     settings, first = _settled(settings, wanted, code, outline, grammar == "word")
-    if "features.sample_rate" not in wanted:
-        _warn_of_lowered_rate(outline.rates, settings.features.sample_rate)
     front_ends = [
         FrontEnd(
             before_projection(one).features, raw_size_of(one.features, outline.feature_size)
@@ -192,7 +191,7 @@ def _settled(
     general: dict[str, Any] = {"units.context": "none" if has_words else "triphone"}
     if is_large:
         general |= LARGE_CORPUS | {"units.tied_states": round(20 * (hours / 5) ** 0.35) * 100}
-        general |= {"features.bands": 40} if min(outline.rates, default=0) >= 12000 else {}
+        general |= {"features.bands": 40} if (outline.rate or 0) >= 12000 else {}
     if outline.period:
         general["features.hop_ms"] = 1000 * outline.period
     suited = general | kind.suited_settings(settings, hours, wanted)
@@ -208,10 +207,11 @@ def _settled(
             f"units.context={settings.units.context} needs phones or letters, and "
             "training.bootstrap=gmm; set it to none"
         )
-    features = resolve_features(settings.features, kind.usual_features, outline.rates, has_words)
+    features = resolve_features(settings.features, kind.usual_features, outline.rate, has_words)
     if features.kind == "waveform" and kind.usual_features != "waveform":
         raise HybridError("features.kind=waveform needs a network that takes it; pass network=")
-    if "features.mask_missing" not in wanted and settings.augment.narrow_band:
+    has_narrow_sound = settings.augment.narrow_band or outline.narrow_share >= NARROWEST_SHARE
+    if "features.mask_missing" not in wanted and has_narrow_sound:
         features = features.model_copy(update={"mask_missing": True})
     if features.kind not in ("mfcc", "fbank") or features.normalize != "mean":
         if wanted.get("features.warp_voices"):
@@ -297,15 +297,6 @@ def _first_model(
         emission = new_emission(settings, front_end.size, units, extras.code)
     parts = units, lexicon, vocabulary, grammar, units.even_transitions(), emission
     return Model(settings, front_end, *parts, code=extras.code)
-
-
-def _warn_of_lowered_rate(rates: Sequence[int], used: int | None) -> None:
-    possible = min(max(rates, default=0), HIGHEST_USUAL_RATE)
-    if used and used < possible:
-        log.warning(
-            f"the recordings' rates run from {min(rates)} to {max(rates)} Hz, so the model hears "
-            f"them all at {used} Hz; to keep the high bands, set features.sample_rate={possible}"
-        )
 
 
 def _warn_of_rare_words(data: Dataset) -> None:

@@ -1,13 +1,16 @@
 import functools
 import http.server
+import random
 import shutil
+import tarfile
 import threading
 
 import pytest
 import soundfile
 from support import QUICK_FLAGS, say
 
-from hybrid.data import public
+from hybrid import HybridError
+from hybrid.data import downloads, public
 from hybrid.data.corpora.detection import read_corpus
 
 
@@ -17,7 +20,7 @@ def nowhere(tmp_path, monkeypatch):
     (tmp_path / "here").mkdir()
     monkeypatch.chdir(tmp_path / "here")
     monkeypatch.delenv("HYBRID_DATA", raising=False)
-    monkeypatch.setattr(public.pooch, "os_cache", lambda name: tmp_path / "cache")
+    monkeypatch.setattr(public, "CACHE", tmp_path / "cache")
 
 
 @pytest.fixture
@@ -75,3 +78,52 @@ def test_the_hashes_and_manifests_are_those_of_the_real_corpora(shared, name):
         assert sorted(map(",".join, rows)) == sorted(
             (folder / f"{part}.csv").read_text().splitlines()[1:]
         )
+
+
+def test_a_damaged_download_is_fetched_again(server):
+    server("fsdd.zip")
+    recording = public.find_corpus("fsdd") / "recordings" / "1_anna_0.wav"
+    sound = recording.read_bytes()
+    recording.write_bytes(sound[:100] + bytes(len(sound) - 100))
+    public.find_corpus("fsdd")
+    assert recording.read_bytes() == sound
+
+
+def test_an_archive_s_published_checksum_is_checked(server, monkeypatch):
+    server("fsdd.tar.gz")
+    monkeypatch.setitem(public.SOURCES, "fsdd", public.SOURCES["fsdd"]._replace(md5s=("0" * 32,)))
+    with pytest.raises(public.Unavailable, match="MD5"):
+        public.find_corpus("fsdd")
+    assert len(public.SOURCES["LibriSpeech"].md5s) == len(public.SOURCES["LibriSpeech"].urls)
+
+
+def test_unpacking_needs_no_filter_and_stays_inside(tmp_path, monkeypatch):
+    monkeypatch.delattr(tarfile.TarFile, "extractall")
+    with tarfile.open(tmp_path / "a.tar", "w") as archive:
+        for name in "corpus/inside", "../outside":
+            archive.addfile(tarfile.TarInfo(name))
+    with pytest.raises(HybridError, match="outside itself"):
+        downloads.unpack(tmp_path / "a.tar", tmp_path / "files")
+    assert {path.name for path in tmp_path.rglob("*side")} == {"inside"}
+
+
+@pytest.mark.parametrize("resumes", [True, False])
+def test_a_download_survives_a_busy_server_and_a_broken_connection(tmp_path, monkeypatch, resumes):
+    content, starts = random.Random(0).randbytes(100_000), []
+
+    class Unreliable(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            start = int(self.headers.get("Range", "bytes=0-")[6:-1]) * resumes
+            starts.append(start)
+            self.send_response(503 if len(starts) == 1 else 206 if start else 200)
+            self.send_header("Content-Length", str(len(content) - start))
+            self.end_headers()
+            self.wfile.write(content[start : 50_000 if len(starts) < 3 else None])
+
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    with http.server.HTTPServer(("127.0.0.1", 0), Unreliable) as running:
+        threading.Thread(target=running.serve_forever, daemon=True).start()
+        downloads.download(f"http://127.0.0.1:{running.server_port}/a", tmp_path / "a")
+        running.shutdown()
+    assert (tmp_path / "a").read_bytes() == content
+    assert (len(starts), starts[-1] > 0) == (3, resumes)

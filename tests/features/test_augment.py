@@ -14,7 +14,7 @@ NOTHING = {name: 0 for name in Augment.model_fields if name != "enabled"}
 def changed(spectrum, **settings):
     """[PIECES, BANDS] copies of a steady sound."""
     torch.manual_seed(0)
-    features = resolve_features(Features(bands=BANDS, normalize="none"), "fbank", [16000])
+    features = resolve_features(Features(bands=BANDS, normalize="none"), "fbank", 16000)
     own, lengths = Augment(**NOTHING | settings), torch.full([PIECES], FRAMES)
     retimed = retime(
         own, lengths, torch.zeros(2, PIECES, dtype=torch.bool), False, torch.Generator()

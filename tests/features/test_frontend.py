@@ -17,7 +17,7 @@ from hybrid.tensors import stack
 
 
 def front_end(rate=8000, **settings):
-    features = resolve_features(Features(**settings), "mfcc", [rate])
+    features = resolve_features(Features(**settings), "mfcc", rate)
     return FrontEnd(
         features, features.bands if features.kind in ("mfcc", "fbank") else features.coefficients
     )

@@ -303,4 +303,4 @@ def test_cached_features_follow_the_audio(words, tmp_path):
             models[voice].append((tmp_path / "model").read_bytes())
     assert [len(set(files)) for files in models.values()] == [1, 1]
     assert models[1] != models[2]
-    assert len(list((tmp_path / "cache").rglob("*.npy"))) == len(rows) + 1
+    assert len(list((tmp_path / "cache").rglob("*.arrays"))) == len(rows) + 1

@@ -11,8 +11,6 @@ from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
 from hybrid.files import read_text
 
-# Other tools' transcripts, which are reported but not read.
-_FOREIGN_SUFFIXES = (".trn", ".trans", ".stm", ".cha", ".eaf", ".trs", ".ass", ".prompts", ".data")
 _LIST_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".json", ".jsonl", ".mlf", ".transcription")
 _VARIANTS = re.compile(r"\.(normalized|[a-z]{2}(-[A-Z]{2})?|wav|flac|mp3|WAV)$")
 _NO_TRANSCRIPTS = re.compile(r"readme|licen[sc]e|copying|notice|speakers|chapters|books|.*_list$")
@@ -85,7 +83,8 @@ def likely_transcripts(files: Sequence[Path], recordings: Sequence[Path]) -> lis
         suffix = path.suffix.lower()
         if _NO_TRANSCRIPTS.match(path.stem.lower()) or path.parent.name == _BACKGROUND:
             continue
-        is_labels = suffix != ".txt" and suffix in (*transcripts.SUFFIXES, *_FOREIGN_SUFFIXES)
+        label_suffixes = *transcripts.SUFFIXES, *transcripts.FOREIGN_SUFFIXES
+        is_labels = suffix != ".txt" and suffix in label_suffixes
         is_named = re.search("trans|prompt|^text$|label", path.stem.lower())
         is_in_text_folder = path.parent.name.lower() in ("txt", "text")
         shares_name = path.name.partition(".")[0] in stems
@@ -104,10 +103,9 @@ def likely_transcripts(files: Sequence[Path], recordings: Sequence[Path]) -> lis
 def _names_recordings(path: Path, stems: set[str]) -> bool:
     """Whether some line has a recording's name, and words beside it."""
     with contextlib.suppress(HybridError, OSError):
-        lines = (
-            read_text(path).split("\n", 200)[:200] if path.stat().st_size < MOST_LIST_BYTES else []
-        )
-        for line in lines:
+        # Any bytes are valid Latin-1, so a list in another code page is noticed too.
+        text = read_text(path, "latin-1") if path.stat().st_size < MOST_LIST_BYTES else ""
+        for line in text.split("\n", 200)[:200]:
             fields = re.findall(r"[^\s,;|\"'()=:]+", line)
             names = (re.sub(r".*[/\\]|\.\w{2,4}$", "", field) for field in fields[:2])
             if len(fields) > 1 and any(name in stems and len(name) > 1 for name in names):

@@ -1,6 +1,7 @@
 """Words with times as text, JSON, CTM, subtitles, a Praat TextGrid or a page to listen to."""
 
 import dataclasses
+import itertools
 import json
 import re
 from collections.abc import Iterable
@@ -8,8 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hybrid.data.exports import subtitles
+from hybrid.data.outputs import subject_of
 from hybrid.data.utterance import Utterance
-from hybrid.files import write_text
+from hybrid.writing import write_text
 
 if TYPE_CHECKING:
     from hybrid.recognition.results import Phone, Recognition, Word
@@ -48,47 +50,65 @@ def as_text(result: "Recognition", form: str, path: str | Path, recording: str) 
     if form in ("srt", "vtt"):
         return subtitles.render(result, form)
     others = (f"  {other.score:10.1f}  {other.text}\n" for other in result.alternatives)
-    return f"{result.text}\n{''.join(others)}"
+    return f"{_turns(result)}\n{''.join(others)}"
+
+
+def _turns(result: "Recognition") -> str:
+    """The text; or where several channels speak, a line for each turn."""
+    if len({word.channel for word in result.words}) < 2:
+        return result.text
+    turns = itertools.groupby(subtitles.phrases(result.words), lambda phrase: phrase[0].channel)
+    return "\n".join(
+        f"channel {channel}: {' '.join(word.word for phrase in own for word in phrase)}"
+        for channel, own in turns
+    )
+
+
+def alignment_files(folder: Path, name: str, form: str) -> list[Path]:
+    """All that `write_alignment` may write. CTM phones go to a second file."""
+    path = folder / (name + SUFFIXES[form])
+    return [path, folder / "phones" / path.name] if form == "ctm" else [path]
 
 
 def write_alignment(
     result: "Recognition", utterance: Utterance, folder: Path, name: str, form: str
 ) -> Path:
-    """Write folder/name with the suffix of `form`. CTM phones go to a second file, in phones/."""
-    path = folder / (name + SUFFIXES[form])
+    """Write folder/name with the suffix of `form`."""
+    path, *others = alignment_files(folder, name, form)
     # The times are those of the whole file, so a segment goes by its recording's name.
     is_segment = utterance.start > 0 or utterance.end is not None or utterance.channel is not None
     recording = utterance.recording or (is_segment and utterance.path.stem) or name
     if form == "textgrid":
-        from hybrid.data.exports.textgrid import write_textgrid
+        from hybrid.data.exports import textgrid
 
-        write_textgrid(result, path)
+        text = textgrid.render(result)
     elif form == "html":
-        from hybrid.data.exports.page import render
+        from hybrid.data.exports import page
 
-        write_text(path, render(result, utterance))
+        text = page.render(result, utterance)
     elif form == "json":
-        write_text(path, json.dumps(as_json(utterance.path, result, is_alignment=True)) + "\n")
+        text = json.dumps(as_json(utterance.path, result, is_alignment=True)) + "\n"
     else:
-        write_text(path, as_text(result, form, utterance.path, recording))
-    if form == "ctm" and any(len(word.phones) > 1 for word in result.words):
+        text = as_text(result, form, utterance.path, recording)
+    write_text(path, text, subject_of(utterance))
+    if others and any(len(word.phones) > 1 for word in result.words):
         phones = ((word, one.phone, one) for word in result.words for one in word.phones)
-        write_text(folder / "phones" / path.name, _ctm(recording, phones))
+        write_text(others[0], _ctm(recording, phones), subject_of(utterance))
     return path
 
 
-def _ctm(recording: str, rows: Iterable[tuple["Word", str, "Word | Phone"]]) -> str:
-    """A line for each label that was found. CTM counts channels from 1."""
-    return "".join(
-        f"{_one_field(recording)} {(word.channel or 0) + 1} {timed.start:.3f} "
-        f"{timed.end - timed.start:.3f} {_one_field(label)} {timed.confidence:.3f}\n"
-        for word, label, timed in rows
-        if word.found
-    )
-
-
-def _one_field(text: str) -> str:
+def ctm_field(text: str) -> str:
     return re.sub(r"\s", "_", text)
+
+
+def _ctm(recording: str, rows: Iterable[tuple["Word", str, "Word | Phone"]]) -> str:
+    """A line for each label that was found, in sclite's order. CTM counts channels from 1."""
+    found = [((word.channel or 0) + 1, label, timed) for word, label, timed in rows if word.found]
+    return "".join(
+        f"{ctm_field(recording)} {channel} {timed.start:.3f} {timed.end - timed.start:.3f} "
+        f"{ctm_field(label)} {timed.confidence:.3f}\n"
+        for channel, label, timed in sorted(found, key=lambda row: (str(row[0]), row[2].start))
+    )
 
 
 def _without_blanks(fields: dict[str, Any]) -> dict[str, Any]:

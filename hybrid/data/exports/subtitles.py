@@ -1,7 +1,6 @@
 """SubRip and WebVTT: an alignment's own cues re-timed, or new cues that break at pauses."""
 
 import html
-import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -40,8 +39,8 @@ def render(result: "Recognition", form: str) -> str:
 
 
 def _new_cues(result: "Recognition") -> list[_Subtitle]:
-    found = sorted((word for word in result.words if word.found), key=lambda word: word.start)
-    groups = [group for phrase in _phrases(found) for group in _fitting(phrase)]
+    groups = [group for phrase in phrases(result.words) for group in _fitting(phrase)]
+    groups.sort(key=lambda group: group[0].start)
     limits = [*(group[0].start for group in groups[1:]), result.end]
     cues = []
     for group, limit in zip(groups, limits, strict=False):
@@ -51,13 +50,17 @@ def _new_cues(result: "Recognition") -> list[_Subtitle]:
     return cues
 
 
-def _phrases(words: list["Word"]) -> list[list["Word"]]:
-    phrases = [[word] for word in words[:1]]
-    for before, word in itertools.pairwise(words):
-        if word.start - before.end >= BREAKING_PAUSE or word.speaker != before.speaker:
-            phrases.append([])
-        phrases[-1].append(word)
-    return phrases
+def phrases(words: Sequence["Word"]) -> list[list["Word"]]:
+    """The runs of one voice between pauses, in the order of their starts."""
+    runs: list[list[Word]] = []
+    latest: dict[int | None, list[Word]] = {}  # by channel, since the sides of a call overlap
+    for word in sorted((word for word in words if word.found), key=lambda word: word.start):
+        run = latest.get(word.channel)
+        if not run or word.start - run[-1].end >= BREAKING_PAUSE or word.speaker != run[-1].speaker:
+            runs.append(run := [])
+            latest[word.channel] = run
+        run.append(word)
+    return runs
 
 
 def _fitting(words: list["Word"]) -> Iterator[list["Word"]]:

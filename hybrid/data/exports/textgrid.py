@@ -1,12 +1,10 @@
 """An alignment as a Praat TextGrid, with tiers for each speaker."""
 
 import itertools
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from praatio import textgrid
-
-from hybrid.files import replacing
+from praatio.utilities import textgrid_io
 
 if TYPE_CHECKING:
     from hybrid.recognition.results import Recognition, Word
@@ -19,23 +17,27 @@ class _Interval(NamedTuple):
     confidence: float
 
 
-def write_textgrid(result: "Recognition", path: Path) -> None:
+def render(result: "Recognition") -> str:
     """Words that were not found have no length, so they are points in a tier of their own."""
     end = float(max([result.end, *(word.end for word in result.words)]))
-    grid = textgrid.Textgrid(0, end)
+    tiers = []
+
+    def add_tier(kind: str, name: str, entries: Sequence[tuple[object, ...]]) -> None:
+        tiers.append({"class": kind, "name": name, "xmin": 0, "xmax": end, "entries": entries})
+
     speakers = list(dict.fromkeys(word.speaker for word in result.words))
     for speaker in speakers:
         prefix = f"{speaker or 'unnamed'} - " if len(speakers) > 1 else ""
         own = [word for word in result.words if word.speaker == speaker]
         for name, rows in _interval_tiers(own).items():
-            grid.addTier(textgrid.IntervalTier(prefix + name, rows, 0, end))
+            add_tier("IntervalTier", prefix + name, rows)
         if points := _missing(own):
-            grid.addTier(textgrid.PointTier(f"{prefix}not found", points, 0, end))
+            add_tier("TextTier", f"{prefix}not found", points)
     if result.gaps:
         gaps = [(float(gap.start), float(min(gap.end, end)), "gap") for gap in result.gaps]
-        grid.addTier(textgrid.IntervalTier("gaps", gaps, 0, end))
-    with replacing(path) as partial:
-        grid.save(str(partial), "long_textgrid", includeBlankSpaces=True)
+        add_tier("IntervalTier", "gaps", gaps)
+    grid = {"xmin": 0, "xmax": end, "tiers": tiers}
+    return textgrid_io.getTextgridAsStr(grid, "long_textgrid", includeBlankSpaces=True)
 
 
 def _interval_tiers(words: list["Word"]) -> dict[str, list[tuple[float, float, str]]]:

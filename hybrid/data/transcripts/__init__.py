@@ -8,6 +8,8 @@ from hybrid.data.transcripts.marks import Transcript, with_phones
 
 # In the order of preference.
 SUFFIXES = (".lab", ".wrd", ".txt", ".textgrid", ".srt", ".vtt", ".ctm", ".rec", ".phn")
+# Other tools' transcripts, which are reported but not read.
+FOREIGN_SUFFIXES = (".trn", ".trans", ".stm", ".cha", ".eaf", ".trs", ".ass", ".prompts", ".data")
 
 
 def read_transcript(

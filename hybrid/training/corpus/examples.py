@@ -33,9 +33,9 @@ class Planned(NamedTuple):
     """One group on the host. Its chosen rows feed `draws` updates, one after the other."""
 
     group: Group
-    frames: Tensor  # [B, T, R] normalised
+    frames: Tensor  # [B, T, R] raw if `trust` is None, and otherwise normalised
     retimed: Retimed
-    trust: Tensor  # [B]
+    trust: Tensor | None  # [B]
     chosen: Tensor  # [N] rows of the flattened batch
     columns: Tensor  # [N, K] the likeliest first
     shares: Tensor  # [N, K] summing to 1
@@ -68,7 +68,9 @@ def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | No
     """With `keep` [E], the chance that a row with each label is drawn, the rows are scattered."""
     model, spans = source.model, group.spans.tolist()
     stride, silence = model.emission.stride, model.units.silence_column
-    frames, lengths = source.data.normalized(model.front_end).stack(group.numbers, spans)
+    is_raw = source.augment.enabled and group.whole.all() and model.front_end.normalizes_cheaply
+    store = source.data.raw if is_raw else source.data.normalized
+    frames, lengths = store(model.front_end).stack(group.numbers, spans)
     whole = torch.from_numpy(group.whole)
     retimed = retime(
         source.augment, lengths, whole.expand(2, -1), silence is not None, source.draws
@@ -88,7 +90,8 @@ def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | No
         chances = keep[columns[:, 0]].view_as(valid).masked_fill(retimed.non_speech[:, None], 1.0)
         chances = (chances * (valid & (clear | whole[:, None]))).flatten()
         chosen = _draw(chances, DRAWS * rows_wanted, source.draws)
-    trust = torch.tensor([_trust(source.data, number, model.front_end) for number in group.numbers])
+    trusts = (_trust(source.data, number, model.front_end) for number in group.numbers)
+    trust = None if is_raw else torch.tensor(list(trusts))
     draws = 1 if keep is None else DRAWS
     return Planned(
         group, frames, retimed, trust, chosen, columns[chosen], shares[chosen], draws, None
@@ -98,7 +101,8 @@ def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | No
 def examples_of(source: Source, planned: Planned) -> Iterator[Examples]:
     model, device = source.model, source.model.device
     assert isinstance(model.emission, Neural)
-    frames, trust = send(planned.frames, device), send(planned.trust, device)
+    frames = send(planned.frames, device)
+    trust = None if planned.trust is None else send(planned.trust, device)
     retimed = Retimed(*(send(part, device) for part in planned.retimed))
     if source.augment.enabled:
         frames = augmented(model.front_end, source.augment, frames, retimed, trust, source.sounds)

@@ -1,26 +1,23 @@
 """From files to stored features. Each recording is decoded once, and no stage goes back to it."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from hybrid.data.signals import fingerprint, peek, read_signal, seconds_of
-from hybrid.data.store import Store
+from hybrid.data.store import NoRoom, Store
 from hybrid.data.utterance import Signal, Utterance
 from hybrid.errors import MOST_LISTED, HybridError, refuse
 from hybrid.features.endpoints import speech_span
-from hybrid.features.frontend import FrontEnd
-from hybrid.files import replacing
+from hybrid.features.frontend import HIGHEST_USUAL_RATE, FrontEnd
 from hybrid.language.text import words_of
 from hybrid.progress import log, track
 from hybrid.recognition.recordings import Recording, TooShort, analyze, convert, with_pauses
 from hybrid.training import distributed
 from hybrid.training.corpus.dataset import Dataset, Item
+from hybrid.training.corpus.feature_cache import FeatureCache
 
 # Unless told otherwise, training goes on without this share of a corpus of sentences.
 SKIPPED_SHARE = 0.05
@@ -29,7 +26,8 @@ SKIPPED_SHARE = 0.05
 class Outline(NamedTuple):
     """What the settings must know of a corpus before its features are made."""
 
-    rates: list[int]  # of the audio; empty for features
+    rate: int | None  # that most of the audio reaches; None for features
+    narrow_share: float  # of the audio, that has a lower rate than a model would work at
     hours: float
     feature_size: int
     period: float | None  # of features, where their files say
@@ -55,6 +53,8 @@ class Reading:
         ):
             try:
                 self._glances[place] = self._glance(place)
+            except NoRoom:
+                raise
             except HybridError as error:
                 self._fail(place, error)
 
@@ -66,9 +66,8 @@ class Reading:
         ]
         if not glances:
             self._settle(may_skip=False, enough=False)
-        rates = sorted({glance.rate for glance in glances if glance.rate})
         hours = round(sum(glance.seconds for glance in glances) / 3600, 4)
-        return Outline(rates, hours, glances[0].width, glances[0].period)
+        return Outline(*_usual_rate(glances), hours, glances[0].width, glances[0].period)
 
     def dataset(
         self,
@@ -83,14 +82,14 @@ class Reading:
         """
         by_name = {front_end.analysis_name: front_end for front_end in front_ends}
         stores, items, short = {name: Store() for name in by_name}, [], []
+        kept = FeatureCache(cache)
         for place in track(list(self._glances), "features"):
             utterance = self.utterances[place]
             try:
                 signal = self._signal(place)
                 key = fingerprint(signal)
                 recordings = [
-                    _analyzed(one, utterance, signal, key, cache, pauses)
-                    for one in by_name.values()
+                    _analyzed(one, utterance, signal, key, kept, pauses) for one in by_name.values()
                 ]
             except TooShort:
                 short.append(utterance.label)
@@ -153,6 +152,17 @@ class Reading:
             refuse("the training data has problems", [*problems, *self._notes, hint])
 
 
+def _usual_rate(glances: list[_Glance]) -> tuple[int | None, float]:
+    """The highest rate that half of the speech reaches, and the share that a model finds narrow."""
+    audio = sorted((glance for glance in glances if glance.rate), reverse=True)
+    if not audio:
+        return None, 0.0
+    seconds = np.cumsum([glance.seconds + 1e-9 for glance in audio])
+    rate = audio[seconds.searchsorted(seconds[-1] / 2)].rate
+    narrow = sum(one.seconds for one in audio if one.rate < min(rate, HIGHEST_USUAL_RATE))
+    return rate, narrow / seconds[-1]
+
+
 def _item(utterance: Utterance, recording: Recording, front_end: FrontEnd, key: str) -> Item:
     raw = recording.values
     speech = speech_span(raw.logsumexp(1)) if front_end.is_mel else (0, len(raw))
@@ -174,21 +184,14 @@ def _analyzed(
     utterance: Utterance,
     signal: Signal,
     key: str,
-    cache: Path | None,
+    cache: FeatureCache,
     pauses: bool,
 ) -> Recording:
-    """The first half of the front end, kept between runs in the folder `cache`."""
+    """The first half of the front end."""
     recording = convert(front_end, utterance, signal)
     if pauses:
         recording, key = with_pauses(front_end, recording), f"{key}-paused"
-    if cache is None or signal.rate == 0:
-        return analyze(front_end, [recording])[0]
-    recipe = hashlib.sha256(front_end.settings.model_dump_json().encode()).hexdigest()[:16]
-    path = cache / recipe / key[:2] / f"{key}.npy"
-    try:
-        raw: Tensor = torch.from_numpy(np.load(path, allow_pickle=False))
-    except (OSError, ValueError, EOFError):
-        raw = analyze(front_end, [recording])[0].values
-        with replacing(path) as partial, partial.open("wb") as file:
-            np.save(file, raw.numpy())
+    if signal.rate == 0:
+        return recording
+    raw = cache.get(front_end, key, lambda: analyze(front_end, [recording])[0].values)
     return recording._replace(values=raw)
