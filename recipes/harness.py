@@ -107,7 +107,7 @@ def books_model(experiment, name="books", published=PUBLISHED_TRIGRAM, **size):
         return pooch.retrieve(published, None, published.rpartition("/")[2], experiment.out)
     if not path.exists():
         experiment.out.mkdir(parents=True, exist_ok=True)
-        language_model(books, path, **size)
+        language_model(books, path, encoding="cp1252", **size)  # a few books are not Unicode
     return path
 
 

@@ -12,7 +12,7 @@ VOICE_HZ = (200, 1200)  # where vowels are strong, and breaths and rustles are n
 LEAST_SECONDS = 3.0  # a shorter recording has one speaker
 NEAR_SECONDS, TURN_SECONDS, VOWEL_SECONDS = 7.0, 0.3, 0.07
 # A stretch is raised if it lies this far under the loudest speech nearby, but no further, ...
-USUAL_FALL_DB, MOST_FALL_DB = 12.0, 38.0
+USUAL_FALL_DB, MOST_FALL_DB = 12.0, 65.0
 RAISED_TO_DB = 3.0
 ABOVE_FLOOR_DB = 18.0  # ... and stands this far above its own pauses, as steady noise does not.
 

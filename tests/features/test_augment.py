@@ -39,3 +39,16 @@ def test_contrast_scales_all_bands_alike_within_its_bound():
     logs = (changed(spectrum, contrast=0.2) / spectrum).log()
     assert_close(logs, logs[:, :1].expand_as(logs), atol=1e-4, rtol=0)
     assert 0.15 < logs.abs().max() < 0.201
+
+
+def test_a_whole_recording_keeps_the_flat_floor_that_recognition_gives():
+    features = resolve_features(Features(bands=BANDS, prior_frames=1e9), "fbank", 16000)
+    own, lengths = Augment(**NOTHING | {"equalizer_db": 6}), torch.full([PIECES], FRAMES)
+    retimed = retime(
+        own, lengths, torch.zeros(2, PIECES, dtype=torch.bool), False, torch.Generator()
+    )
+    loud_then_closed = torch.tensor([0.0, 0.0, -28.0, -28.0])[:, None].expand(PIECES, -1, BANDS)
+    front_end, sounds = FrontEnd(features, BANDS), torch.ones(1, BANDS)
+    spreads = augmented(front_end, own, loud_then_closed, retimed, None, sounds).std(2).amax(0)
+    assert spreads[0] > 1
+    assert spreads[-1] < 0.01

@@ -203,3 +203,25 @@ def test_the_kernel_for_small_jobs_equals_the_general_loop(kind, params, monkeyp
     assert general.n_iter_ == fast.n_iter_
     for name, values in general._arrays().items():
         np.testing.assert_allclose(getattr(fast, name), values, atol=1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize("emission", ["gmm", "predictor", "mlp"])
+@pytest.mark.parametrize("unit", [1, 1e-4])
+def test_an_offset_changes_no_state(emission, unit):
+    truth = np.tile(np.arange(3).repeat(30), 3)
+    frames = unit * (10 * truth + np.random.default_rng(0).normal(size=len(truth)))[:, None] + 1e9
+    settings = {"training.epochs": 60, "training.batch_frames": 128} if emission == "mlp" else {}
+    model = HMM(3, emission, settings=settings).fit(frames)
+    assert len(set(zip(model.predict(frames), truth, strict=True))) == 3
+    assert len(set(model.predict(frames))) == 3
+    if emission != "mlp":
+        assert model.sample(50, 0)[0].mean() == pytest.approx(1e9, abs=100 * unit)
+
+
+def test_hidden_values_and_empty_samples_are_refused():
+    frames = np.random.default_rng(0).normal(size=(40, 1))
+    for hidden in np.ma.masked_greater(frames, 1), [np.ma.masked_greater(frames, 1), frames]:
+        with pytest.raises(HybridError, match="masked"):
+            HMM(2).fit(hidden)
+    with pytest.raises(HybridError, match="n_samples must be at least 1"):
+        HMM(2).fit(np.ma.array(frames)).sample(0)

@@ -92,3 +92,31 @@ def test_a_weak_doubtful_word_is_kept_only_in_company():
     ]
     assert in_clear_phrases(words, np.array(gains)).tolist() == list(stays)
     assert in_clear_phrases(words[:1], np.array([90])).tolist() == [True]
+
+
+@pytest.mark.parametrize("offset", [0, 0.01])
+@pytest.mark.parametrize("seconds", [5, 70])
+def test_digital_silence_beside_speech_gives_no_words(phones, seconds, offset):
+    eager = phones.configure(settings={"decoding": {"word_penalty": -20, "reject_noise": False}})
+    speech, zeros = say("two six").samples, np.zeros(8000 * seconds, np.float32)
+    result = eager.recognize(np.concatenate([zeros, speech, zeros]) + offset, 8000)
+    assert "two six" in result.text
+    assert (
+        seconds - 0.15 < result.words[0].start < result.words[-1].end < result.end - seconds + 0.15
+    )
+
+
+def test_a_speaker_40_db_down_is_heard_as_alone(phones):
+    turns = [("one two six", 20, 1), ("nine four five", 21, 0.01), ("six two", 20, 1)]
+    parts = [gain * say(text, voice, pause=0.3).samples for text, voice, gain in turns]
+    assert (
+        phones.recognize(np.concatenate(parts), 8000).text == "one two six nine four five six two"
+    )
+
+
+@pytest.mark.parametrize("emission", ["mlp", "gmm"])
+@pytest.mark.parametrize("text", ["one two six nine", "nine nine nine", "six two"])
+def test_a_one_word_model_doubts_its_word_for_a_string(model_file, emission, text):
+    model = hybrid.Recognizer.load(model_file(emission))
+    assert model.recognize(say(text).samples, 8000).confidence < 0.5
+    assert model.recognize(say(text.split()[0]).samples, 8000).confidence > 0.5

@@ -304,3 +304,13 @@ def test_cached_features_follow_the_audio(words, tmp_path):
     assert [len(set(files)) for files in models.values()] == [1, 1]
     assert models[1] != models[2]
     assert len(list((tmp_path / "cache").rglob("*.arrays"))) == len(rows) + 1
+
+
+@pytest.mark.parametrize(
+    ("narrow", "rate", "masks"), [(1, 16000, False), (4, 16000, True), (10, 8000, False)]
+)
+def test_a_model_has_the_rate_of_most_of_its_speech(narrow, rate, masks):
+    rows = rows_of(WORDS, range(4))
+    rows[narrow:] = [((samples.repeat(2), 16000), text) for (samples, _), text, _ in rows[narrow:]]
+    settings = hybrid.train(rows, emission="gmm", settings=QUICK).settings
+    assert (settings["features.sample_rate"], settings["features.mask_missing"]) == (rate, masks)

@@ -146,8 +146,10 @@ def _table_rows(text: str, path: Path) -> Iterator[_Row]:
         for place, name in enumerate(plain)
         if place not in roles.values() and re.search(r"(^|[\W_])(start|begin|end|stop)", name)
     ]
+    unread_times = ""
     if timelike and not roles.keys() & {"start", "start_ms"}:
-        log.warning(f"{path}: the column {timelike[0]!r} is not read; for times, use start and end")
+        unread_times = f"the column {timelike[0]!r} is not read; for times, use start and end"
+        log.warning(f"{path}: {unread_times}")
     body = "\n".join(lines[skipped + 1 :])
     # An hour's transcript is one cell.
     csv.field_size_limit(max(csv.field_size_limit(), len(body) + 1))
@@ -160,7 +162,7 @@ def _table_rows(text: str, path: Path) -> Iterator[_Row]:
         skipinitialspace=True,
         quoting=csv.QUOTE_NONE if is_bare else csv.QUOTE_MINIMAL,
     )
-    line = skipped + 2
+    line, listed = skipped + 2, set[str | None]()
     for cells in reader:
         cells = [cell.strip() for cell in cells]
         row = {role: cells[place] for role, place in roles.items() if place < len(cells)}
@@ -172,7 +174,13 @@ def _table_rows(text: str, path: Path) -> Iterator[_Row]:
         elif any(re.search(rf"\n.*\.\w{{2,4}}{re.escape(delimiter)}", cell) for cell in cells):
             yield _Row(line, {}, "a quote is never closed; close or remove it")
         elif any(cells) and _roles(cells) != roles and not is_comment:
-            yield _Row(line, row)
+            is_segment = unread_times and row.get("path") in listed
+            yield _Row(
+                line,
+                row,
+                f"its recording is listed twice, and {unread_times}" if is_segment else "",
+            )
+            listed.add(row.get("path"))
         line = skipped + reader.line_num + 2
 
 
