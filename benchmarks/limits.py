@@ -130,7 +130,8 @@ def ten_times():
             costs = [command(name, *kind(Path(name), scale).split()) for scale in (1, 1, 10)]
             (_, usual, _, _), (status, large, peak, _) = costs[1:]  # the first warms the caches
             print(
-                f"| {kind.__name__} | {status} | {usual:.1f} s | {large / usual:.1f} | {peak:.1f} GB |"
+                f"| {kind.__name__} | {status} | {usual:.1f} s | {large / usual:.1f} times | "
+                f"{peak:.1f} GB |"
             )
 
 

@@ -96,7 +96,8 @@ def _decode(raw: bytes, path: Path, encoding: str | None) -> str:
             f"{path} is not a text file, or is UTF-16 that is damaged or has no byte-order mark; "
             "save it as UTF-8, or name its encoding, as in --encoding utf-16-le"
         )
+    line = raw.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
     raise HybridError(
-        f"{path}: the text is not UTF-8{f' or {encoding}' if encoding else ''}; save it as UTF-8, "
-        "or name its encoding, as in --encoding cp1252"
+        f"{path}, line {line}: the text is not UTF-8{f' or {encoding}' if encoding else ''}; save "
+        "it as UTF-8, or name its encoding, as in --encoding cp1252"
     )

@@ -131,6 +131,7 @@ class Augment(Section):
     contrast: Annotated[float, Field(ge=0, le=1)] = 0.0
     equalizer_db: NotNegative = 3.5
     noise: Annotated[float, Field(ge=0, le=1)] = 0.4
+    sounds: Annotated[float, Field(ge=0, le=1)] = 0.5
     reverb: Annotated[float, Field(ge=0, le=1)] = 0.15
     edges: Annotated[float, Field(ge=0, le=1)] = 0.3
     band_mask: Fraction = 0.15
@@ -287,7 +288,7 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 # Unless the user gives these, they follow the amount of data and the kind of emission. The values
-# in the sections above are those for a small corpus.
+# in the sections above are where that starts from.
 FOLLOW_THE_DATA = (
     "features.projected", "features.mask_missing", "features.warp_voices",
     "units.topology", "units.silence_states", "units.tied_states",
@@ -295,11 +296,11 @@ FOLLOW_THE_DATA = (
     "network.hidden", "network.context", "network.stride", "network.stream",
     "network.filters", "network.dropout",
     "tdnn.kind", "tdnn.layers", "tdnn.width", "tdnn.bottleneck",
-    "augment.warp", "augment.bend", "augment.contrast",
+    "augment.warp", "augment.bend", "augment.contrast", "augment.sounds", "augment.non_speech",
     "augment.tempo", "augment.noise", "augment.reverb", "augment.time_mask", "augment.gain_db",
     "training.method", "training.iterations", "training.realign_every", "training.rounds",
     "training.batch_frames", "training.criterion", "training.mmi_weight", "training.learning_rate",
-    "training.weight_decay",
+    "training.weight_decay", "training.label_smoothing",
     "finetune.updates", "finetune.learning_rate", "finetune.blend",
 )  # fmt: skip
 _PLAIN_DEFAULTS = flatten(Settings().model_dump(mode="json"))

@@ -28,6 +28,7 @@ from hybrid.settings import Settings
 LARGE_HOURS = 1.0  # from here on a corpus is trained in the ways that scale
 ALIGNER_MIXTURES = 4
 PROJECTED = 40
+SMALL_CORPUS_FLOOR = 0.15  # a few voices show too little of how the next one will differ
 MANY_GAUSSIANS, CACHED_CELLS = 4096, 2**21
 
 
@@ -82,7 +83,8 @@ class Gmm(Emission):
         cls, settings: Settings, hours: float, chosen: Collection[str]
     ) -> dict[str, Any]:
         if hours < LARGE_HOURS:
-            return {}
+            is_diagonal = settings.gmm.covariance == "diagonal"
+            return {"gmm.variance_floor": SMALL_CORPUS_FLOOR} if is_diagonal else {}
         return {
             "gmm.mixtures": 16 if hours < 20 else 32,
             "features.projected": PROJECTED if settings.features.kind in ("auto", "mfcc") else 0,

@@ -22,6 +22,10 @@ from hybrid.tensors import constant
 
 CHUNK_ROWS = {"cpu": 1024, "cuda": 65536}
 LARGE_STRIDE, LARGE_FILTERS = 3, 64
+SMALL_FILTERS = 24
+# A network that knows few voices takes a strange one for the made-up sounds, if it hears many.
+SMALL_NETWORK = {"augment.sounds": 0.15}
+WHOLE_WORDS = {"augment.non_speech": 0.025, "training.label_smoothing": 0.12}
 LARGE_NETWORK = {
     "network.context": [-24, -19, -15, -12, -9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12, 15, 19],
     "training.batch_frames": 2048,
@@ -61,13 +65,17 @@ class Mlp(Neural):
         suited = low_rate_settings(stride > 1 and hours > 0) | {"network.stride": stride}
         if network.stream:
             suited |= gentle_finetuning(hours)
-        if not is_large:
+        is_usual = "network.hidden" not in chosen and settings.features.kind in ("auto", "fbank")
+        if not is_large and network.kind == "sigmoid":
             return suited
+        if not is_large:
+            suited |= SMALL_NETWORK | ({} if hours else WHOLE_WORDS)
+            return suited | {"network.filters": SMALL_FILTERS * is_usual}
         suited |= LARGE_NETWORK
         if "network.hidden" not in chosen:  # the user's own widths mean plain layers
             stream, width = (224, 256) if hours < 20 else (512, 768)
             suited |= {"network.stream": stream, "network.hidden": [width] * 5}
-            if stride > 1 and settings.features.kind in ("auto", "fbank"):
+            if stride > 1 and is_usual:
                 suited["network.filters"] = LARGE_FILTERS
         if stride == 1:
             return suited

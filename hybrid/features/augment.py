@@ -20,7 +20,6 @@ from hybrid.tensors import inside, take
 PAD_FRAMES = 25
 CROP_SHARE = 0.12
 SNR_DB = (12.0, 50.0)  # from the loudest frame to the noise
-SOUND_SHARE = 0.5  # of the noises, those that come from the bank of sounds
 PEAK_ABOVE_MEAN = 2.5  # nats from a mean frame of speech to a loud one
 BURST_REACH = (2, 25)  # frames on each side of its middle
 BURST_DEPTH = (-10.0, 14.0)  # nats down to the rest; under 0 there is no burst
@@ -96,7 +95,7 @@ def augmented(
     bands = _warp(clean, settings, front_end.rate) + _curve(clean, settings.equalizer_db)
     power = _echo((bands - peak).clamp(min=-30).exp() * spoken, settings.reverb)
     valid = inside(lengths, times.shape[1])[..., None]
-    noise = _noise(power, settings.noise, (valid & ~spoken).any(1), non_speech, sounds)
+    noise = _noise(power, settings, (valid & ~spoken).any(1), non_speech, sounds)
     if settings.non_speech:
         noise = noise * torch.where(non_speech[:, None, None], _as_event(noise, lengths), 1.0)
     floor = 10 ** (-(front_end.settings.range_db or 0) / 10)
@@ -177,7 +176,9 @@ def _echo(power: Tensor, share: float) -> Tensor:
     return power.index_add_(0, rooms, tail)
 
 
-def _noise(power: Tensor, share: float, padded: Tensor, alone: Tensor, sounds: Tensor) -> Tensor:
+def _noise(
+    power: Tensor, settings: Augment, padded: Tensor, alone: Tensor, sounds: Tensor
+) -> Tensor:
     """Coloured noise that flickers as a real spectrum does, or a sound from the bank.
 
     The pieces with an added pause [B, 1] always get a little, and those with no speech [B] a sound.
@@ -186,7 +187,7 @@ def _noise(power: Tensor, share: float, padded: Tensor, alone: Tensor, sounds: T
     device, alone = power.device, alone[:, None, None]
     steps = torch.arange(frames, device=device)
     snr = torch.where(padded[:, None], _uniform(power, 45, 70), 100.0)
-    is_noisy = _uniform(power, 0, 1) < share
+    is_noisy = _uniform(power, 0, 1) < settings.noise
     snr = torch.where(is_noisy, _uniform(power, *SNR_DB), snr)
     level = -NATS_PER_DB * snr.masked_fill(alone, 0.0)
     rise = torch.linspace(0, 1, count, device=device)
@@ -198,7 +199,7 @@ def _noise(power: Tensor, share: float, padded: Tensor, alone: Tensor, sounds: T
     hiss = flicker.add_(colour).add_(swell * _uniform(power, 0, 1)).exp_()
     places = torch.randint(len(sounds), (batch, 1), device=device) + steps
     sound = functional.embedding(places % len(sounds), sounds) * _curve(power, 3.0).exp()
-    from_bank = alone | (is_noisy & (_uniform(power, 0, 1) < SOUND_SHARE))
+    from_bank = alone | (is_noisy & (_uniform(power, 0, 1) < settings.sounds))
     return torch.where(from_bank, sound, hiss) * level.exp()
 
 

@@ -93,6 +93,8 @@ def new_run(
     reading = Reading(utterances, inventory.transcript_faults(utterances, lexicon))
     outline = reading.outline(inventory.unheard_phones(utterances, lexicon))
     wanted = chosen(changes)
+    if extras.noise:  # real sounds deserve their usual share, whatever made-up ones get
+        wanted.setdefault("augment.sounds", settings.augment.sounds)
     settings, first = _settled(settings, wanted, code, outline, grammar == "word")
     front_ends = [
         FrontEnd(

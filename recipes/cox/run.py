@@ -60,7 +60,10 @@ def main(experiment):
 
     emissions = {
         "discrete": {"emission": "discrete"},
-        "4 diagonal Gaussians": {"emission": "gmm", "gmm.mixtures": 4, "gmm.growth": "cluster"},
+        "4 diagonal Gaussians": {
+            "emission": "gmm",
+            "gmm": {"mixtures": 4, "growth": "cluster", "variance_floor": 0.05},
+        },
         "1 full Gaussian": {"emission": "gmm", "gmm.mixtures": 1, "gmm.covariance": "full"},
     }
     rows = [

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 
 import numpy as np
@@ -52,13 +53,11 @@ def test_bad_checkpoints_are_named(model_file, tmp_path, damage, message):
     "failure", [OSError(28, "No space left on device"), KeyboardInterrupt()], ids=repr
 )
 def test_a_failed_save_leaves_the_previous_model(gmm, model_file, tmp_path, monkeypatch, failure):
-    def half_written(path, data):
-        with path.open("wb") as file:
-            file.write(data[:100])
+    def fail(descriptor):
         raise failure
 
     shutil.copy(model_file("dtw"), tmp_path / "model")
-    monkeypatch.setattr(type(tmp_path), "write_bytes", half_written)
+    monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises((HybridError, KeyboardInterrupt)):
         gmm.save(tmp_path / "model")
     assert Recognizer.load(tmp_path / "model").settings["emission"] == "dtw"
