@@ -4,13 +4,11 @@ import contextlib
 import hashlib
 import math
 import mmap
-from collections.abc import Callable
 from io import BufferedIOBase
 from pathlib import Path
 
 import numpy as np
 
-from hybrid.errors import HybridError
 from hybrid.writing import replacing
 
 Arrays = dict[str, np.ndarray]
@@ -40,17 +38,6 @@ def save(path: Path, arrays: Arrays) -> None:
         checksum = _checksum(file, path)
         file.seek(0)
         file.write(checksum)
-
-
-def cached(path: Path, make: Callable[[], Arrays], on_failure: Callable[[str], None]) -> Arrays:
-    """The file's arrays, or else those that `make` returns, which the file then keeps."""
-    if (arrays := load(path)) is None:
-        arrays = make()
-        try:
-            save(path, arrays)
-        except HybridError as error:
-            on_failure(str(error))
-    return arrays
 
 
 def _checksum(file: BufferedIOBase, path: Path) -> bytes:

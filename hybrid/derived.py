@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import platformdirs
 
-from hybrid.caching import Arrays, cached
+from hybrid import caching
+from hybrid.caching import Arrays
+from hybrid.errors import HybridError
 from hybrid.jit import source_digest
-from hybrid.progress import log
 
 FOLDER = platformdirs.user_cache_path("hybrid") / "derived"
 SUFFIX = ".arrays"
@@ -35,7 +36,10 @@ def remembered(make: Callable[[], Arrays], inputs: Iterable[Any]) -> Arrays:
         content = part.ravel().data if is_array else marshal.dumps(part, PLAIN_MARSHAL)
         digest.update(hashlib.sha256(content).digest())
     path = FOLDER / f"{digest.hexdigest()[:32]}{SUFFIX}"
-    arrays = cached(path, make, log.debug)
+    if (arrays := caching.load(path)) is None:
+        arrays = make()
+        with contextlib.suppress(HybridError):  # a full or read-only disk only costs time
+            caching.save(path, arrays)
     with contextlib.suppress(OSError):
         os.utime(path)
         _forget_old_files()

@@ -25,7 +25,7 @@ class Section(BaseModel):
 
 
 class Features(Section):
-    kind: Literal["auto", "mfcc", "fbank", "lpcc", "peaks", "waveform", "given"] = "auto"
+    kind: Literal["auto", "mfcc", "fbank", "lpcc", "peaks", "waveform", "encoder", "given"] = "auto"
     sample_rate: Annotated[int, Field(ge=2000, le=192000)] | None = None
     window_ms: Annotated[float, Field(ge=2, le=500)] = 25
     hop_ms: Annotated[float, Field(ge=1, le=500)] = 10
@@ -43,6 +43,16 @@ class Features(Section):
     mask_missing: bool = False
     raise_quiet: bool = True
     warp_voices: bool = False
+
+
+class Encoder(Section):
+    name: str = ""
+    revision: str = ""
+    digest: str = ""
+    layer: Count | None = None
+    unfreeze: CountOrZero = 0
+    copies: Annotated[int, Field(ge=0, le=16)] = 0
+    embed: bool = False
 
 
 class Lexicon(Section):
@@ -113,6 +123,7 @@ class Network(Section):
     bottleneck: CountOrZero = 0
     stream: CountOrZero = 0
     filters: CountOrZero = 0
+    reduced: CountOrZero = 0
 
 
 class Tdnn(Section):
@@ -218,6 +229,7 @@ class Settings(Section):
     emission: str = "mlp"
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     features: Features = Features()
+    encoder: Encoder = Encoder()
     lexicon: Lexicon = Lexicon()
     units: Units = Units()
     gmm: Gmm = Gmm()
@@ -264,7 +276,8 @@ class Settings(Section):
                 value = _PLAIN_DEFAULTS[key]
             if isinstance(_PLAIN_DEFAULTS[key], list) and not isinstance(value, list | tuple):
                 value = [value]
-            if isinstance(value, str) and ":" not in value:  # an import path keeps its case
+            keeps_case = section == "encoder" or ":" in str(value)  # as an import path does
+            if isinstance(value, str) and not keeps_case:
                 value = value.strip().lower()
             (values[section] if section else values)[name] = value
         try:
@@ -290,11 +303,11 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
 # Unless the user gives these, they follow the amount of data and the kind of emission. The values
 # in the sections above are where that starts from.
 FOLLOW_THE_DATA = (
-    "features.projected", "features.mask_missing", "features.warp_voices",
+    "features.projected", "features.mask_missing", "features.warp_voices", "encoder.copies",
     "units.topology", "units.silence_states", "units.tied_states",
     "gmm.mixtures", "gmm.variance_floor",
     "network.hidden", "network.context", "network.stride", "network.stream",
-    "network.filters", "network.dropout",
+    "network.filters", "network.reduced", "network.dropout",
     "tdnn.kind", "tdnn.layers", "tdnn.width", "tdnn.bottleneck",
     "augment.warp", "augment.bend", "augment.contrast", "augment.sounds", "augment.non_speech",
     "augment.tempo", "augment.noise", "augment.reverb", "augment.time_mask", "augment.gain_db",

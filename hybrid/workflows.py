@@ -2,6 +2,7 @@
 
 import collections
 import random
+import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -51,6 +52,7 @@ def train(
     out: Place = None,
     *,
     emission: Kind | None = None,
+    encoder: Place = None,
     settings: Changes = None,
     seed: int | None = None,
     lexicon: Lexicons = None,
@@ -72,6 +74,7 @@ def train(
         data: a corpus's path, or rows of (path, text) or ((samples, rate), text), each perhaps
             with a speaker.
         emission: a name such as "gmm", or a subclass of `Emission`.
+        encoder: the hub's id or the folder of a pretrained encoder, to take the mel bands' place.
         settings: changes to the defaults, such as {"gmm.mixtures": 4}.
         network: called with the numbers of features and states; returns the module that replaces
             the MLP, from [B, T, features] to logits [B, T / stride, states].
@@ -80,7 +83,8 @@ def train(
         noise: recordings with no speech, as a folder or a list, for a network's augmentation.
         cache, metrics, tensorboard: a folder for features, a JSON Lines file and a log folder.
     """
-    changes, code = for_training(_merged(settings, emission=emission, seed=seed), network)
+    named = {"emission": emission, "seed": seed, "encoder.name": encoder and str(encoder)}
+    changes, code = for_training(_merged(settings, **named), network)
     utterances = read_corpus(data, encoding)
     inputs = Inputs(utterances, grammar, *_paths(lexicon), *_paths(noise))
     files = _files(inputs, out, resume, metrics, tensorboard)
@@ -178,18 +182,25 @@ def compare(
         inputs = Inputs([*training, *test], options.get("grammar"), *_paths(options.get("lexicon")))
         comparison.check_outputs(inputs, Path(out), list(each))
     result = Comparison([], comparison.overlap(training, test), note)
-    for (name, changes), file in zip(each.items(), safe_names(list(each)), strict=True):
-        log.info(f"training {name}")
-        started = time.perf_counter()
-        own: dict[str, Any] = options | {"network": _own_network(changes, options)}
-        # Only a run that can be resumed needs a file of its own while it trains.
-        path = Path(out, f"{file}.safetensors") if out is not None and own.get("resume") else None
-        recognizer = train(training, path, settings=changes, **own)
-        result.systems.append(
-            System(name, recognizer, time.perf_counter() - started, score(recognizer, test))
-        )
-        if out is not None:  # after each system, so that an interruption keeps the finished ones
-            result.write(Path(out))
+    has_encoder = options.get("encoder") or any("encoder.name" in own for own in each.values())
+    with tempfile.TemporaryDirectory() as scratch:
+        # So that an encoder hears each recording once, for all the systems.
+        cache = options.get("cache") or (scratch if has_encoder else None)
+        for (name, changes), file in zip(each.items(), safe_names(list(each)), strict=True):
+            log.info(f"training {name}")
+            started = time.perf_counter()
+            own = options | {"network": _own_network(changes, options), "cache": cache}
+            # Only a run that can be resumed needs a file of its own while it trains.
+            is_saved = out is not None and own.get("resume")
+            path = Path(out or "", f"{file}.safetensors") if is_saved else None
+            recognizer = train(training, path, settings=changes, **own)
+            seconds = time.perf_counter() - started
+            tested = score(recognizer.configure(cache=cache if has_encoder else None), test)
+            result.systems.append(System(name, recognizer, seconds, tested))
+            if (
+                out is not None
+            ):  # after each system, so that an interruption keeps the finished ones
+                result.write(Path(out))
     return result
 
 

@@ -184,3 +184,24 @@ def browser_page(path):
         yield page
         assert events == []
         assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+
+
+def tiny_encoder(kind="wav2vec2", seed=0, **changes):
+    """A transformers model of that type with three narrow layers and random weights."""
+    import transformers
+
+    sizes = {"hidden_size": 32, "num_hidden_layers": 3, "num_attention_heads": 2}
+    sizes["intermediate_size"] = 32
+    if kind == "whisper":
+        sizes = {"d_model": 32, "encoder_layers": 3, "decoder_layers": 1, "vocab_size": 8}
+        for part in "encoder", "decoder":
+            sizes |= {f"{part}_attention_heads": 2, f"{part}_ffn_dim": 32}
+        sizes |= dict.fromkeys(["pad_token_id", "bos_token_id", "eos_token_id"], 0)
+        sizes |= {"init_std": 0.15}
+    elif kind != "wav2vec2-bert":
+        sizes |= {"conv_dim": [16] * 7, "num_conv_pos_embeddings": 8}
+        sizes["num_conv_pos_embedding_groups"] = 2
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        config = transformers.AutoConfig.for_model(kind, **sizes | changes)
+        return transformers.AutoModel.from_config(config).eval()

@@ -18,6 +18,7 @@ def evaluate(
     reject: options.Reject = None,
     assignments: options.Assignments = None,
     device: options.Device = "auto",
+    cache: options.Cache = None,
     trust_network: options.TrustNetwork = False,
     encoding: options.Encoding = None,
     allow_commands: options.AllowCommands = False,
@@ -32,6 +33,7 @@ def evaluate(
         rescorer=rescorer,
         settings=settings,
         encoding=encoding,
+        cache=cache,
     )
     result = hybrid.evaluate(recognizer, utterances)
     (show_json if json else show_evaluation)(result.summary())

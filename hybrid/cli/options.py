@@ -47,7 +47,7 @@ Texts = Annotated[
     list[Path], Argument(metavar="TEXT...", help="Text files, folders of them, or corpora.")
 ]
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A model file, or english, digits, commands or an4.")
+    str, Argument(metavar="MODEL", help="A file, english, digits, commands, an4, or a hub id.")
 ]
 ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model file to write.")]
 FolderOut = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
@@ -58,6 +58,10 @@ Emission = Annotated[
 Emissions = Annotated[
     list[str] | None,
     Option(metavar="NAME", help="Repeat for each system. The default is mlp and gmm."),
+]
+Encoder = Annotated[
+    str | None,
+    Option(metavar="ID-OR-FOLDER", help="Train on a pretrained encoder, as openai/whisper-base."),
 ]
 Lexicon = Annotated[
     list[str] | None,

@@ -26,12 +26,17 @@ class _Place(NamedTuple):
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
+    first: int = 0  # the row, of those at the offset, with which it begins
 
 
 class Store:
-    """Arrays by number, in one temporary file. It is read, not mapped, so memory stays flat."""
+    """Arrays by number, in one temporary file. It is read, not mapped, so memory stays flat.
 
-    def __init__(self) -> None:
+    Where each row comes `repeats` times in a row, it is kept once.
+    """
+
+    def __init__(self, repeats: int = 1) -> None:
+        self._repeats = repeats
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
         self._places: dict[int, _Place] = {}
         self._lock = threading.Lock()
@@ -46,7 +51,7 @@ class Store:
         try:
             with self._lock:
                 self._places[number] = _Place(self._file.seek(0, 2), array.shape, array.dtype)
-                self._file.write(array.tobytes())
+                self._file.write(array[:: self._repeats].tobytes())
                 self._file.flush()
         except OSError as error:
             raise NoRoom(
@@ -79,9 +84,8 @@ class Store:
         view._whole, view._places = self, {}  # the file closes with the store that made it
         for new, (number, start, stop) in enumerate(spans):
             if place := self._places.get(number):
-                row_shape = place.shape[1:]
-                offset = place.offset + start * math.prod(row_shape) * place.dtype.itemsize
-                view._places[new] = _Place(offset, (stop - start, *row_shape), place.dtype)
+                shape = stop - start, *place.shape[1:]
+                view._places[new] = place._replace(shape=shape, first=place.first + start)
         return view
 
     def stack(
@@ -91,14 +95,21 @@ class Store:
         places = [self._places[number] for number in numbers]
         spans = [(0, place.shape[0]) for place in places] if spans is None else spans
         lengths = [stop - start for start, stop in spans]
-        _, (_, *row_shape), dtype = places[0]
-        batch = np.zeros((len(numbers), max(lengths), *row_shape), dtype)
-        row_bytes = math.prod(row_shape) * dtype.itemsize
-        with self._lock:
-            for row, place, (start, stop) in zip(batch, places, spans, strict=True):
-                self._file.seek(place.offset + start * row_bytes)
-                self._file.readinto(row[: stop - start].data)
+        shape, dtype = places[0].shape, places[0].dtype
+        batch = np.zeros((len(numbers), max(lengths), *shape[1:]), dtype)
+        for row, place, (start, stop) in zip(batch, places, spans, strict=True):
+            self._read(place, place.first + start, row[: stop - start])
         return torch.from_numpy(batch), torch.tensor(lengths)
+
+    def _read(self, place: _Place, start: int, rows: np.ndarray) -> None:
+        first, skipped = divmod(start, self._repeats)
+        count = -(-(skipped + len(rows)) // self._repeats)
+        kept = rows if self._repeats == 1 else np.empty((count, *rows.shape[1:]), rows.dtype)
+        with self._lock:
+            self._file.seek(place.offset + first * math.prod(rows.shape[1:]) * rows.itemsize)
+            self._file.readinto(kept.data)
+        if kept is not rows:
+            np.take(kept, (skipped + np.arange(len(rows))) // self._repeats, 0, rows, "clip")
 
 
 def _discard(file: IO[bytes]) -> None:

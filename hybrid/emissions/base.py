@@ -15,6 +15,7 @@ from hybrid.settings import Settings
 Statistics = dict[str, Tensor]
 # An update needs at least this many frames; with fewer, the old parameters stay.
 LEAST_FRAMES = 1e-3
+TANDEM_FEATURES = 48  # that LDA leaves of an encoder's hundreds
 
 
 class Learning(enum.Enum):
@@ -55,6 +56,11 @@ class Emission(nn.Module):
         `chosen` names the settings that are not its to change.
         """
         return {}
+
+    @classmethod
+    def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
+        """What changes in those on a pretrained encoder. `all_hours` counts whole words too."""
+        return {"features.projected": TANDEM_FEATURES} if cls.learning is Learning.EM else {}
 
     @classmethod
     def aligner_settings(cls, settings: Settings) -> Settings | None:

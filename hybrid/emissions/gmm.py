@@ -28,7 +28,7 @@ from hybrid.settings import Settings
 LARGE_HOURS = 1.0  # from here on a corpus is trained in the ways that scale
 ALIGNER_MIXTURES = 4
 PROJECTED = 40
-SMALL_CORPUS_FLOOR = 0.15  # a few voices show too little of how the next one will differ
+WHOLE_WORD_FLOOR = 0.15  # a word's few takes show too little of how the next voice will differ
 MANY_GAUSSIANS, CACHED_CELLS = 4096, 2**21
 
 
@@ -40,7 +40,7 @@ def as_aligner(settings: Settings, mixtures: int = ALIGNER_MIXTURES) -> Settings
         "features.whiten": False,
         "features.projected": 0,
     }
-    if settings.features.kind in ("fbank", "waveform"):
+    if settings.features.kind in ("fbank", "waveform", "encoder"):
         changes |= {
             "features.kind": "mfcc",
             "features.deltas": 2,
@@ -83,8 +83,8 @@ class Gmm(Emission):
         cls, settings: Settings, hours: float, chosen: Collection[str]
     ) -> dict[str, Any]:
         if hours < LARGE_HOURS:
-            is_diagonal = settings.gmm.covariance == "diagonal"
-            return {"gmm.variance_floor": SMALL_CORPUS_FLOOR} if is_diagonal else {}
+            is_usual = not hours and settings.gmm.covariance == "diagonal"
+            return {"gmm.variance_floor": WHOLE_WORD_FLOOR} if is_usual else {}
         return {
             "gmm.mixtures": 16 if hours < 20 else 32,
             "features.projected": PROJECTED if settings.features.kind in ("auto", "mfcc") else 0,

@@ -13,9 +13,13 @@ from hybrid.emissions.discrete import Discrete
 from hybrid.emissions.dtw import Templates
 from hybrid.emissions.gmm import Gmm
 from hybrid.emissions.mlp import Mlp
+from hybrid.emissions.networks.encoder import Encoder
 from hybrid.emissions.own_network import NetworkFactory, OwnNetwork, Waveform
 from hybrid.emissions.predictor import Predictor
 from hybrid.emissions.tdnn import Tdnn
+from hybrid.emissions.unfrozen import Unfrozen
+from hybrid.encoders.families import Backbone
+from hybrid.encoders.loading import settings_for
 from hybrid.errors import HybridError
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
@@ -67,6 +71,8 @@ def for_training(
         )
     if settings.emission == "mlp" and network is None and settings.network.module:
         network = _imported(settings.network.module, "network.module")
+    if network is not None and (frozen := _frozen_encoder(settings, network)):
+        return plain | frozen, OwnCode()
     if network is not None:
         plain["network.kind"] = "custom"
     elif settings.emission == "mlp" and settings.network.kind == "custom":
@@ -76,6 +82,19 @@ def for_training(
     code = OwnCode(None if isinstance(kind, str) else kind, network)
     emission_class(Settings().updated(plain), code).check_methods()
     return plain, code
+
+
+def _frozen_encoder(settings: Settings, network: NetworkFactory) -> dict[str, Any]:
+    """If the network is a frozen transformers model, the settings that make it a front end."""
+    if settings.features.kind != "waveform":
+        return {}
+    with torch.random.fork_rng([]):
+        trial = network(1, 2)
+    if type(trial) is not Encoder or not trial.frozen or not isinstance(trial.encoder, Backbone):
+        return {}
+    own = settings_for(trial.encoder).model_dump(include={"name", "revision", "digest", "embed"})
+    as_front_end = {"features.kind": "encoder", "network.kind": "mlp", "network.module": ""}
+    return as_front_end | {f"encoder.{key}": value for key, value in own.items()}
 
 
 def for_loading(settings: Settings, file: str | Path, given: OwnCode, trusted: bool) -> OwnCode:
@@ -106,6 +125,8 @@ def emission_class(settings: Settings, code: OwnCode) -> type[Emission]:
     takes_waveform = settings.features.kind == "waveform"
     if needs_own_code(settings):
         return Waveform if takes_waveform else OwnNetwork
+    if settings.encoder.unfreeze and settings.emission in ("mlp", "tdnn"):
+        return Unfrozen
     return EMISSIONS[settings.emission]
 
 

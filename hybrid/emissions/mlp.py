@@ -26,6 +26,13 @@ SMALL_FILTERS = 24
 # A network that knows few voices takes a strange one for the made-up sounds, if it hears many.
 SMALL_NETWORK = {"augment.sounds": 0.15}
 WHOLE_WORDS = {"augment.non_speech": 0.025, "training.label_smoothing": 0.12}
+ON_AN_ENCODER = {
+    "network.context": [-8, -4, -2, 0, 2, 4, 8],
+    "network.filters": 0,
+    "network.stream": 256,
+    "network.hidden": [384, 384],
+    "network.dropout": 0.15,
+}
 LARGE_NETWORK = {
     "network.context": [-24, -19, -15, -12, -9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12, 15, 19],
     "training.batch_frames": 2048,
@@ -81,6 +88,13 @@ class Mlp(Neural):
             return suited
         epochs = max(3.0, round(40 / hours**0.55, 1))
         return suited | lattice_free_settings(epochs) | {"network.dropout": 0.1}
+
+    @classmethod
+    def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
+        network = ON_AN_ENCODER | {"network.stride": LARGE_STRIDE if hours else 2}
+        return (
+            super().settings_on_encoder(hours, all_hours) | low_rate_settings(hours > 0) | network
+        )
 
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         """Standardised windows [N, K x D]."""

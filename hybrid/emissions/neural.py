@@ -17,6 +17,16 @@ RAREST_PRIOR = 0.02  # likewise
 # With few rows a second, a phone must be able to last a single row.
 LOW_RATE_UNITS = {"units.topology": "onset", "units.states": 2, "units.context": "biphone"}
 LATTICE_FREE = {"training.criterion": "lf-mmi", "training.mmi_weight": 0.85}
+COPIED_HOURS = 0.4  # with less speech, an encoder hears changed copies of it too
+ENCODER_EPOCHS = 12  # for an hour of speech; four times as much needs half as many
+ON_AN_ENCODER = {
+    "network.reduced": 128,
+    "training.learning_rate": 3e-3,
+    "training.weight_decay": 0.2,
+    "augment.tempo": 0.1,
+    "augment.time_mask": 12,
+    "finetune.learning_rate": 5e-4,
+}
 
 
 class Neural(Emission):
@@ -44,6 +54,15 @@ class Neural(Emission):
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("scale", torch.ones(size))
         self.silence = slice(units.sizes[0] if SILENCE in units.index else 0)
+
+    @classmethod
+    def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
+        copies = 2 if all_hours < COPIED_HOURS else 0
+        epochs = round(ENCODER_EPOCHS / (max(all_hours, 0.05) * (1 + copies)) ** 0.5, 1)
+        suited = ON_AN_ENCODER | {"encoder.copies": copies, "training.epochs": epochs}
+        if not hours:
+            return suited
+        return suited | LATTICE_FREE | {"training.batch_frames": 4800 if hours > 1 else 2400}
 
     @classmethod
     def aligner_settings(cls, settings: Settings) -> Settings | None:

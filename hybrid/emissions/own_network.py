@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hybrid.emissions.networks.encoder import first_output
 from hybrid.emissions.neural import Neural, low_rate_settings
+from hybrid.encoders.families import first_output
 from hybrid.errors import HybridError
 from hybrid.graph.units import Units
 from hybrid.settings import Settings

@@ -21,6 +21,7 @@ from hybrid.tensors import take
 
 # Convolutions are planned anew for each shape, so there are few shapes: multiples of the step.
 CHUNK_ROWS, ROW_STEP = 2048, 32
+ON_AN_ENCODER = {"tdnn.kind": "gated", "tdnn.layers": 3, "tdnn.width": 256, "tdnn.bottleneck": 384}
 LARGE_NETWORK = {
     "tdnn.kind": "gated",
     "features.warp_voices": True,
@@ -40,7 +41,7 @@ class Tdnn(Neural):
 
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
-        self.network = TimeDelayNetwork(settings.tdnn, size, self.count)
+        self.network = TimeDelayNetwork(settings.tdnn, size, self.count, settings.network.reduced)
 
     @classmethod
     def suited_settings(
@@ -59,6 +60,10 @@ class Tdnn(Neural):
         layers, width, units = (9, 224, 256) if hours < 50 else (14, 512, 768)
         suited |= {"tdnn.layers": layers, "tdnn.width": width, "tdnn.bottleneck": units}
         return suited | LARGE_NETWORK | lattice_free_settings(max(4.0, round(50 / hours**0.55, 1)))
+
+    @classmethod
+    def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
+        return super().settings_on_encoder(hours, all_hours) | ON_AN_ENCODER
 
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         every = torch.arange(frames.shape[1], device=frames.device)[None]

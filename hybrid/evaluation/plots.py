@@ -138,8 +138,9 @@ def utterance(
     figure, grid = _figure(1.7 + 1.35 * len(recognizers), 1 + len(recognizers), share=True)
     for place, (name, recognizer) in enumerate(recognizers.items()):
         model, recording = recognizer._model, recognizer._read(as_utterance(audio, sample_rate))
-        if place == 0:
-            _draw_features(grid[0], model, recording)
+        if place == 0:  # an encoder's features show nothing, but its aligner has mel bands
+            shown = Recognizer(model.aligner or model)
+            _draw_features(grid[0], shown._model, shown._read(as_utterance(audio, sample_rate)))
         scores, (path,) = recognizer._decoder.decode(*features_of(model, [recording]))
         step = recording.hop * model.emission.stride
         times = recording.first_frame + step * np.arange(scores.shape[1] + 1)
@@ -153,7 +154,7 @@ def utterance(
 
 
 def _draw_features(axes: Axes, model: Model, recording: Recording) -> None:
-    raw = recording.values.T.numpy()
+    raw = recording.values.T.float().numpy()
     end = recording.first_frame + recording.hop * raw.shape[1]
     floor = max(raw.max() - SPECTROGRAM_NATS, raw.min())
     extent = recording.first_frame, end, 0, len(raw)

@@ -118,6 +118,24 @@ def augmented(
     return _mask(front_end.derive(bands, lengths), lengths, settings)
 
 
+def augmented_rows(
+    front_end: FrontEnd, settings: Augment, pieces: Tensor, retimed: Retimed, sounds: Tensor
+) -> Tensor:
+    """As `augmented`, for an encoder's raw frames, which can only be retimed, swapped and masked.
+
+    `sounds` [N, R] are its frames for sounds that are not speech, end to end.
+    """
+    times, lengths, non_speech = retimed
+    frames = take(pieces, times, torch.full_like(lengths, pieces.shape[1]))
+    if len(sounds):
+        starts = torch.randint(len(sounds), (len(frames), 1), device=frames.device)
+        places = (starts + torch.arange(times.shape[1], device=frames.device)) % len(sounds)
+        frames = torch.where(
+            non_speech[:, None, None], functional.embedding(places, sounds), frames
+        )
+    return _mask(front_end.derive(frames, lengths), lengths, settings)
+
+
 def _uniform(like: Tensor, low: float, high: float) -> Tensor:
     """One number for each utterance, shaped to broadcast over `like`."""
     return torch.empty(len(like), *[1] * (like.ndim - 1), device=like.device).uniform_(low, high)

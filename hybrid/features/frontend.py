@@ -6,6 +6,7 @@ Augmentation works between the two, and a GMM's cepstra and a network's bands sh
 import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar
 
 import torch
 import torchaudio
@@ -27,7 +28,8 @@ SPEECH_DB = 30
 UNCOUNTED_DB = 40
 USUAL_LEVEL = -6.5  # a band's log power below the loudest frame's, in speech
 CHUNK_FRAMES = 1000
-SPLICED = range(-4, 5)  # the frames that a projection is made from
+SILENT_SPAN = 1e-6  # samples that span less are digital silence: a step of 16 bits is 3e-5
+SILENT_BAND = math.log(100 * analysis.POWER_FLOOR)  # likewise, 30 dB under that step's noise
 MISSING = math.log(analysis.POWER_FLOOR) - 1  # marks a raw band that the recording does not reach
 
 
@@ -65,7 +67,13 @@ def raw_size_of(features: Features, given_size: int) -> int:
             f"most {int(most[features.kind])}"
         )
     hop = round(features.hop_ms * samples_per_ms)
-    sizes = {"mfcc": bands, "fbank": bands, "waveform": hop, "given": given_size}
+    sizes = {
+        "mfcc": bands,
+        "fbank": bands,
+        "waveform": hop,
+        "given": given_size,
+        "encoder": given_size,
+    }
     return sizes.get(features.kind, features.coefficients)
 
 
@@ -90,6 +98,8 @@ class FrontEnd(nn.Module):
     typical: Tensor  # [R] the training set's mean frame of speech
     rotation: Tensor
     centre: Tensor
+    repeats: ClassVar[int] = 1  # so many raw frames in a row are equal
+    spliced: ClassVar[Sequence[int]] = range(-4, 5)  # the frames that a projection is made from
 
     def __init__(self, settings: Features, raw_size: int) -> None:
         super().__init__()
@@ -98,11 +108,12 @@ class FrontEnd(nn.Module):
         self.window = round(self.rate * settings.window_ms / 1000)
         self.hop = round(self.rate * settings.hop_ms / 1000)
         self.is_mel = settings.kind in ("mfcc", "fbank")
+        self.can_augment = self.is_mel or settings.kind == "encoder"
         static = settings.coefficients if settings.kind == "mfcc" else raw_size
         self.size = static * (1 + (settings.deltas or 0))
         inputs = outputs = self.size if settings.whiten else 0
         if settings.projected:
-            inputs = static * len(SPLICED)
+            inputs = static * len(self.spliced)
             outputs = self.size = min(settings.projected, inputs)
         self.register_buffer("typical", torch.zeros(raw_size))
         self.register_buffer("rotation", torch.eye(inputs, outputs))
@@ -113,6 +124,11 @@ class FrontEnd(nn.Module):
     def analysis_name(self) -> str:
         """Front ends of one model that agree on this can share their raw frames."""
         return "mel" if self.is_mel else self.settings.kind
+
+    @property
+    def recipe(self) -> str:
+        """All that its raw frames depend on, besides the samples."""
+        return self.settings.model_dump_json()
 
     @property
     def only_normalizes(self) -> bool:
@@ -213,6 +229,10 @@ class FrontEnd(nn.Module):
             analysis.band_tops(self.raw_size, self.rate, raw.device) > hertz, MISSING
         )
 
+    def is_digital_silence(self, raw: Tensor) -> Tensor:
+        """[B, T] for raw frames [B, T, R], where they can tell."""
+        return (raw.amax(2) < SILENT_BAND) & self.is_mel
+
     def finish(self, raw: Tensor, lengths: Tensor, counted: Tensor | None = None) -> Tensor:
         """Raw frames [B, T, R] to features [B, T, D]. What lies past `lengths` has no effect."""
         return self.derive(self.normalize(raw, lengths, counted), lengths)
@@ -239,7 +259,7 @@ class FrontEnd(nn.Module):
         settings = self.settings
         frames = self.static(frames)
         if settings.projected:
-            frames = windows(frames, lengths, SPLICED).flatten(2)
+            frames = windows(frames, lengths, self.spliced).flatten(2)
         elif settings.deltas:
             parts = [frames]
             for _ in range(settings.deltas):

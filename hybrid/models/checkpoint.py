@@ -9,8 +9,9 @@ import torch
 
 from hybrid.emissions import OwnCode, new_emission
 from hybrid.emissions.kinds import for_loading, needs_own_code
+from hybrid.encoders import loading
 from hybrid.errors import HybridError
-from hybrid.features.frontend import FrontEnd
+from hybrid.features.encoder import new_front_end
 from hybrid.graph.units import Units
 from hybrid.language.grammar import Edge, Grammar
 from hybrid.language.lexicon import Lexicon, cmudict_notice
@@ -62,6 +63,9 @@ def contents_of(model: Model, compact: bool = False) -> Contents:
     if model.rescorer:
         own = rescorers.contents_of(model.rescorer, compact)
         description, tensors = description | own.description, tensors | own.tensors
+    if model.settings.features.kind == "encoder" and model.settings.encoder.embed:
+        description["encoder"], held = loading.embedded(model.settings.encoder)
+        tensors |= {f"encoder.{name}": storage.copied(value) for name, value in held.items()}
     if model.aligner:
         description["aligner"], inner = contents_of(model.aligner, compact)
         tensors |= packing.prefixed("aligner", inner)
@@ -74,7 +78,10 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
     try:
         settings = _settings(contents)
         code = for_loading(settings, name, code, trusted)
-        front_end, units = FrontEnd(settings.features, saved["raw_size"]), Units(**saved["units"])
+        if "encoder" in saved:
+            held = loading.Embedded(saved["encoder"], contents.section("encoder"))
+            loading.EMBEDDED[settings.encoder.digest] = held
+        front_end, units = new_front_end(settings, saved["raw_size"]), Units(**saved["units"])
         with torch.random.fork_rng(devices=[]):
             emission = new_emission(settings, front_end.size, units, code)
         front_end.load_state_dict(contents.section("front_end"))
@@ -102,7 +109,7 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
             saved.get("notes", {}),
             packing.unpack_variants(contents.tensors.get("variants")),
             rescorers.rescorer_from(contents),
-            (lexicon, grammar) if is_shipped else (),
+            shipped_words=(lexicon, grammar) if is_shipped else (),
         )
     except HybridError:
         raise
@@ -119,7 +126,7 @@ def describe(name: str | Path) -> dict[str, Any]:
     """Facts about a model, without running any code of its author's."""
     contents = _read(name)
     saved, settings = contents.description, _settings(contents)
-    if needs_own_code(settings):
+    if needs_own_code(settings) or settings.encoder.unfreeze:
         learned = contents.section("emission.network") or contents.section("emission")
         parameters = sum(weights.numel() for weights in dequantised(learned).values())
     else:
@@ -135,6 +142,7 @@ def describe(name: str | Path) -> dict[str, Any]:
         "emission": settings.emission,
         "parameters": parameters,
         "features": settings.features.kind,
+        **({"encoder": settings.encoder.name} if settings.encoder.name else {}),
         "sample_rate": settings.features.sample_rate,
         "grammar": described,
         "vocabulary": [lexicon.spelling(word) for word in vocabulary],

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hybrid.emissions import Emission, OwnCode, new_emission
+from hybrid.features.cache import FeatureCache
 from hybrid.features.frontend import FrontEnd
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.compiler import Compiler
@@ -54,6 +55,7 @@ class Model:
     notes: dict[str, str] = field(default_factory=dict)  # notices that must travel with it
     variants: Variants = field(default_factory=dict)
     rescorer: Rescorer | None = None  # of the n-gram model; it stays on the CPU, as its search does
+    cache: FeatureCache | None = None  # for recognition; it is not saved
     shipped_words: tuple[object, ...] = ()  # the lexicon and grammar, as the package ships them
 
     def changed(self, **parts: Any) -> "Model":

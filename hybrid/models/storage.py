@@ -1,5 +1,6 @@
 """The container of a model file: safetensors, with a JSON description in its header."""
 
+import contextlib
 import hashlib
 import json
 from pathlib import Path
@@ -10,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from hybrid import limits
+from hybrid import hub, limits
 from hybrid.data.outputs import Inputs
 from hybrid.errors import HybridError
 from hybrid.files import unreadable
@@ -49,7 +50,7 @@ def write(contents: Contents, path: Path) -> None:
 
 
 def read(name: str | Path) -> Contents:
-    """A file, or a shipped model by its name."""
+    """A file, a shipped model by its name, or the one in a repository of the hub."""
     path = locate(name)
     try:
         with path.open("rb") as file:
@@ -82,12 +83,37 @@ def locate(name: str | Path) -> Path:
     path = Path(name)
     if not path.is_file() and str(name) in shipped:
         return shipped[str(name)]
+    if not path.is_file() and hub.is_id(str(name)) and path.suffix != ".safetensors":
+        return _in_repository(str(name))
     if not path.is_file():
         raise HybridError(
             f"there is no model file {name}; train one, or name a shipped model: "
             f"{', '.join(shipped)}"
         )
     return path
+
+
+def _in_repository(name: str) -> Path:
+    try:
+        files = sorted(hub.snapshot(name).glob("*.safetensors"))
+    except HybridError as error:
+        raise HybridError(f"there is no model file {name}, and {error}") from None
+    ours = [file for file in files if _has_our_header(file)]
+    if len(ours) != 1:
+        raise HybridError(
+            f"{name} holds {len(ours)} hybrid models; name a repository with one, or download the "
+            "file and name that. A speech encoder goes to `hybrid train` as --encoder"
+        )
+    return ours[0]
+
+
+def _has_our_header(path: Path) -> bool:
+    with (
+        contextlib.suppress(safetensors.SafetensorError),
+        safetensors.safe_open(path, "pt") as file,
+    ):
+        return "hybrid" in (file.metadata() or {})
+    return False
 
 
 def is_shipped(name: str | Path) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid.data.texts import Texts, read_texts
 from hybrid.errors import HybridError, refuse
+from hybrid.features.encoder import new_front_end
 from hybrid.graph.compiler import Compiler
 from hybrid.graph.units import Units
 from hybrid.language import kneser_ney, mixing
@@ -26,7 +27,7 @@ Lexicons = str | Path | Sequence[str | Path] | None
 # A lexicon that knows less of an n-gram model's running words is likely in another language.
 LEAST_KNOWN_SHARE = 0.5
 OWN_TEXT_ORDER = 3
-_ADJUSTABLE = ("decoding.", "timing.", "lexicon.", "alignment.")
+_ADJUSTABLE = ("decoding.", "timing.", "lexicon.", "alignment.", "encoder.name", "encoder.embed")
 
 
 def lexicon_from(sources: Lexicons, encoding: str | None) -> Lexicon | None:
@@ -167,6 +168,10 @@ def reconfigured(
         "some settings are fixed",
         [f"{key} is fixed by training; train again to change it" for key in fixed],
     )
+    if settings.encoder != model.settings.encoder:
+        front_end = new_front_end(settings, model.front_end.raw_size).to(model.device)
+        front_end.load_state_dict(model.front_end.state_dict())
+        model = model.changed(front_end=front_end)
     model = model.changed(settings=settings)
     if added := lexicon_from(lexicon, encoding):
         model = with_lexicon(model, added)

@@ -14,6 +14,7 @@ from hybrid.data.texts import Texts
 from hybrid.emissions import Emission, OwnCode
 from hybrid.emissions.own_network import NetworkFactory
 from hybrid.errors import HybridError, refuse, result_or_error
+from hybrid.features.cache import FeatureCache
 from hybrid.graph.graph import Graph
 from hybrid.language.guessing import Pronunciation
 from hybrid.language.text import words_of
@@ -74,16 +75,18 @@ class Recognizer:
         rescorer: str | Path | None = None,
         settings: Mapping[str, Any] | None = None,
         encoding: str | None = None,
+        cache: str | Path | None = None,
     ) -> "Recognizer":
         """A recogniser with the same acoustics and another grammar, more words or other settings.
 
         `grammar` is "word", "loop", or a JSGF or ARPA file. `text` names files whose words and
         phrases are mixed into the n-gram model. `rescorer` is a file from `train_rescorer`; a
         model's own goes with its grammar. `settings` may change the sections `decoding`, `timing`,
-        `alignment` and `lexicon`.
+        `alignment` and `lexicon`, and say where an encoder now is. `cache` is a folder that keeps
+        the features of recordings of up to 45 s.
         """
         model = reconfigured(self._model, grammar, lexicon, text, settings, encoding, rescorer)
-        return Recognizer(model)
+        return Recognizer(model.changed(cache=FeatureCache(Path(cache))) if cache else model)
 
     @property
     def vocabulary(self) -> list[str]:
@@ -243,7 +246,8 @@ class Recognizer:
 
     def _read(self, audio: Any, sample_rate: int | None = None) -> Recording:
         utterance, front_end = as_utterance(audio, sample_rate), self._model.front_end
-        return analyze(front_end, [convert(front_end, utterance, read_signal(utterance))])[0]
+        recording = convert(front_end, utterance, read_signal(utterance))
+        return analyze(front_end, [recording], self._model.cache)[0]
 
     def _recognize_each(
         self,

@@ -11,11 +11,10 @@ from torch import Tensor
 from hybrid.data.utterance import Signal, Utterance
 from hybrid.errors import HybridError
 from hybrid.features.bandwidth import bandwidth
-from hybrid.features.frontend import FrontEnd
+from hybrid.features.cache import FeatureCache
+from hybrid.features.frontend import SILENT_SPAN, FrontEnd
 from hybrid.recognition.confidence import Clock
 
-# Samples that span less than this are digital silence: one step of 16-bit audio is 3e-5.
-SILENT_SPAN = 1e-6
 TELEPHONE_RATE = 8000
 SHORT_SECONDS = 3
 PAUSE_FRAMES, PAUSE_LEVEL = 21, 4e-3  # the level is a share of the highest sample
@@ -42,10 +41,13 @@ class Recording(NamedTuple):
         return Clock(self.first_frame, self.hop * stride, self.end, self.start)
 
 
-def analyze(front_end: FrontEnd, recordings: Sequence[Recording]) -> list[Recording]:
+def analyze(
+    front_end: FrontEnd, recordings: Sequence[Recording], cache: FeatureCache | None = None
+) -> list[Recording]:
     if front_end.settings.kind == "given" or not recordings:
         return list(recordings)
-    frames = front_end.analyze_each([recording.values for recording in recordings])
+    samples = [recording.values for recording in recordings]
+    frames = cache.analyze_each(front_end, samples) if cache else front_end.analyze_each(samples)
     return [
         recording._replace(values=front_end.without_bands_above(raw, recording.hertz))
         for recording, raw in zip(recordings, frames, strict=True)

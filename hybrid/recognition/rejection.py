@@ -118,7 +118,7 @@ def _best_run(values: np.ndarray) -> float:
 
 def _knows_other_sounds(model: Model) -> bool:
     augment, has_silence = model.settings.augment, model.units.silence_column is not None
-    was_taught = augment.enabled and augment.non_speech > 0 and model.front_end.is_mel
+    was_taught = augment.enabled and augment.non_speech > 0 and model.front_end.can_augment
     return was_taught and has_silence and model.emission.learning is Learning.BACKPROP
 
 

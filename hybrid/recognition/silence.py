@@ -1,24 +1,21 @@
 """Digital silence, which no model has been trained on, and in which no word may be heard."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from hybrid.features.analysis import POWER_FLOOR
 from hybrid.features.levels import nearby_max
 from hybrid.models.model import Model
 
-LOUDEST_BAND = math.log(100 * POWER_FLOOR)  # 30 dB under the rounding of 16-bit audio
 REACH_FRAMES = 10  # a shorter stretch of zeros may be a gated stop or a dropout, inside a word
 WORD_COST = 50.0  # nats for each row; finite, so that a grammar always keeps a path
 
 
 def digital_silence(model: Model, raw: Tensor) -> Tensor | None:
     """[B, T'] for raw frames [B, T, R]: the rows with nothing but zeros within reach, if any."""
-    if not model.front_end.is_mel or model.units.silence_column is None:
+    is_zero = model.front_end.is_digital_silence(raw)
+    if model.units.silence_column is None or not is_zero.any():
         return None
-    is_silent = nearby_max(raw.amax(2), REACH_FRAMES) < LOUDEST_BAND
+    is_silent = nearby_max((~is_zero).float(), REACH_FRAMES) == 0
     return is_silent[:, :: model.emission.stride] if is_silent.any() else None
 
 

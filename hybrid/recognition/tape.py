@@ -12,10 +12,10 @@ from hybrid.data.signals import open_signal
 from hybrid.data.store import Store
 from hybrid.data.utterance import Signal, Utterance
 from hybrid.features.endpoints import NATS_PER_DB
-from hybrid.features.frontend import REACH_FRAMES, FrontEnd
+from hybrid.features.frontend import REACH_FRAMES, SILENT_SPAN, FrontEnd
 from hybrid.models.model import Model
 from hybrid.recognition.decoder import score_table
-from hybrid.recognition.recordings import SILENT_SPAN, analyze, convert, reach_of
+from hybrid.recognition.recordings import analyze, convert, reach_of
 from hybrid.recognition.silence import digital_silence, silenced
 
 LONG_SECONDS = 45  # a longer recording is never held whole
@@ -49,7 +49,7 @@ class Tape:
         self, front_ends: list[FrontEnd], utterance: Utterance, source: Signal | Stream
     ) -> None:
         by_name = {front_end.analysis_name: front_end for front_end in front_ends}
-        self._stores = {name: Store() for name in by_name}
+        self._stores = {name: Store(one.repeats) for name, one in by_name.items()}
         main = front_ends[0]
         if isinstance(source, Stream) and (
             main.settings.endpoints or main.settings.kind == "given"
@@ -90,7 +90,8 @@ class Tape:
             for low, high in (ignored - first).clip(0).tolist():
                 counted[0, low:high] = False
         lengths = torch.tensor([last - first], device=raw.device)
-        frames = front_end.normalize(raw, lengths, counted) + gain_db * NATS_PER_DB
+        frames = front_end.normalize(raw, lengths, counted)
+        frames = frames + gain_db * NATS_PER_DB if gain_db else frames
         return front_end.derive(frames, lengths)[:, start - first : stop - first]
 
     def scores(
@@ -140,9 +141,10 @@ class Tape:
         analyses = (
             one.analyze_blocks(own) for one, own in zip(front_ends.values(), copies, strict=True)
         )
-        for parts in zip(*analyses, strict=True):
+        for parts in itertools.zip_longest(*analyses):
             for store, raw in zip(self._stores.values(), parts, strict=True):
-                store.extend(0, raw)
+                if raw is not None:
+                    store.extend(0, raw)
         self.recording = self.recording._replace(
             end=utterance.start + samples / stream.rate,
             silent=not reaches,

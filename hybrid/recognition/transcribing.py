@@ -114,7 +114,9 @@ def _recognize_group(decoder: Decoder, group: list[_Waiting], nbest: int) -> lis
             usable[place] = with_pauses(model.front_end, recording)
         else:
             usable[place] = recording
-    usable = dict(zip(usable, analyze(model.front_end, list(usable.values())), strict=True))
+    usable = dict(
+        zip(usable, analyze(model.front_end, list(usable.values()), model.cache), strict=True)
+    )
     sizes = {place: len(recording.values) for place, recording in usable.items()}
     most = min(BATCH_FRAMES * model.emission.stride, BATCH_CELLS // model.emission.count)
     for batch in batches_by_length(sizes, most):

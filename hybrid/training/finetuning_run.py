@@ -41,7 +41,7 @@ _OWN_SETTING = {
     "training.rounds": "finetune.updates",
 }
 # What a network on new units keeps of its parent's settings.
-_INHERITED = ("emission", "features.", "network.", "tdnn.", "augment.")
+_INHERITED = ("emission", "features.", "encoder.", "network.", "tdnn.", "augment.")
 
 
 def finetuning_run(
@@ -83,9 +83,7 @@ def finetuning_run(
     pauses = emission.needs_pauses and is_on_few_voices(model, utterances)
     suited = suited_settings(model, hours, utterances)
     model.settings = settings = settings.updated(suited | chosen(changes))
-    data = reading.dataset(
-        [model.front_end], settings.training.skip_unreadable, extras.cache, pauses
-    )
+    data = reading.dataset([model.front_end], settings, extras.cache, pauses)
     if settings.features.kind != "given" and model.grammar != "word":
         data = long_recordings.cut_with(model, cutting.cut_at_marks(data))
     data.drop_short(

@@ -12,7 +12,11 @@ from hybrid.data.utterance import Utterance
 from hybrid.emissions import Learning, OwnCode, emission_class, new_emission
 from hybrid.emissions.gmm import LARGE_HOURS, as_aligner
 from hybrid.emissions.kinds import check_shapes
+from hybrid.emissions.unfrozen import Unfrozen
+from hybrid.encoders.families import RATE
+from hybrid.encoders.loading import resolved, width_of
 from hybrid.errors import HybridError
+from hybrid.features.encoder import new_front_end
 from hybrid.features.frontend import FrontEnd, raw_size_of, resolve_features
 from hybrid.features.sounds import made_up_sounds, sound_bank
 from hybrid.graph.compiler import Compiler
@@ -36,6 +40,13 @@ from hybrid.training.stages.summaries import NARROWEST_SHARE
 
 STARTER_FRAMES = 150_000
 MADE_UP_SOUNDS = 180
+ENCODED_SOUNDS = 30  # each costs an encoder as much as two seconds of speech
+ON_AN_ENCODER = {
+    "features.kind": "encoder",
+    "features.sample_rate": RATE,
+    "features.hop_ms": 10,
+    "features.normalize": "none",
+}
 # A new output layer takes more and larger steps than adapting does.
 NEW_UNITS_RATE, NEW_UNITS_UPDATES = 2, 2
 RARE_TAKES, COMMON_TAKES = 2, 8
@@ -76,6 +87,7 @@ def new_run(
     parent: Model | None = None,
 ) -> tuple[Run, list[Step]]:
     """A network with a `parent` keeps that one's front end and lower layers."""
+    changes = _with_encoder(changes)
     settings, code = Settings().updated(changes), extras.code
     utterances = inventory.as_said(utterances, extras.lexicon)
     kind = emission_class(settings, code)
@@ -96,10 +108,9 @@ def new_run(
     if extras.noise:  # real sounds deserve their usual share, whatever made-up ones get
         wanted.setdefault("augment.sounds", settings.augment.sounds)
     settings, first = _settled(settings, wanted, code, outline, grammar == "word")
+    given_size = width_of(settings.encoder) if settings.encoder.name else outline.feature_size
     front_ends = [
-        FrontEnd(
-            before_projection(one).features, raw_size_of(one.features, outline.feature_size)
-        ).to(device)
+        new_front_end(before_projection(one), raw_size_of(one.features, given_size)).to(device)
         for one in (first, settings)
     ]
     # Built now, so that a wrong network, loss or sharing is refused before any work.
@@ -109,9 +120,9 @@ def new_run(
         check_own_parts(trial, settings.training, extras.optimizer, extras.loss)
         if code.emission:
             check_shapes(trial)
-    data = reading.dataset(front_ends, settings.training.skip_unreadable, extras.cache)
-    for front_end in front_ends:
-        is_inherited = parent is not None and front_end.is_mel
+    data = reading.dataset(front_ends, settings, extras.cache)
+    for front_end in (one for one in front_ends if one.settings.kind != "encoder"):
+        is_inherited = parent is not None and parent.front_end.is_mel and front_end.is_mel
         front_end.typical.copy_(
             parent.front_end.typical if parent and is_inherited else data.mean_speech(front_end)
         )
@@ -160,10 +171,35 @@ def new_run(
 
 def sounds_for(front_end: FrontEnd, settings: Settings, noise: Sequence[Path]) -> Tensor:
     """The bank that augmentation draws on: made-up sounds, and the user's recordings of noise."""
-    if not (front_end.is_mel and settings.augment.enabled):
+    if not (front_end.can_augment and settings.augment.enabled):
         return torch.zeros(0)
-    clips = [torch.from_numpy(clip) for clip in made_up_sounds(MADE_UP_SOUNDS, front_end.rate)]
-    return sound_bank(front_end, clips + noise_clips(front_end, noise_files(noise)))
+    files = noise_files(noise)
+    if front_end.is_mel:
+        clips = map(torch.from_numpy, made_up_sounds(MADE_UP_SOUNDS, front_end.rate))
+        return sound_bank(front_end, [*clips, *noise_clips(front_end, files)])
+    if not settings.augment.non_speech:
+        return torch.zeros(0)
+    clips = map(torch.from_numpy, made_up_sounds(ENCODED_SOUNDS, front_end.rate))
+    recorded = noise_clips(front_end, files[:: len(files) // ENCODED_SOUNDS + 1])
+    return torch.cat(front_end.analyze_each([*clips, *recorded]))
+
+
+def _with_encoder(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """With the encoder found and pinned, so that a wrong one is refused before any work."""
+    settings = Settings().updated(changes)
+    if not settings.encoder.name:
+        if settings.features.kind == "encoder" or settings.encoder.unfreeze:
+            raise HybridError("these settings need an encoder; add --encoder openai/whisper-base")
+        return dict(changes)
+    if clashes := [
+        key for key, own in ON_AN_ENCODER.items() if chosen(changes).get(key, own) != own
+    ]:
+        raise HybridError(f"an encoder decides {', '.join(clashes)}; leave that out")
+    found = resolved(settings.encoder)
+    pinned = {
+        f"encoder.{key}": getattr(found, key) for key in ("name", "revision", "digest", "layer")
+    }
+    return {**changes, **ON_AN_ENCODER, **pinned}
 
 
 def _source_lexicon(
@@ -197,6 +233,8 @@ def _settled(
     if outline.period:
         general["features.hop_ms"] = 1000 * outline.period
     suited = general | kind.suited_settings(settings, hours, wanted)
+    if settings.encoder.name:
+        suited |= kind.settings_on_encoder(hours, outline.hours)
     if starts_flat:
         suited |= {"units.context": "none", "training.realign_every": 1}
     if kind.learning is Learning.TEMPLATES:
@@ -223,6 +261,10 @@ def _settled(
         features = features.model_copy(update={"warp_voices": False})
     settings = settings.model_copy(update={"features": features})
     first = kind.aligner_settings(settings)
+    if settings.encoder.name and kind.learning is Learning.EM:  # LDA needs alignments
+        first = as_aligner(settings)
+    if settings.encoder.unfreeze and kind is not Unfrozen:
+        raise HybridError("encoder.unfreeze needs a built-in network; use --emission tdnn")
     if first is None:
         return settings, settings
     if is_large:

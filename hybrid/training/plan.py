@@ -48,6 +48,11 @@ class Course(NamedTuple):
     parent: Emission | None = None  # whose lower layers the network begins with
     noise: Sequence[Path] = ()
 
+    @property
+    def keeps_aligner(self) -> bool:
+        """Whether the model's own rows are too coarse to place edges."""
+        return self.stride > 1 or self.front_end.repeats > 1
+
 
 def plan_training(course: Course) -> list[Step]:
     settings, first = course.settings, course.first
@@ -58,14 +63,18 @@ def plan_training(course: Course) -> list[Step]:
     is_large = course.starters is not None
     if first_kind.learning is Learning.EM:
         steps += (_large_em if is_large else _small_em)(course, first_kind)
-    if first_kind is not kind:
+    is_tandem = kind.learning is Learning.EM and settings.features.kind == "encoder"
+    if first_kind is not kind or is_tandem:
         align = partial(realignment.align, pruned=is_large)
         steps += _stage("handing over", align, partial(_hand_over, course=course))
-        steps += _stage("handing over", *_feature_maps(settings))
+        maps = [] if is_tandem and settings.features.projected else _feature_maps(settings)
+        steps += _stage("handing over", *maps)
     if course.lesson:
         return steps + _network(course.lesson, settings)
-    if first_kind is not kind:
-        steps += _em("re-estimating", settings, kind.iterations(settings), 0, pruned=is_large)
+    if first_kind is not kind or is_tandem:
+        steps += _stage("tying", *[tying.tie] * (is_tandem and settings.units.context != "none"))
+        growths = kind.growth_steps(settings)
+        steps += _em("re-estimating", settings, kind.iterations(settings), growths, pruned=is_large)
     # The held-out utterances rejoin for the last updates, once they have tuned the decoder.
     last = _em("finishing", settings, 2 if settings.training.held_out else 0, 0, pruned=is_large)
     align = partial(realignment.align, pruned=is_large)
@@ -129,7 +138,7 @@ def _small_em(course: Course, kind: type[Emission]) -> list[Step]:
         steps += _stage("first states", realignment.align, *maps)
     if first.units.context != "none":
         steps += _em("monophones", first, iterations, growths)
-        keep = [aligner.keep_aligner] * (course.stride > 1)
+        keep = [aligner.keep_aligner] * course.keeps_aligner
         steps += _stage("tying", realignment.align, *keep, tying.tie)
     return steps + _em("re-estimating", first, iterations, growths)
 
@@ -141,7 +150,7 @@ def _large_em(course: Course, kind: type[Emission]) -> list[Step]:
     tie = [tying.tie] * (first.units.context != "none")
     steps = _em("monophones", first, iterations, rough, course.starters)
     steps += _stage("monophones", realignment.align)
-    if course.stride > 1 and tie:
+    if course.keeps_aligner and tie:
         steps += _em("monophones", first, ALIGNER_ITERATIONS, min(growths - rough, 1), pruned=True)
         steps += _stage("monophones", aligner.keep_aligner)
     for acts in tie, _feature_maps(first):
@@ -163,9 +172,13 @@ def _feature_maps(settings: Settings) -> list[Callable[[Run], Figures]]:
 
 def _hand_over(run: Run, course: Course) -> None:
     """From the model that aligned to the one that is wanted."""
-    if course.stride > 1:
+    if course.keeps_aligner:
         aligner.keep_aligner(run)
     old, settings, units = run.model, course.settings, run.model.units
+    if settings.features.kind == "encoder" and settings.features.projected and not course.lesson:
+        run.model = old.changed(front_end=course.front_end)  # too wide to give Gaussians first
+        projection.project(run, settings)
+        return
     if settings.units.topology != course.first.units.topology:
         units = tying.units_for_rows(run, course.stride)
         run.model = old.changed(log_transitions=units.even_transitions())

@@ -25,6 +25,13 @@ class BandFilters(nn.Module):
         return functional.silu(self.layer(patches)).flatten(-2)
 
 
+class Reduction(nn.Linear):
+    """One linear map for each frame of flattened windows [..., frames x features]."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return super().forward(rows.unflatten(-1, (-1, self.in_features))).flatten(-2)
+
+
 class GatedLayer(nn.Module):
     """Adds to its input. Each hidden unit is the product of a value and a gate."""
 
@@ -44,10 +51,13 @@ class GatedLayer(nn.Module):
 def mlp(settings: Network, inputs: int, outputs: int) -> nn.Module:
     """Maps flattened windows to logits. Its layers are named hidden0, hidden1, ... and output.
 
-    With a stream, `input` comes before the hidden layers and `norm` after them. Any `filters` come
-    first of all.
+    With a stream, `input` comes before the hidden layers and `norm` after them. Any `reduction` and
+    `filters` come first of all.
     """
     network, frames = nn.Sequential(), len(settings.context)
+    if settings.reduced:
+        network.add_module("reduction", Reduction(inputs // frames, settings.reduced, bias=False))
+        inputs = frames * settings.reduced
     if settings.filters:
         filters = BandFilters(frames, inputs // frames, settings.filters)
         network.add_module("filters", filters)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hybrid.emissions.networks.mlp import GatedLayer
+from hybrid.emissions.networks.mlp import GatedLayer, Reduction
 from hybrid.settings import Tdnn
 
 STRIDE = 3
@@ -91,17 +91,23 @@ class FilteredGatedLayer(GatedLayer):
 class TimeDelayNetwork(nn.Module):
     """Features [B, T, D] to logits [B, T / 3, E]. The layers are input, hidden0, ... and output."""
 
-    def __init__(self, settings: Tdnn, features: int, outputs: int) -> None:
+    def __init__(self, settings: Tdnn, features: int, outputs: int, reduced: int = 0) -> None:
+        """With `reduced`, a map to that many features takes the place of the band filters."""
         super().__init__()
-        # Filters that slide over the bands too hear a formant alike wherever a voice puts it.
-        self.filters = nn.Sequential(
-            nn.Conv2d(1, FILTERS[0], (5, 5), (STRIDE, 2), (1, 2)),
-            nn.ReLU(inplace=True),
-            nn.Conv2d(*FILTERS, (3, 3), (1, 2), (1, 1)),
-            nn.ReLU(inplace=True),
-        )
+        self.encoder: nn.Module = nn.Identity()  # or those layers of one that learn
+        self.reduced = reduced
+        if reduced:
+            self.reduction = Reduction(features, reduced, bias=False)
+        else:
+            # Filters that slide over the bands too hear a formant alike wherever a voice puts it.
+            self.filters = nn.Sequential(
+                nn.Conv2d(1, FILTERS[0], (5, 5), (STRIDE, 2), (1, 2)),
+                nn.ReLU(inplace=True),
+                nn.Conv2d(*FILTERS, (3, 3), (1, 2), (1, 1)),
+                nn.ReLU(inplace=True),
+            )
         layer = FilteredGatedLayer if settings.kind == "gated" else FactorisedLayer
-        width, filtered = settings.width, FILTERS[1] * ((features + 3) // 4)
+        width, filtered = settings.width, STRIDE * reduced or FILTERS[1] * ((features + 3) // 4)
         after_input, narrow, last_norm = layer.ends(width)
         self.input = nn.Sequential(nn.Linear(filtered, width), *after_input)
         self.hidden = [layer(settings) for _ in range(settings.layers)]
@@ -112,10 +118,14 @@ class TimeDelayNetwork(nn.Module):
         self.reach = settings.layers * layer.reach + 2  # rows on each side that a row depends on
 
     def forward(self, frames: Tensor) -> Tensor:
-        padded = functional.pad(frames, (0, 0, 0, -frames.shape[1] % STRIDE))
-        # With the channels last in memory, convolutions are fastest and the rows need no copy.
-        image = padded[..., None].permute(0, 3, 1, 2)
-        rows = self.input(self.filters(image).permute(0, 2, 3, 1).flatten(2))
+        padded = functional.pad(self.encoder(frames), (0, 0, 0, -frames.shape[1] % STRIDE))
+        if self.reduced:
+            rows = self.reduction(padded.unflatten(1, (-1, STRIDE)).flatten(2))
+        else:
+            # With the channels last in memory, convolutions are fastest and the rows need no copy.
+            image = padded[..., None].permute(0, 3, 1, 2)
+            rows = self.filters(image).permute(0, 2, 3, 1).flatten(2)
+        rows = self.input(rows)
         for layer in self.hidden:
             rows = layer(rows)
         return self.output(self.norm(self.bottleneck(rows)))

@@ -29,7 +29,7 @@ class Placing:
         self.model, self.tape, self.script, self.stride = model, tape, script, model.emission.stride
         self.rows = range(model.emission.rows(tape.frames))
         self.in_gap = np.zeros(len(self.rows) * self.stride, bool)  # as the search found them
-        self.levels = Levels(model.front_end, tape)
+        self.levels = Levels((model.aligner or model).front_end, tape)
         # The front end raises a quiet speaker's turn, but not one word between two loud ones. So
         # a model that has not learned to ignore the level hears a long recording louder too.
         is_long = model.front_end.is_mel and tape.frames > REACH_FRAMES

@@ -34,6 +34,7 @@ class Item(NamedTuple):
     first_frame: float = 0.0  # seconds into the file
     hop: float = 0.01
     hertz: float = 0.0  # how high its sound reaches
+    copy_of: str = ""  # the fingerprint of the recording, if this is a changed copy
 
 
 class Batch(NamedTuple):
@@ -104,8 +105,10 @@ class Dataset:
         """Whole speakers if there are enough, else utterances. A unit keeps half its takes."""
         groups = collections.defaultdict(list)
         by_speaker = len({item.utterance.speaker for item in self.items.values()}) >= LEAST_SPEAKERS
+        originals = {item.fingerprint: number for number, item in self.items.items()}
         for number, item in self.items.items():
-            groups[item.utterance.speaker if by_speaker else number].append(number)
+            original = originals.get(item.copy_of, number)
+            groups[item.utterance.speaker if by_speaker else original].append(number)
         units = {number: units_of(item.words) for number, item in self.items.items()}
         spare = collections.Counter(unit for own in units.values() for unit in own)
         spare = collections.Counter({unit: count // 2 for unit, count in spare.items()})
@@ -126,10 +129,12 @@ class Dataset:
     def batches(self, front_end: FrontEnd, numbers: list[int], description: str) -> Iterator[Batch]:
         """Finished features in batches of like length. A process with no share gets none."""
         device = front_end.centre.device
-        store = self._derive(front_end, "finish")
+        # Finished, an encoder's frames would take four times the room.
+        is_stored = front_end.repeats == 1 or bool(front_end.settings.projected)
+        store = self._derive(front_end, "finish") if is_stored else self.raw(front_end)
         for group in track(self._groups(numbers, device), description):
-            frames, lengths = store.stack(group)
-            yield Batch(group, send(frames, device), send(lengths, device))
+            frames, lengths = (send(part, device) for part in store.stack(group))
+            yield Batch(group, frames if is_stored else front_end.finish(frames, lengths), lengths)
 
     def normalized(self, front_end: FrontEnd) -> Store:
         return self._derive(front_end, "normalize")
@@ -157,6 +162,8 @@ class Dataset:
         """The raw frames after a method of the front end, kept until another front end asks."""
         if front_end.only_normalizes:
             method = "normalize"
+        if method == "normalize" and front_end.settings.normalize == "none":
+            return self.raw(front_end)
         if method not in self._derived or self._derived[method][0] is not front_end:
             self._derived.pop(method, None)
             store, device = Store(), front_end.centre.device

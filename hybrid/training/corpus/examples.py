@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hybrid.data.store import Store
 from hybrid.emissions.neural import Neural
-from hybrid.features.augment import PAUSE, Retimed, augmented, retime
+from hybrid.features.augment import PAUSE, Retimed, augmented, augmented_rows, retime
 from hybrid.features.frontend import REACH_FRAMES, FrontEnd
 from hybrid.models.model import Model
 from hybrid.settings import Augment
@@ -104,7 +104,9 @@ def examples_of(source: Source, planned: Planned) -> Iterator[Examples]:
     frames = send(planned.frames, device)
     trust = None if planned.trust is None else send(planned.trust, device)
     retimed = Retimed(*(send(part, device) for part in planned.retimed))
-    if source.augment.enabled:
+    if source.augment.enabled and not model.front_end.is_mel:
+        frames = augmented_rows(model.front_end, source.augment, frames, retimed, source.sounds)
+    elif source.augment.enabled:
         frames = augmented(model.front_end, source.augment, frames, retimed, trust, source.sounds)
     else:
         frames = model.front_end.derive(frames, retimed.lengths)

@@ -1,5 +1,7 @@
 """From files to stored features. Each recording is decoded once, and no stage goes back to it."""
 
+import shutil
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -10,17 +12,22 @@ from hybrid.data.signals import fingerprint, peek, read_signal, seconds_of
 from hybrid.data.store import NoRoom, Store
 from hybrid.data.utterance import Signal, Utterance
 from hybrid.errors import MOST_LISTED, HybridError, refuse
+from hybrid.features.cache import FeatureCache
+from hybrid.features.copies import changed_copy, speed_of
 from hybrid.features.endpoints import speech_span
 from hybrid.features.frontend import HIGHEST_USUAL_RATE, FrontEnd
 from hybrid.language.text import words_of
 from hybrid.progress import log, track
 from hybrid.recognition.recordings import Recording, TooShort, analyze, convert, with_pauses
+from hybrid.settings import Settings
+from hybrid.tensors import batches_by_length
 from hybrid.training import distributed
 from hybrid.training.corpus.dataset import Dataset, Item
-from hybrid.training.corpus.feature_cache import FeatureCache
 
 # Unless told otherwise, training goes on without this share of a corpus of sentences.
 SKIPPED_SHARE = 0.05
+ENCODED_FRAMES = 12_000  # of recordings that go to an encoder together
+HALF_BYTES = 2
 
 
 class Outline(NamedTuple):
@@ -38,6 +45,15 @@ class _Glance(NamedTuple):
     seconds: float
     width: int
     period: float | None
+
+
+class _Take(NamedTuple):
+    """A recording, or a changed copy of it, before analysis."""
+
+    number: int  # its place, plus the number of utterances for each copy
+    fingerprint: str
+    copy_of: str
+    recording: Recording
 
 
 class Reading:
@@ -72,7 +88,7 @@ class Reading:
     def dataset(
         self,
         front_ends: Sequence[FrontEnd],
-        may_skip: bool | None,
+        settings: Settings,
         cache: Path | None,
         pauses: bool = False,
     ) -> Dataset:
@@ -81,37 +97,99 @@ class Reading:
         With `pauses`, a closely cut recording gets one at each end.
         """
         by_name = {front_end.analysis_name: front_end for front_end in front_ends}
-        stores, items, short = {name: Store() for name in by_name}, [], []
-        kept = FeatureCache(cache)
-        for place in track(list(self._glances), "features"):
-            utterance = self.utterances[place]
-            try:
-                signal = self._signal(place)
-                key = fingerprint(signal)
-                recordings = [
-                    _analyzed(one, utterance, signal, key, kept, pauses) for one in by_name.values()
-                ]
-            except TooShort:
-                short.append(utterance.label)
-            except HybridError as error:
-                self._fail(place, error)
-            else:
-                for store, recording in zip(stores.values(), recordings, strict=True):
-                    store[place] = recording.values
-                if place not in self._faults:
-                    items.append((_item(utterance, recordings[0], front_ends[0], key), place))
+        stores = {name: Store(front_end.repeats) for name, front_end in by_name.items()}
+        copies = settings.encoder.copies * (settings.augment.enabled and "encoder" in by_name)
+        if "encoder" in by_name:
+            self._check_room(by_name["encoder"], 1 + copies)
+        kept = FeatureCache(cache) if cache else None
+        items, short = [], list[str]()
+        for group in track(self._groups("encoder" in by_name), "features"):
+            takes = [
+                take
+                for place in group
+                for take in self._takes(place, front_ends[0], settings, copies, pauses, short)
+            ]
+            recordings = [take.recording for take in takes]
+            analyses = [analyze(one, recordings, kept) for one in by_name.values()]
+            for take, *analysed in zip(takes, *analyses, strict=True):
+                for store, recording in zip(stores.values(), analysed, strict=True):
+                    store[take.number] = recording.values
+                items.append((self._item(take, analysed[0], front_ends[0]), take.number))
         self._decoded = Store()
         items = distributed.gathered(items)
-        self._settle(may_skip, enough=bool(items))
+        self._settle(settings.training.skip_unreadable, enough=bool(items))
         # An order that depends on the content alone, so that the rows' order changes nothing.
         items.sort(key=lambda entry: (entry[0].words, entry[0].fingerprint, entry[1]))
         for store in stores.values():
             store.renumber({place: number for number, (_, place) in enumerate(items)})
         # The items have travelled between processes without their utterances.
-        listed = [item._replace(utterance=self.utterances[place]) for item, place in items]
+        listed = [item._replace(utterance=self._utterance(number)) for item, number in items]
         data = Dataset(dict(enumerate(listed)), stores)
         data.skip(distributed.gathered(short), "too short for their transcripts")
         return data
+
+    def _groups(self, in_batches: bool) -> list[list[int]]:
+        """Alone, a recording's frames are the same to the bit whatever the order of the rows."""
+        frames = {place: round(100 * glance.seconds) for place, glance in self._glances.items()}
+        return (
+            batches_by_length(frames, ENCODED_FRAMES) if in_batches else [[one] for one in frames]
+        )
+
+    def _check_room(self, front_end: FrontEnd, versions: int) -> None:
+        seconds = versions * sum(glance.seconds for glance in self._glances.values())
+        needed = seconds * 100 / front_end.repeats * front_end.raw_size * HALF_BYTES
+        folder = tempfile.gettempdir()
+        said = f"the encoder's features will take {needed / 1e9:.2f} GB in {folder}"
+        if needed > shutil.disk_usage(folder).free:
+            raise NoRoom(f"{said}, which has less free; set TMPDIR to a larger disk")
+        log.info(said)
+
+    def _takes(
+        self,
+        place: int,
+        front_end: FrontEnd,
+        settings: Settings,
+        copies: int,
+        pauses: bool,
+        short: list[str],
+    ) -> list[_Take]:
+        """The recording and its changed copies. One that is too short joins `short`."""
+        utterance = self.utterances[place]
+        try:
+            signal = self._signal(place)
+            recording = convert(front_end, utterance, signal)
+        except TooShort:
+            short.append(utterance.label)
+            return []
+        except HybridError as error:
+            self._fail(place, error)
+            return []
+        key = fingerprint(signal)
+        takes = [_Take(place, key, "", with_pauses(front_end, recording) if pauses else recording)]
+        for copy in range(1, 1 + copies * (len(recording.values) > 2 * front_end.window)):
+            samples = changed_copy(
+                front_end, settings.augment, recording.values, copy, int(key, 16)
+            )
+            changed = recording._replace(values=samples, hop=recording.hop * speed_of(copy))
+            takes.append(_Take(place + copy * len(self.utterances), f"{key}-{copy}", key, changed))
+        return [] if place in self._faults else takes
+
+    def _utterance(self, number: int) -> Utterance:
+        return self.utterances[number % len(self.utterances)]
+
+    def _item(self, take: _Take, recording: Recording, front_end: FrontEnd) -> Item:
+        raw = recording.values
+        return Item(
+            Utterance(Path()),
+            words_of(self._utterance(take.number).text),
+            len(raw),
+            speech_span(raw.logsumexp(1)) if front_end.is_mel else (0, len(raw)),
+            take.fingerprint,
+            recording.first_frame,
+            recording.hop,
+            recording.hertz,
+            take.copy_of,
+        )
 
     def _glance(self, place: int) -> _Glance:
         utterance = self.utterances[place]
@@ -161,37 +239,3 @@ def _usual_rate(glances: list[_Glance]) -> tuple[int | None, float]:
     rate = audio[seconds.searchsorted(seconds[-1] / 2)].rate
     narrow = sum(one.seconds for one in audio if one.rate < min(rate, HIGHEST_USUAL_RATE))
     return rate, narrow / seconds[-1]
-
-
-def _item(utterance: Utterance, recording: Recording, front_end: FrontEnd, key: str) -> Item:
-    raw = recording.values
-    speech = speech_span(raw.logsumexp(1)) if front_end.is_mel else (0, len(raw))
-    nameless = Utterance(Path())
-    return Item(
-        nameless,
-        words_of(utterance.text),
-        len(raw),
-        speech,
-        key,
-        recording.first_frame,
-        recording.hop,
-        recording.hertz,
-    )
-
-
-def _analyzed(
-    front_end: FrontEnd,
-    utterance: Utterance,
-    signal: Signal,
-    key: str,
-    cache: FeatureCache,
-    pauses: bool,
-) -> Recording:
-    """The first half of the front end."""
-    recording = convert(front_end, utterance, signal)
-    if pauses:
-        recording, key = with_pauses(front_end, recording), f"{key}-paused"
-    if signal.rate == 0:
-        return recording
-    raw = cache.get(front_end, key, lambda: analyze(front_end, [recording])[0].values)
-    return recording._replace(values=raw)

@@ -138,8 +138,9 @@ def _batches(
 ) -> Iterator[Iterator[Examples]]:
     model, augment = run.model, run.settings.augment
     assert run.targets is not None
-    if not model.front_end.is_mel:
-        augment = augment.model_copy(update={"enabled": False})
+    if not model.front_end.is_mel:  # only mel bands can be given a pause
+        is_on = augment.enabled and model.front_end.can_augment
+        augment = augment.model_copy(update={"enabled": is_on, "edges": 0.0})
     planning = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
     source = Source(model, run.data, run.targets, augment, lesson.sounds.to(model.device), planning)
     frames = {number: run.data.items[number].frames for number in run.aligned()}

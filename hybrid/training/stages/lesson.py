@@ -13,7 +13,9 @@ from hybrid.settings import Training
 from hybrid.training.run import Loss, OptimizerFactory
 from hybrid.training.stages.optimizer import OwnOptimizer
 
-EFFORT, LEAST_EPOCHS, SMALL_CORPUS = 215, 4, 12_000
+EFFORT = 300  # times the frames to the power 0.8: how many a network trains on
+LEAST_EPOCHS = 4  # fewer leave rare states untrained
+SMALL_CORPUS = 12_000  # frames; a smaller one still needs as many updates
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from hybrid.emissions.base import floored, variance_floor
-from hybrid.features.frontend import SPLICED
 from hybrid.settings import Settings
 from hybrid.tensors import windows
 from hybrid.training.run import Run
 from hybrid.training.stages import handover
 
 SAMPLE_FRAMES = 400_000
+SAMPLE_CELLS = 10**8  # an encoder has wide frames
+LEAST_FLOOR = 1e-6
+WIDE_FLOOR = 0.03  # of the variance: in so many directions, some look narrow by chance
 MLLT_ROUNDS, MLLT_SWEEPS = 8, 4
 PRIOR_FRAMES = 20  # of the average covariance, in each state's
 
@@ -32,16 +34,17 @@ def project(run: Run, settings: Settings) -> None:
     """
     old = run.model.front_end
     front_end = old.with_settings(settings.features)
-    static = len(front_end.centre) // len(SPLICED)
+    static = len(front_end.centre) // len(front_end.spliced)
 
     def spliced(frames: Tensor, lengths: Tensor) -> Tensor:
-        return windows(frames[..., :static], lengths, SPLICED).flatten(2)
+        return windows(frames[..., :static], lengths, front_end.spliced).flatten(2)
 
-    frames, labels = run.sample(spliced, SAMPLE_FRAMES)
+    frames, labels = run.sample(spliced, min(SAMPLE_FRAMES, SAMPLE_CELLS // len(front_end.centre)))
     front_end.centre.copy_(frames.mean(0))
     frames -= front_end.centre
     means = _means(frames, labels)
-    whitening = _whitening(frames, frames - means[labels])
+    floor = WIDE_FLOOR if settings.features.kind == "encoder" else LEAST_FLOOR
+    whitening = _whitening(frames, frames - means[labels], floor)
     between = means.double() @ whitening * torch.bincount(labels)[:, None].sqrt()
     directions = torch.linalg.eigh(between.T @ between).eigenvectors.flip(1)[:, : front_end.size]
     lda = whitening @ directions
@@ -79,9 +82,9 @@ def _means(frames: Tensor, labels: Tensor) -> Tensor:
     return frames.new_zeros(len(counts), frames.shape[1]).index_add_(0, labels, frames) / counts
 
 
-def _whitening(frames: Tensor, deviations: Tensor) -> Tensor:
+def _whitening(frames: Tensor, deviations: Tensor, share: float = LEAST_FLOOR) -> Tensor:
     parts = (part.double() for part in deviations.split(50_000))
     scatter = torch.stack([part.T @ part for part in parts]).sum(0)
-    floor = variance_floor(frames[:: len(frames) // 100_000 + 1], 1e-6)
+    floor = variance_floor(frames[:: len(frames) // 100_000 + 1], share)
     values, vectors = torch.linalg.eigh(floored(scatter / len(frames), floor))
     return vectors * values.rsqrt()

@@ -30,7 +30,7 @@ def summarize_states(run: Run) -> None:
             "these states got no frames and keep their earlier parameters: "
             f"{some_of([names[column] for column in idle])}"
         )
-    if run.model.front_end.is_mel:
+    if run.model.front_end.can_augment:
         reaches = [item.hertz for item in run.data.items.values()]
         run.model.tables["hertz"] = torch.tensor([np.quantile(reaches, NARROWEST_SHARE)])
     if run.settings.units.kind != "words":

@@ -1,0 +1,45 @@
+"""Folders from the Hugging Face hub, with its own cache, token and offline mode."""
+
+import re
+from pathlib import Path
+
+from hybrid.errors import HybridError
+
+_ID = re.compile(r"[\w-][\w.-]*/[\w.-]+(@\S+)?")
+_COMMIT = re.compile(r"[0-9a-f]{40}")
+# Weights in any other form are pickles, and Python files are code; neither is fetched.
+_SAFE_FILES = ["config.json", "*.safetensors", "*.safetensors.index.json"]
+
+
+def is_id(name: str) -> bool:
+    """Whether it reads as owner/name, perhaps with @revision, and not as a path."""
+    return bool(_ID.fullmatch(name)) and not Path(name.partition("/")[0]).exists()
+
+
+def snapshot(name: str, revision: str = "") -> Path:
+    """The repository's folder in the cache, which is named after its commit."""
+    from huggingface_hub import snapshot_download
+
+    repository, _, named = name.partition("@")
+    wanted = revision or named or None
+    # A commit never changes, so one that is in the cache needs no network.
+    for is_local in (True, False) if _COMMIT.fullmatch(revision) else (False,):
+        try:
+            folder = Path(
+                snapshot_download(
+                    repository,
+                    revision=wanted,
+                    allow_patterns=_SAFE_FILES,
+                    local_files_only=is_local,
+                )
+            )
+            if not is_local or any(folder.glob("*.safetensors")):
+                return folder
+        except Exception as error:  # its own errors, and those of its HTTP client
+            reason = str(error).strip().partition("\n")[0][:200]
+    raise HybridError(
+        f"cannot get {name} from the Hugging Face hub ({reason}); check the id, the network and "
+        f"your token. For a machine that is offline, first run: hf download {repository}"
+        + f" --revision {wanted}"
+        * bool(wanted)
+    )
