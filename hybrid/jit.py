@@ -58,7 +58,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             version = source_digest(function.__module__)
             named.__qualname__ = f"{function.__name__}_{first.dtype.name}_{version}"
             try:
-                dispatcher = numba.njit(nogil=True, error_model="numpy", cache=True)(named)
+                dispatcher: Any = numba.njit(nogil=True, error_model="numpy", cache=True)(named)
                 dispatcher._cache._cache_file.__class__ = _CheckedCacheFile
             except RuntimeError:  # no folder can be written to
                 dispatcher = numba.njit(nogil=True, error_model="numpy")(named)

@@ -314,7 +314,7 @@ FOLLOW_THE_DATA = (
     "training.method", "training.iterations", "training.realign_every", "training.rounds",
     "training.batch_frames", "training.criterion", "training.mmi_weight", "training.learning_rate",
     "training.weight_decay", "training.label_smoothing",
-    "finetune.updates", "finetune.learning_rate", "finetune.blend",
+    "finetune.updates", "finetune.learning_rate", "finetune.blend", "finetune.hold",
 )  # fmt: skip
 _PLAIN_DEFAULTS = flatten(Settings().model_dump(mode="json"))
 DEFAULTS = _PLAIN_DEFAULTS | dict.fromkeys(FOLLOW_THE_DATA)

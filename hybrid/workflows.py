@@ -189,7 +189,8 @@ def compare(
         for (name, changes), file in zip(each.items(), safe_names(list(each)), strict=True):
             log.info(f"training {name}")
             started = time.perf_counter()
-            own = options | {"network": _own_network(changes, options), "cache": cache}
+            own: dict[str, Any] = options | {"cache": cache}
+            own["network"] = _own_network(changes, options)
             # Only a run that can be resumed needs a file of its own while it trains.
             is_saved = out is not None and own.get("resume")
             path = Path(out or "", f"{file}.safetensors") if is_saved else None
@@ -197,9 +198,7 @@ def compare(
             seconds = time.perf_counter() - started
             tested = score(recognizer.configure(cache=cache if has_encoder else None), test)
             result.systems.append(System(name, recognizer, seconds, tested))
-            if (
-                out is not None
-            ):  # after each system, so that an interruption keeps the finished ones
+            if out is not None:  # each time, so that an interruption keeps the finished systems
                 result.write(Path(out))
     return result
 

@@ -11,7 +11,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from io import BufferedRandom
+from io import BufferedRandom, BufferedReader
 from pathlib import Path
 
 from hybrid.errors import HybridError
@@ -78,7 +78,7 @@ def unwritable(path: Path, reason: str) -> HybridError:
     return HybridError(f"cannot write {path}: {reason}; free some space or choose another path")
 
 
-def _mark_of(file: BufferedRandom, subject: str) -> int:
+def _mark_of(file: BufferedRandom | BufferedReader, subject: str) -> int:
     file.seek(0)
     digest = hashlib.file_digest(file, lambda: hashlib.sha256(os.fsencode(subject)))
     return int(digest.hexdigest(), 16) % (SECOND_NS // MARK_STEP_NS) * MARK_STEP_NS

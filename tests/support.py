@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import torch
 
-from hybrid import viterbi
+from hybrid import HybridError, hub, viterbi
 from hybrid.data import synthetic
 from hybrid.graph.compiler import Compiler
 from hybrid.graph.units import Units
@@ -145,7 +145,7 @@ def htk_file(values, compressed):
 PRELUDE = """
 import os, sys, torch
 from hybrid import Graph
-from hybrid import viterbi
+from hybrid import HybridError, hub, viterbi
 torch.manual_seed(0)
 torch.set_num_threads(2)
 scores, graph = torch.randn(8, 500, 30), Graph.from_matrix(torch.randn(30, 30), torch.zeros(30))
@@ -205,3 +205,10 @@ def tiny_encoder(kind="wav2vec2", seed=0, **changes):
         torch.manual_seed(seed)
         config = transformers.AutoConfig.for_model(kind, **sizes | changes)
         return transformers.AutoModel.from_config(config).eval()
+
+
+def need_hub(name):
+    try:
+        hub.snapshot(name)
+    except HybridError as error:
+        pytest.skip(f"needs the model hub: {error}")

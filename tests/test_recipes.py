@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 import soundfile
-from support import ROOT, SENTENCES, say, write
+from support import ROOT, SENTENCES, need_hub, say, write
 
 import hybrid
 from hybrid.settings import Settings
@@ -22,7 +22,7 @@ def test_recipe_settings_change_something(path):
 
 @pytest.mark.parametrize(
     "script",
-    [path for path in SCRIPTS if path.parent.name not in LARGE],
+    [path for path in SCRIPTS if path.parent.name not in [*LARGE, "encoders"]],
     ids=lambda path: path.parent.name,
 )
 def test_recipes_run_in_quick_mode(script, shared, tmp_path, monkeypatch, capsys):
@@ -61,6 +61,13 @@ def test_the_large_recipes_run_on_a_small_likeness(likeness, monkeypatch, capsys
     settings = hybrid.Recognizer.load(out / "english.safetensors").settings
     assert settings["features.mask_missing"]
     assert settings["features.sample_rate"] == 16000
+
+
+def test_the_encoders_recipe_runs_on_a_small_likeness(likeness, monkeypatch, capsys):
+    pytest.importorskip("pyctcdecode")
+    need_hub("openai/whisper-tiny")
+    assert_runs(ROOT / "recipes/encoders/run.py", likeness, likeness / "out", monkeypatch, capsys)
+    assert (likeness / "out" / "errors.png").is_file()
 
 
 def assert_runs(script, corpora, out, monkeypatch, capsys):

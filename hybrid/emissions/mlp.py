@@ -27,10 +27,10 @@ SMALL_FILTERS = 24
 SMALL_NETWORK = {"augment.sounds": 0.15}
 WHOLE_WORDS = {"augment.non_speech": 0.025, "training.label_smoothing": 0.12}
 ON_AN_ENCODER = {
-    "network.context": [-8, -4, -2, 0, 2, 4, 8],
+    "network.context": [-6, -2, 0, 2, 6],
     "network.filters": 0,
     "network.stream": 256,
-    "network.hidden": [384, 384],
+    "network.hidden": [384] * 3,
     "network.dropout": 0.15,
 }
 LARGE_NETWORK = {

@@ -18,7 +18,7 @@ RAREST_PRIOR = 0.02  # likewise
 LOW_RATE_UNITS = {"units.topology": "onset", "units.states": 2, "units.context": "biphone"}
 LATTICE_FREE = {"training.criterion": "lf-mmi", "training.mmi_weight": 0.85}
 COPIED_HOURS = 0.4  # with less speech, an encoder hears changed copies of it too
-ENCODER_EPOCHS = 12  # for an hour of speech; four times as much needs half as many
+ENCODER_EPOCHS = 8  # for an hour of speech; four times as much needs half as many
 ON_AN_ENCODER = {
     "network.reduced": 128,
     "training.learning_rate": 3e-3,

@@ -67,7 +67,7 @@ class Backbone(nn.Module):
 
     def layer_arguments(self, rows: Tensor) -> dict[str, Any]:
         """What a layer takes besides its rows [B, T, width], when it is called alone."""
-        attention = self.layers[0].attention
+        attention: Any = self.layers[0].attention
         if not hasattr(attention, "compute_bias"):
             return {}
         bias = attention.compute_bias(rows.shape[1], rows.shape[1])  # WavLM's, for all its layers

@@ -33,7 +33,7 @@ class FeatureCache:
         for path, raw in zip(missing, made, strict=True):
             found[path] = raw
             self._save(path, raw, front_end.repeats)
-        return [raw for path in paths if (raw := found[path]) is not None]
+        return [rows for path in paths if (rows := found[path]) is not None]
 
     def _save(self, path: Path, raw: Tensor, repeats: int) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import weakref
 import zlib
 from typing import Any
 
@@ -20,6 +21,7 @@ Tensors = dict[str, Tensor]
 # An n-gram's weights are rounded to this many nats, which does not change the errors.
 WEIGHT_STEP = 0.2
 _NEVER = -(2**15)
+_compact_forms = weakref.WeakKeyDictionary[Ngrams, Tensors]()  # of the models that came from one
 
 
 def pack_json(value: Any) -> Tensor:
@@ -64,7 +66,17 @@ def unpack_variants(packed: Tensor | None) -> Variants:
     return {word: {tuple(spoken): weight for spoken, weight in own} for word, own in saved.items()}
 
 
+def is_rounded(model: object) -> bool:
+    return isinstance(model, Ngrams) and model in _compact_forms
+
+
+def rounded(model: Ngrams) -> Ngrams:
+    return unpack_ngrams(pack_ngrams(model, compact=True))
+
+
 def pack_ngrams(model: Ngrams, compact: bool) -> Tensors:
+    if is_rounded(model):  # it loses nothing by staying compact
+        return _compact_forms[model]
     names = "words", "log_probabilities", "backoffs", "first_child"
     tensors = {"vocabulary": pack_json(model.vocabulary)}
     if not compact:
@@ -86,11 +98,14 @@ def unpack_ngrams(tensors: Tensors, is_shipped: bool = False) -> Ngrams:
     if "words" in tensors:
         arrays = {name: value.numpy() for name, value in tensors.items() if name != "vocabulary"}
         return Ngrams(vocabulary, **arrays)
-    if not is_shipped or len(vocabulary) < derived.LARGE_VOCABULARY:
-        return _expanded(vocabulary, tensors)
-    packed = [tensors[name].numpy() for name in sorted(tensors)]
-    arrays = derived.remembered(lambda: _expanded(vocabulary, tensors).trie._asdict(), packed)
-    return Ngrams.of_trie(vocabulary, Trie(**arrays))
+    if is_shipped and len(vocabulary) >= derived.LARGE_VOCABULARY:
+        packed = [tensors[name].numpy() for name in sorted(tensors)]
+        arrays = derived.remembered(lambda: _expanded(vocabulary, tensors).trie._asdict(), packed)
+        model = Ngrams.of_trie(vocabulary, Trie(**arrays))
+    else:
+        model = _expanded(vocabulary, tensors)
+    _compact_forms[model] = tensors
+    return model
 
 
 def _expanded(vocabulary: list[str], tensors: Tensors) -> Ngrams:

@@ -15,7 +15,10 @@ from hybrid.models.storage import Contents
 def contents_of(rescorer: Rescorer, compact: bool = False) -> Contents:
     copies = {name: storage.copied(value) for name, value in rescorer.state_dict().items()}
     learned = packing.prefixed("network", copies)
-    tensors = quantised(learned) if compact else learned
+    tensors = quantised(learned)
+    pairs = ((learned[name], values) for name, values in dequantised(tensors).items())
+    if not compact and not all(one.allclose(other.to(one), 1e-6, 0) for one, other in pairs):
+        tensors = learned  # it did not come from a compact file
     tensors["vocabulary"] = packing.pack_json(rescorer.vocabulary)
     description = {"format": storage.FORMAT_VERSION, "rescorer": {"width": rescorer.width}}
     return Contents(description, packing.prefixed("rescorer", tensors))

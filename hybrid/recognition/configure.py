@@ -128,7 +128,7 @@ def with_lexicon(model: Model, lexicon: Lexicon) -> Model:
     return model
 
 
-def with_own_text(model: Model, own: Ngrams, name: str) -> Model:
+def with_own_text(model: Model, own: Ngrams, name: str, share: float) -> Model:
     """The model with another n-gram model mixed into its own."""
     if not isinstance(model.grammar, Ngrams):
         raise HybridError(
@@ -139,7 +139,7 @@ def with_own_text(model: Model, own: Ngrams, name: str) -> Model:
     found = {word: spoken for word in own.spoken_words if (spoken := lexicon.lookup(word))}
     model = model.changed(
         lexicon=lexicon.merged(Lexicon(found, guessed=lexicon.guessed)),
-        grammar=mixing.interpolate(model.grammar, own, model.settings.decoding.text_share),
+        grammar=mixing.interpolate(model.grammar, own, share),
     )
     if missing := [word for word in own.spoken_words if not model.compiler.pronunciations(word)]:
         log.warning(
@@ -181,7 +181,7 @@ def reconfigured(
         model = model.changed(grammar=sentences, lexicon=extended, rescorer=None)
     if text:
         own = kneser_ney.estimate(*read_texts(text, None, encoding), OWN_TEXT_ORDER)
-        model = with_own_text(model, own, "the text")
+        model = with_own_text(model, own, "the text", settings.decoding.text_share)
     if added and grammar is None:
         model = with_new_words(model, added.task_words())
     if rescorer is not None:

@@ -24,8 +24,9 @@ from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import Finetune, Settings, chosen, flatten
 from hybrid.training import homophones, long_recordings
 from hybrid.training.corpus import cutting, inventory
+from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.reading import Reading
-from hybrid.training.finetuning_settings import is_on_few_voices, suited_settings
+from hybrid.training.finetuning_settings import is_on_few_voices, suited_settings, trust_in
 from hybrid.training.new_run import Extras, new_run, sounds_for
 from hybrid.training.plan import plan_adaptation
 from hybrid.training.run import Run, Step
@@ -33,6 +34,8 @@ from hybrid.training.stages import rehearsal
 from hybrid.training.stages.lesson import Lesson, check_own_parts, trainable
 
 ROUNDS = 3
+LEAST_TO_CHECK = 3  # utterances
+CHECKED_UTTERANCES = 20  # are held out, as far as that takes no more than a quarter
 FOREIGN_SHARE = 0.2  # of the data's phones: with more that the model lacks, it is another set
 _ADJUSTABLE = ("seed", "finetune.", "training.", "augment.", "decoding.", "lexicon.", "alignment.")
 _OWN_SETTING = {
@@ -91,9 +94,20 @@ def finetuning_run(
             emission.stride * (inventory.least_rows(words, model.lexicon, model.units) - 1) + 1
         )
     )
+    _hold_out(data, settings)
     run, original = Run(settings, data, model), copy.deepcopy(model.emission)
     lesson = _lesson(run, original, extras) if isinstance(original, Neural) else None
-    return run, plan_adaptation(original, fresh, lesson, settings)
+    transcripts = _ngrams_to_mix(model, utterances) if extras.grammar is None else None
+    return run, plan_adaptation(original, fresh, lesson, settings, trust_in(hours), transcripts)
+
+
+def _hold_out(data: Dataset, settings: Settings) -> None:
+    """A whole word must keep half of its takes, but phones are known already."""
+    if settings.units.kind == "words":
+        data.hold_out(settings.training.held_out, set)
+    elif len(data.items) >= LEAST_TO_CHECK and settings.training.held_out:
+        share = max(settings.training.held_out, min(CHECKED_UTTERANCES / len(data.items), 0.25))
+        data.hold_out(share, lambda words: set(), least=1)
 
 
 def _refuse_unused(keys: Collection[str]) -> None:
@@ -229,26 +243,25 @@ def _with_words(
             for name, table in model.tables.items()
             if name in BY_STATE
         }
-    model = _with_grammar(model, utterances, extras)
+    model = _with_grammar(model, extras)
     if settings.emission == "tdnn" and not whole and model.grammar == "loop":
         model = homophones.with_own_endings(model, spoken)
         fresh = torch.zeros(model.emission.count, dtype=torch.bool)
     return model, fresh
 
 
-def _with_grammar(model: Model, utterances: Sequence[Utterance], extras: Extras) -> Model:
-    """The caller's grammar; or else the model's n-gram, if any, with the transcripts mixed in."""
+def _with_grammar(model: Model, extras: Extras) -> Model:
     if extras.grammar is not None:
         return configure.reconfigured(model, extras.grammar, None, None, None, extras.encoding)
     check_decoding(model.settings, model.grammar, model.code)
+    return model
+
+
+def _ngrams_to_mix(model: Model, utterances: Sequence[Utterance]) -> Ngrams | None:
     if not isinstance(model.grammar, Ngrams) or model.settings.finetune.unsupervised:
-        return model
+        return None
     reader = Reader()
     for utterance in utterances:
         reader.add_transcript(utterance.text)
     text = reader.text()
-    if not len(text.tokens):
-        return model
-    return configure.with_own_text(
-        model, kneser_ney.estimate(*text, configure.OWN_TEXT_ORDER), "the transcripts"
-    )
+    return kneser_ney.estimate(*text, configure.OWN_TEXT_ORDER) if len(text.tokens) else None

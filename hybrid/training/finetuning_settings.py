@@ -9,6 +9,10 @@ from hybrid.models.model import Model
 from hybrid.recognition.tree_decoder import needs_tree
 from hybrid.settings import DEFAULTS
 
+# Less speech has too few of each phone's contexts, and a network would forget the others.
+ENOUGH_HOURS = 0.25
+LEAST_UPDATES, GENTLE_RATE = 15, 5e-4
+MOST_HOLD, MOST_BLEND = 0.6, 0.6
 # With this much speech of a small loop, a network need not stay near its parent.
 BOLD, BOLD_HOURS = {"finetune.learning_rate": 2e-3, "finetune.hold": 0.0}, 0.25
 # One voice is to be fitted closely, and many teach a network enough by themselves.
@@ -37,8 +41,28 @@ def is_on_few_voices(model: Model, utterances: Sequence[Utterance]) -> bool:
     return is_deep and len(speakers) in FEW_VOICES and _are_single_words(utterances)
 
 
+def trust_in(hours: float) -> float:
+    """How far that much speech may move a model, up to 1. A few takes cover a whole word (0 h)."""
+    return min((hours / ENOUGH_HOURS) ** 0.5, 1.0) if hours else 1.0
+
+
 def suited_settings(model: Model, hours: float, utterances: Sequence[Utterance]) -> dict[str, Any]:
     """For a model that already has the task's grammar. `hours` is 0 for whole words."""
+    suited, trust = _for_enough_speech(model, hours, utterances), trust_in(hours)
+    if trust == 1:
+        return suited
+    usual = model.settings.updated(suited).finetune
+    return suited | {
+        "finetune.updates": max(round(usual.updates * trust), LEAST_UPDATES),
+        "finetune.learning_rate": min(usual.learning_rate, GENTLE_RATE) * trust**0.5,
+        "finetune.hold": max(usual.hold, MOST_HOLD * (1 - trust)),
+        "finetune.blend": max(usual.blend, MOST_BLEND * (1 - trust)),
+    }
+
+
+def _for_enough_speech(
+    model: Model, hours: float, utterances: Sequence[Utterance]
+) -> dict[str, Any]:
     settings = model.settings
     afresh = type(model.emission).suited_settings(settings, hours, chosen=DEFAULTS)
     suited = {key: value for key, value in afresh.items() if key.startswith("finetune.")}

@@ -9,6 +9,7 @@ import torch
 
 from hybrid.emissions import Emission, Learning, OwnCode, emission_class
 from hybrid.features.frontend import FrontEnd
+from hybrid.language.ngrams import Ngrams
 from hybrid.settings import Settings
 from hybrid.training.run import Figures, Run, Step
 from hybrid.training.stages import (
@@ -22,6 +23,7 @@ from hybrid.training.stages import (
     projection,
     realignment,
     rehearsal,
+    safeguard,
     summaries,
     templates,
     tuning,
@@ -33,6 +35,7 @@ from hybrid.training.stages.lesson import Lesson
 ROUGH_ITERATIONS, ROUGH_GROWTH = 9, 2
 FIRST_ITERATIONS, ALIGNER_ITERATIONS = 16, 6
 MAP_ITERATIONS = 4
+LEAST_TEXT_SHARE = 0.002  # leaves a new word of a few sentences about as likely as a rare old one
 
 
 class Course(NamedTuple):
@@ -88,17 +91,29 @@ def plan_training(course: Course) -> list[Step]:
 
 
 def plan_adaptation(
-    original: Emission, fresh: torch.Tensor, lesson: Lesson | None, settings: Settings
+    original: Emission,
+    fresh: torch.Tensor,
+    lesson: Lesson | None,
+    settings: Settings,
+    trust: float,
+    transcripts: Ngrams | None,
 ) -> list[Step]:
-    """`fresh` [E] marks the columns of new words."""
-    steps = _stage("aligning", partial(adaptation.start, fresh=fresh))
+    """`fresh` [E] marks the columns of new words; `trust` is 1 with enough speech.
+
+    The held-out utterances rejoin for the last updates, and no transcript is mixed in before that.
+    """
+    steps = _stage("aligning", partial(adaptation.start, fresh=fresh, trust=trust))
+    check = _stage("checking", partial(safeguard.check, original=original, fresh=fresh))
     if lesson is None:
-        adapt = partial(adaptation.adapt, original=original, fresh=fresh)
-        steps += _stage("adapting", *[adapt] * MAP_ITERATIONS)
+        adapt = _stage("adapting", partial(adaptation.adapt, original=original, fresh=fresh))
+        steps += adapt * (MAP_ITERATIONS - 1) + check + adapt
     else:
-        steps += _rounds(lesson, settings, range(lesson.rounds))
-        if settings.finetune.blend:
-            steps += _stage("finishing", partial(adaptation.blend, original=original, fresh=fresh))
+        steps += _rounds(lesson, settings, range(lesson.rounds - 1)) + check
+        steps += _rounds(lesson, settings, range(lesson.rounds - 1, lesson.rounds))
+        steps += _stage("finishing", partial(safeguard.blend, original=original, fresh=fresh))
+    if transcripts is not None:
+        share = max(settings.decoding.text_share * trust**2, LEAST_TEXT_SHARE)
+        steps += _stage("finishing", partial(adaptation.mix_in, own=transcripts, share=share))
     describe = partial(adaptation.describe_new_states, fresh=fresh)
     return steps + _stage("finishing", describe, summaries.weigh_variants)
 

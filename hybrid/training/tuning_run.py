@@ -23,7 +23,7 @@ def tuning_run(model: Model, utterances: Sequence[Utterance]) -> tuple[Run, list
     reading = Reading(inventory.as_said(utterances, lexicon), {})
     reading.outline()
     as_given = model.settings.updated({"training.skip_unreadable": False, "encoder.copies": 0})
-    data = reading.dataset([model.front_end], as_given, model.cache and model.cache.folder)
+    data = reading.dataset([model.front_end], as_given, model.cache.folder if model.cache else None)
     data.held_out = set(data.items)
     own = model.changed(tables=dict(model.tables), history=list(model.history))
     return Run(model.settings.updated(FREE), data, own), [Step("tuning", tune_decoding)]

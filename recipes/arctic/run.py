@@ -11,6 +11,9 @@ import hybrid
 sys.path.append(str(Path(__file__).parents[1]))
 from harness import run
 
+ON_MEL_BANDS = {"gmm": {"emission": "gmm"}, "mlp": {"emission": "mlp"}}
+SYSTEMS = ON_MEL_BANDS | {"whisper-base": {"encoder.name": "openai/whisper-base"}}
+
 
 def main(experiment):
     data, reference = experiment.corpus("arctic", "all.csv", quick_size=10), {}
@@ -22,17 +25,14 @@ def main(experiment):
             else:
                 words.append(row)
     rows = []
-    for emission in "gmm", "mlp":
-        model, misses = (
-            hybrid.train(
-                data,
-                experiment.out / f"{emission}.safetensors",
-                emission=emission,
-                lexicon=["cmudict", Path(__file__).with_name("extra.dict")],
-                settings=experiment.settings(),
-            ),
-            [],
+    for name, changes in (ON_MEL_BANDS if experiment.quick else SYSTEMS).items():
+        model = hybrid.train(
+            data,
+            experiment.out / f"{name}.safetensors",
+            lexicon=["cmudict", Path(__file__).with_name("extra.dict")],
+            settings=experiment.settings(changes),
         )
+        misses = []
         for one in data:
             theirs = reference[one.path.name]
             text = " ".join(row["word"] for row in theirs)
@@ -44,7 +44,7 @@ def main(experiment):
                 ]
         rows.append(
             [
-                emission,
+                name,
                 len(misses),
                 *(100 * np.mean(np.array(misses) <= limit) for limit in (25, 50)),
                 np.median(misses),
@@ -52,7 +52,7 @@ def main(experiment):
         )
     experiment.table(
         "Word boundaries",
-        ["Emission", "Boundaries", "% within 25 ms", "% within 50 ms", "Median miss, ms"],
+        ["System", "Boundaries", "% within 25 ms", "% within 50 ms", "Median miss, ms"],
         rows,
     )
 

@@ -50,7 +50,9 @@ def test_a_layer_equals_transformers_own_and_so_do_unfrozen_ones(name, tmp_path)
         extractor = transformers.SeamlessM4TFeatureExtractor()
         inputs = extractor(samples[0].numpy(), sampling_rate=16000).input_features
     with torch.no_grad():
-        theirs = model(torch.as_tensor(np.stack(list(inputs))), output_hidden_states=True).hidden_states
+        theirs = model(
+            torch.as_tensor(np.stack(list(inputs))), output_hidden_states=True
+        ).hidden_states
         settings = loading.resolved(Encoder(name=str(tmp_path), layer=2, unfreeze=1))
         backbone = loading.all_layers(settings, loading.CPU)
         assert len(backbone.layers) == 2

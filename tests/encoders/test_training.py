@@ -11,11 +11,21 @@ import pytest
 import stand_in
 import torch
 import transformers
-from support import QUICK, QUICK_FLAGS, SENTENCES, WORDS, rows_of, say, tiny_encoder, write
+from support import (
+    QUICK,
+    QUICK_FLAGS,
+    SENTENCES,
+    WORDS,
+    need_hub,
+    rows_of,
+    say,
+    tiny_encoder,
+    write,
+)
 from torch.testing import assert_close
 
 import hybrid
-from hybrid import HybridError, Recognizer, hub
+from hybrid import HybridError, Recognizer
 from hybrid.emissions import EMISSIONS
 from hybrid.encoders import loading
 from hybrid.features.encoder import EncoderFrontEnd
@@ -181,10 +191,7 @@ def test_no_tensor_strays_from_the_device(folder):
 
 
 def test_a_real_encoder_from_the_hub(tmp_path):
-    try:
-        hub.snapshot("openai/whisper-tiny")
-    except HybridError as error:
-        pytest.skip(f"needs the model hub: {error}")
+    need_hub("openai/whisper-tiny")
     settings = QUICK | {"encoder.copies": 0, "augment.non_speech": 0}
     hybrid.train(ROWS, tmp_path / "model", encoder="openai/whisper-tiny", settings=settings)
     forget_encoders()

@@ -1,11 +1,14 @@
+import re
+
 import numpy as np
 import pytest
 import soundfile
 import torch
-from support import WORDS, rows_of, say
+from support import SENTENCES, WORDS, rows_of, say, write
 
 import hybrid
 from hybrid import HybridError, Recognizer
+from hybrid.models import storage
 from hybrid.recognition.recordings import PAUSE_FRAMES
 from hybrid.training.finetuning_run import finetuning_run
 from hybrid.training.new_run import Extras
@@ -122,17 +125,32 @@ def test_a_closely_cut_word_gets_the_pauses_that_recognition_adds(tdnn_file, tmp
     assert word.first_frame == pytest.approx(phrase.first_frame - PAUSE_FRAMES * phrase.hop)
 
 
-@pytest.mark.parametrize(
-    ("text", "voices", "criterion", "blend"),
-    [
-        ("one", 1, "lf-mmi", 0),
-        ("one", 3, "lf-mmi", 0.5),
-        ("one", 20, "lf-mmi", 0),
-        ("one two", 3, "mmi", 0),
-    ],
-)
-def test_the_defaults_follow_the_task_and_its_voices(tdnn_file, text, voices, criterion, blend):
-    rows = rows_of([text], range(voices))
-    settings = planned(tdnn_file, rows, {"augment.noise": 0.1}, grammar="loop").settings
-    assert (settings.training.criterion, settings.finetune.blend) == (criterion, blend)
-    assert settings.augment.noise == 0.1
+def test_less_speech_moves_a_network_of_phones_less(tdnn_file):
+    original = Recognizer.load(tdnn_file)
+
+    def distance(rows):
+        tuned = hybrid.finetune(original, through_a_tube(rows)).network.state_dict()
+        return sum((tuned[name] - old).norm() for name, old in original.network.named_parameters())
+
+    assert 0 < distance(rows_of(SENTENCES[:2], [30])) < distance(rows_of(SENTENCES, [30], 8)) / 2
+
+
+def test_what_does_harm_on_held_out_speech_is_taken_back(tdnn_file, sentences, caplog):
+    caplog.set_level("INFO", "hybrid")
+    wild = {"learning_rate": 0.3, "updates": 15, "blend": 0, "hold": 0}
+    tuned = hybrid.finetune(tdnn_file, rows_of(SENTENCES, [30], 2), settings={"finetune": wild})
+    assert tuned.settings["finetune.blend"] >= 0.5
+    assert re.search(r"errors in \d+ held-out words: \d+ before fine-tuning, and \d+", caplog.text)
+
+
+def test_a_compact_model_stays_compact_and_learns_the_transcripts_words(phones, tmp_path):
+    hybrid.language_model(write(tmp_path / "text", "one two six. " * 9), tmp_path / "lm.arpa")
+    phones.configure(grammar=tmp_path / "lm.arpa").save(tmp_path / "parent", compact=True)
+    tuned = hybrid.finetune(tmp_path / "parent", rows_of(["five four"], [30]), tmp_path / "child")
+    assert "ngrams.rounded_backoffs" in storage.read(tmp_path / "child").tensors
+    results = [
+        model.recognize(say("five four", 30, 1).samples, 8000, nbest=1)
+        for model in (tuned, Recognizer.load(tmp_path / "child"))
+    ]
+    assert results[0] == results[1]
+    assert results[0].text == "five four"

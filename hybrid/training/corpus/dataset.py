@@ -35,6 +35,7 @@ class Item(NamedTuple):
     hop: float = 0.01
     hertz: float = 0.0  # how high its sound reaches
     copy_of: str = ""  # the fingerprint of the recording, if this is a changed copy
+    is_made_up: bool = False
 
 
 class Batch(NamedTuple):
@@ -101,7 +102,12 @@ class Dataset:
                 "units.states"
             )
 
-    def hold_out(self, share: float, units_of: Callable[[tuple[str, ...]], set[str]]) -> None:
+    def hold_out(
+        self,
+        share: float,
+        units_of: Callable[[tuple[str, ...]], set[str]],
+        least: int = LEAST_HELD_OUT,
+    ) -> None:
         """Whole speakers if there are enough, else utterances. A unit keeps half its takes."""
         groups = collections.defaultdict(list)
         by_speaker = len({item.utterance.speaker for item in self.items.values()}) >= LEAST_SPEAKERS
@@ -123,8 +129,13 @@ class Dataset:
             if has_room and needs <= spare:
                 self.held_out.update(numbers)
                 spare -= needs
-        if len(self.held_out) < LEAST_HELD_OUT:
+        if len(self.held_out) < least:
             self.held_out = set()
+
+    def sample_for_checking(self) -> set[int]:
+        """Real recordings, evenly spread, and no more than would be held out."""
+        real = [number for number, item in self.items.items() if not item.is_made_up]
+        return set(real[:: self.frames_in(real) // MOST_HELD_OUT_FRAMES + 1])
 
     def batches(self, front_end: FrontEnd, numbers: list[int], description: str) -> Iterator[Batch]:
         """Finished features in batches of like length. A process with no share gets none."""

@@ -6,12 +6,15 @@ from torch import Tensor
 
 from hybrid.emissions import Emission
 from hybrid.graph.successors import merged_counts
+from hybrid.language.ngrams import Ngrams
+from hybrid.models import packing
 from hybrid.models.model import BY_STATE
+from hybrid.recognition import configure
 from hybrid.training.run import Figures, Run
 from hybrid.training.stages import baum_welch, flat_start, realignment, rehearsal, summaries
 
 
-def start(run: Run, fresh: Tensor) -> None:
+def start(run: Run, fresh: Tensor, trust: float) -> None:
     """Align the known words by search, and the new ones by cutting them evenly."""
     realignment.realign(run, run.data.items.keys() - run.alignments.keys())
     if fresh.any():
@@ -22,7 +25,8 @@ def start(run: Run, fresh: Tensor) -> None:
         )
     if (old := run.model.tables.get("successors")) is not None:
         new = summaries.successor_counts(run)
-        new[:, -1] *= max(1, int(old[:, -1].sum()) // int(new[:, -1].sum()))  # half of the whole
+        wanted = trust**2 * int(old[:, -1].sum())  # with enough speech, half of the whole
+        new[:, -1] *= max(1, int(wanted // new[:, -1].sum()))
         merged = torch.from_numpy(merged_counts([old.numpy(), new]))
         run.model = run.model.changed(tables=run.model.tables | {"successors": merged})
 
@@ -38,15 +42,13 @@ def adapt(run: Run, original: Emission, fresh: Tensor) -> Figures:
     return {"log_likelihood": found.log_likelihood}
 
 
-def blend(run: Run, original: Emission, fresh: Tensor) -> None:
-    """Move a network's weights part of the way back to the original's, which lacks new words."""
-    emission, before = run.model.emission, dict(original.named_parameters())
-    fresh = fresh.to(run.model.device)
-    for name, weights in emission.named_parameters():
-        blended = weights.lerp(before[name], run.settings.finetune.blend)
-        if emission.is_by_column(name, weights, weights):
-            blended[fresh] = weights[fresh]
-        weights.copy_(blended)
+def mix_in(run: Run, own: Ngrams, share: float) -> None:
+    """Mix the transcripts' n-grams into the model's. Those of a compact file stay rounded."""
+    model = run.model
+    mixed = configure.with_own_text(model, own, "the transcripts", share)
+    if isinstance(mixed.grammar, Ngrams) and packing.is_rounded(model.grammar):
+        mixed = mixed.changed(grammar=packing.rounded(mixed.grammar))
+    run.model = mixed
 
 
 def describe_new_states(run: Run, fresh: Tensor) -> None:

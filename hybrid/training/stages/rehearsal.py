@@ -56,7 +56,7 @@ def add_rehearsals(run: Run, takes: int) -> None:
         drift = functional.interpolate(coarse, means.shape, mode="bilinear")[0, 0]
         smooth = functional.avg_pool1d(means.T, 3, 1, 1, count_include_pad=False).T
         data.items[number] = Item(
-            Utterance(Path(word), word), (word,), len(path), (0, len(path)), word
+            Utterance(Path(word), word), (word,), len(path), (0, len(path)), word, is_made_up=True
         )
         if number % distributed.size() == distributed.rank():
             data.raw(model.front_end)[number] = (

@@ -65,7 +65,7 @@ def check(run: Run) -> dict[str, float]:
                 sums[:2] += -float(table[torch.arange(len(labels)), labels].sum()), len(labels)
         sums[2] += _errors(run, decoder, heard) if decoder else 0
     loss, frames, errors = distributed.summed(torch.from_numpy(sums)).tolist()
-    rate = {"held_out_wer": errors / _held_out_words(run)} if decoder else {}
+    rate = {"held_out_wer": errors / held_out_words(run)} if decoder else {}
     return {"held_out_loss": loss / max(frames, 1)} | rate
 
 
@@ -77,7 +77,7 @@ def tune_decoding(run: Run) -> Figures:
         best, errors = (_climb if uses_tree(model) else _try_all)(run, model)
     run.model.settings = run.model.settings.updated(best.as_settings())
     return (
-        None if errors is None else best._asdict() | {"held_out_wer": errors / _held_out_words(run)}
+        None if errors is None else best._asdict() | {"held_out_wer": errors / held_out_words(run)}
     )
 
 
@@ -117,7 +117,7 @@ def _try_all(run: Run, model: Model) -> tuple[Weights, float | None]:
     if len(choices) == 1:
         return choices[0], None
     decoders = [ExactDecoder(untimed(model, choice.as_settings())) for choice in choices]
-    errors = _errors_of_each(run, decoders)
+    errors = errors_of_each(run, decoders)
     # A few hundred words say little, so straying from the usual penalty must earn its way.
     straying = np.abs(np.array(penalties) * scale - USUAL_PENALTY)
     doubt = STRAYING_COST * np.sqrt(errors.min() + 1) * straying
@@ -185,7 +185,7 @@ def _held_out(run: Run) -> Iterator[_Heard]:
         yield _Heard(batch.numbers, scores, run.model.emission.rows(batch.lengths))
 
 
-def _errors_of_each(run: Run, decoders: Sequence[Decoder]) -> np.ndarray:
+def errors_of_each(run: Run, decoders: Sequence[Decoder]) -> np.ndarray:
     errors = np.zeros(len(decoders))
     for heard in _held_out(run):
         errors += [_errors(run, decoder, heard) for decoder in decoders]
@@ -198,5 +198,5 @@ def _errors(run: Run, decoder: Decoder, heard: _Heard) -> int:
     return sum(map(Levenshtein.distance, said, found))
 
 
-def _held_out_words(run: Run) -> int:
+def held_out_words(run: Run) -> int:
     return sum(len(run.data.items[number].words) for number in run.data.held_out)
