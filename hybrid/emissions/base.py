@@ -58,6 +58,11 @@ class Emission(nn.Module):
         return {}
 
     @classmethod
+    def settings_on_single_words(cls, settings: Settings) -> dict[str, Any]:
+        """What changes in those on a small corpus with one word to a recording."""
+        return {}
+
+    @classmethod
     def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
         """What changes in those on a pretrained encoder. `all_hours` counts whole words too."""
         return {"features.projected": TANDEM_FEATURES} if cls.learning is Learning.EM else {}

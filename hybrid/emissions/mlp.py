@@ -24,8 +24,8 @@ CHUNK_ROWS = {"cpu": 1024, "cuda": 65536}
 LARGE_STRIDE, LARGE_FILTERS = 3, 64
 SMALL_FILTERS = 24
 # A network that knows few voices takes a strange one for the made-up sounds, if it hears many.
-SMALL_NETWORK = {"augment.sounds": 0.15}
-WHOLE_WORDS = {"augment.non_speech": 0.025, "training.label_smoothing": 0.12}
+SINGLE_WORDS = {"augment.sounds": 0.15, "augment.non_speech": 0.025}
+WHOLE_WORDS = {"training.label_smoothing": 0.12}
 ON_AN_ENCODER = {
     "network.context": [-6, -2, 0, 2, 6],
     "network.filters": 0,
@@ -76,7 +76,7 @@ class Mlp(Neural):
         if not is_large and network.kind == "sigmoid":
             return suited
         if not is_large:
-            suited |= SMALL_NETWORK | ({} if hours else WHOLE_WORDS)
+            suited |= {} if hours else WHOLE_WORDS
             return suited | {"network.filters": SMALL_FILTERS * is_usual}
         suited |= LARGE_NETWORK
         if "network.hidden" not in chosen:  # the user's own widths mean plain layers
@@ -88,6 +88,10 @@ class Mlp(Neural):
             return suited
         epochs = max(3.0, round(40 / hours**0.55, 1))
         return suited | lattice_free_settings(epochs) | {"network.dropout": 0.1}
+
+    @classmethod
+    def settings_on_single_words(cls, settings: Settings) -> dict[str, Any]:
+        return {} if settings.network.kind == "sigmoid" else SINGLE_WORDS
 
     @classmethod
     def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:

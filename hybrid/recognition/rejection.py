@@ -17,6 +17,7 @@ from hybrid.recognition.results import Word
 WORD_LOSS = 2.5
 # In units of 1 / the emission's search scale.
 SILENCE_MARGIN, PHRASE_MARGIN, MISMATCH_MARGIN = 25.0, 80.0, 60.0
+USUAL_SOUNDS = 0.5  # a network that met fewer other sounds in training needs a wider margin
 MARGIN_EACH_FRAME = 0.4  # a closely cut word has fewer frames to gain it in
 PHRASE_PAUSE_SECONDS, SURE_CONFIDENCE = 0.3, 0.8
 LEAST_LOG_ODDS = -8.0  # of speech against other sound, for one frame
@@ -74,7 +75,8 @@ def _by_gain_over_silence(
     silence = scores[:, : model.units.sizes[0]].amax(1)
     gains, _ = _over_words(path, (path.along(scores) - silence).numpy(force=True))
     gains = gains * model.emission.search_scale
-    margin = min(SILENCE_MARGIN, MARGIN_EACH_FRAME * len(scores) * model.emission.stride)
+    usual = SILENCE_MARGIN * (1 + max(USUAL_SOUNDS - model.settings.augment.sounds, 0))
+    margin = min(usual, MARGIN_EACH_FRAME * len(scores) * model.emission.stride)
     is_speech = np.array(gains.sum() > margin)
     if isinstance(model.grammar, Ngrams) and path.margins is not None:
         return is_speech & in_clear_phrases(words, gains)

@@ -84,7 +84,7 @@ def finetuning_run(
     reading = Reading(utterances, _transcript_faults(model, utterances))
     hours = reading.outline().hours * (settings.units.kind != "words")
     pauses = emission.needs_pauses and is_on_few_voices(model, utterances)
-    suited = suited_settings(model, hours, utterances)
+    suited = suited_settings(model, hours, utterances, chosen(changes))
     model.settings = settings = settings.updated(suited | chosen(changes))
     data = reading.dataset([model.front_end], settings, extras.cache, pauses)
     if settings.features.kind != "given" and model.grammar != "word":

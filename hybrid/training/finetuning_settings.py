@@ -1,6 +1,6 @@
 """The defaults of a fine-tuning, which follow the model, the task and the amount of speech."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from hybrid.data.utterance import Utterance
@@ -46,10 +46,15 @@ def trust_in(hours: float) -> float:
     return min((hours / ENOUGH_HOURS) ** 0.5, 1.0) if hours else 1.0
 
 
-def suited_settings(model: Model, hours: float, utterances: Sequence[Utterance]) -> dict[str, Any]:
-    """For a model that already has the task's grammar. `hours` is 0 for whole words."""
+def suited_settings(
+    model: Model, hours: float, utterances: Sequence[Utterance], chosen: Collection[str]
+) -> dict[str, Any]:
+    """For a model that already has the task's grammar. `hours` is 0 for whole words.
+
+    A user who has `chosen` how far to move is not held back for having little speech.
+    """
     suited, trust = _for_enough_speech(model, hours, utterances), trust_in(hours)
-    if trust == 1:
+    if trust == 1 or "finetune.updates" in chosen or "finetune.learning_rate" in chosen:
         return suited
     usual = model.settings.updated(suited).finetune
     return suited | {

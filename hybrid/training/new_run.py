@@ -142,7 +142,7 @@ def new_run(
     lesson = None
     if kind.learning is Learning.BACKPROP:
         training = settings.training
-        updates = updates_in_round(training, data.frames_in(data.items), trial.stride)
+        updates = updates_in_round(settings, data.frames_in(data.items), trial.stride)
         sounds = sounds_for(front_ends[1], settings, extras.noise)
         rate, frozen = training.learning_rate, tuple[str, ...]()
         if parent:
@@ -233,6 +233,8 @@ def _settled(
     if outline.period:
         general["features.hop_ms"] = 1000 * outline.period
     suited = general | kind.suited_settings(settings, hours, wanted)
+    if single and not is_large:
+        suited |= kind.settings_on_single_words(settings)
     if settings.encoder.name:
         suited |= kind.settings_on_encoder(hours, outline.hours)
     if starts_flat:

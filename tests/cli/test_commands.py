@@ -34,7 +34,7 @@ def test_train_evaluate_recognize_info(words, tmp_path, run):
     assert (heard["path"], heard["text"], len(heard["alternatives"])) == (str(audio), "one", 2)
     assert {"word", "start", "end", "confidence"} <= set(heard["words"][0])
     assert "units.states = 5" in run("info", model).out
-    assert run("finetune", model, words.test, "--out", model).status == 0
+    assert run("finetune", model, words.test, "--out", tmp_path / "tuned").status == 0
     assert (
         json.loads(run("crossval", words.test, "--by-speaker", "--emission", "dtw", "--json").out)[
             "words"

@@ -160,8 +160,9 @@ def test_names_tell_cuts_formats_and_case_apart():
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_run_that_ends_while_it_writes_leaves_nothing(ending):
     code = f"""
-import os, pathlib, time
+import os, pathlib, signal, time
 from hybrid.writing import replacing
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 with replacing(pathlib.Path("list.csv")) as file:
     file.write(b"half"), file.flush(), os.kill(os.getpid(), {int(ending)}), time.sleep(60)
 """

@@ -107,7 +107,7 @@ def test_a_damaged_or_full_feature_cache_gives_the_same_model(tmp_path, monkeypa
     assert means(tmp_path / "cache").equal(uncached)
     monkeypatch.setattr(os, "fsync", no_room)
     assert means(tmp_path / "full").equal(uncached)
-    assert caplog.text.count("full: cannot write") == 1
+    assert caplog.text.count("without keeping features in the cache") == 1
     assert "skipping" not in caplog.text
 
 

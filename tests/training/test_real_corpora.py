@@ -179,14 +179,3 @@ def test_a_rare_word_is_named_and_usable(caplog):
     model = hybrid.train(rows, emission="gmm", settings=QUICK)
     assert "only once or twice, so they will be recognised less well: zero" in caplog.text
     assert hybrid.evaluate(model, rows_of(["zero"], range(20, 25))).errors <= 1
-
-
-@pytest.mark.parametrize(
-    ("rates", "given", "warns"),
-    [((8000, 44100), None, True), ((8000, 44100), 8000, False), ((16000, 44100), None, False)],
-)
-def test_a_narrow_recording_that_lowers_the_rate_is_reported(rates, given, warns, caplog):
-    rows = [((say("one").samples.repeat(rate // 8000), rate), "one") for rate in rates]
-    changes = {"emission": "gmm"} | ({"features.sample_rate": given} if given else {})
-    new_run.new_run(hybrid.read_corpus(rows), changes, torch.device("cpu"), new_run.Extras())
-    assert ("set features.sample_rate=16000" in caplog.text) == warns

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError
-from hybrid.settings import Training
+from hybrid.settings import Settings, Training
 from hybrid.training.run import Loss, OptimizerFactory
 from hybrid.training.stages.optimizer import OwnOptimizer
 
-EFFORT = 300  # times the frames to the power 0.8: how many a network trains on
+EFFORT = 215  # times the frames to the power 0.8: how many a network trains on
+SUBWORD_EFFORT = 1.4  # times that for phones and letters; whole words would only overfit
 LEAST_EPOCHS = 4  # fewer leave rare states untrained
 SMALL_CORPUS = 12_000  # frames; a smaller one still needs as many updates
 
@@ -33,9 +34,11 @@ class Lesson:
     recounts: bool = True
 
 
-def updates_in_round(training: Training, frames: int, stride: int) -> int:
+def updates_in_round(settings: Settings, frames: int, stride: int) -> int:
     """A small corpus needs more epochs than a large one, but fewer updates."""
-    total = max(EFFORT * max(frames, SMALL_CORPUS) ** 0.8, LEAST_EPOCHS * frames)
+    training = settings.training
+    effort = EFFORT if settings.units.kind == "words" else EFFORT * SUBWORD_EFFORT
+    total = max(effort * max(frames, SMALL_CORPUS) ** 0.8, LEAST_EPOCHS * frames)
     total = frames * training.epochs if training.epochs else total
     batch = stride if training.optimizer == "online" else training.batch_frames
     return math.ceil(total / training.rounds / batch)
