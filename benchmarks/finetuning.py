@@ -12,7 +12,7 @@ from timing import run_each
 
 import hybrid
 
-# Which speakers, in order. The defaults were chosen on those from the fourth on.
+# The figures are for the first three speakers, so choose designs on later ones.
 FIRST = int(os.environ.get("HYBRID_FIRST_SPEAKER", "0"))
 SPEAKERS = 3
 

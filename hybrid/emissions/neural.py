@@ -17,7 +17,7 @@ RAREST_PRIOR = 0.02  # likewise
 # With few rows a second, a phone must be able to last a single row.
 LOW_RATE_UNITS = {"units.topology": "onset", "units.states": 2, "units.context": "biphone"}
 LATTICE_FREE = {"training.criterion": "lf-mmi", "training.mmi_weight": 0.85}
-COPIED_HOURS = 0.4  # with less speech, an encoder hears changed copies of it too
+COPIED_HOURS = 0.4  # with less speech, an encoder hears a changed copy of it too
 ENCODER_EPOCHS = 8  # for an hour of speech; four times as much needs half as many
 ON_AN_ENCODER = {
     "network.reduced": 128,
@@ -57,7 +57,7 @@ class Neural(Emission):
 
     @classmethod
     def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
-        copies = 2 if all_hours < COPIED_HOURS else 0
+        copies = int(all_hours < COPIED_HOURS)
         epochs = round(ENCODER_EPOCHS / (max(all_hours, 0.05) * (1 + copies)) ** 0.5, 1)
         suited = ON_AN_ENCODER | {"encoder.copies": copies, "training.epochs": epochs}
         if not hours:

@@ -107,6 +107,7 @@ class Builder:
         self.paused: set[int] = set()
         self.states = 0
         self._known_copies: dict[tuple[object, ...], list[_Copy]] = {}
+        _check_size(self._least_states())
         self.lefts, self.rights = self._neighbours(grammar, spoken)
         for right in self.rights[0]:
             self.links.add(START, ("arrive", 0, OUTSIDE, right), 0.0)
@@ -239,6 +240,15 @@ class Builder:
             self.inner_links += [(one, other) for one, _ in earlier for other, _ in later]
         self.chains.append(chain)
         return rows[0], rows[-1]
+
+    def _least_states(self) -> int:
+        """Without the copies that contexts need, which take far longer to count."""
+        sizes, index = self.units.sizes, self.units.index
+        own = {
+            word: sum(sizes[index[name]] for units in variants for name in units)
+            for word, variants in self.spoken.items()
+        }
+        return sum(own[edge.word] for edge in self.grammar.edges if edge.word is not None)
 
     def _count_states(self) -> None:
         """Refuse a huge grammar without building it."""

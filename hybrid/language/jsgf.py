@@ -1,6 +1,7 @@
 """JSGF grammars: rules, alternatives with weights, groups, options, repeats and tail recursion."""
 
 import codecs
+import gc
 import math
 import re
 from pathlib import Path
@@ -39,7 +40,13 @@ def read_jsgf(path: Path, encoding: str | None = None) -> Grammar:
     """Where the file is not Unicode, the encoding that its header names is used."""
     declared = re.match(rb"\s*#JSGF[ \t]+\S+[ \t]+([\w.:-]+)", read_bytes(path), re.IGNORECASE)
     named = _python_encoding(declared[1].decode()) if declared else None
-    return parse_jsgf(read_text(path, encoding or named), str(path))
+    was_collecting = gc.isenabled()
+    gc.disable()  # it would scan a large grammar's million nodes again and again
+    try:
+        return parse_jsgf(read_text(path, encoding or named), str(path))
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _python_encoding(name: str) -> str | None:

@@ -13,7 +13,7 @@ from hybrid.search import viterbi
 
 # In units of 1 / the emission's search scale: what a further word must gain to be as likely as
 # not, and the gain that makes it e times as likely.
-WORD_GAIN, GAIN_SPREAD = 30.0, 6.0
+WORD_GAIN, GAIN_SPREAD = 20.0, 4.0
 
 
 def chance_of_one_word(decoder: Decoder, path: Path, scores: Tensor) -> float:
