@@ -28,7 +28,7 @@ def heard(model):
 
 
 def test_the_rarer_word_is_learned_from_its_neighbours(tdnn_file, data, lexicon, tmp_path):
-    settings = {"finetune.updates": 90, "finetune.learning_rate": 0.01}
+    settings = {"finetune.updates": 180, "finetune.learning_rate": 0.01}
     hybrid.finetune(tdnn_file, data, tmp_path / "model", lexicon=lexicon, settings=settings)
     model = Recognizer.load(tmp_path / "model")
     assert heard(model) == list(SAID.values())

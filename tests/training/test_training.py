@@ -106,7 +106,9 @@ def test_whitening_makes_the_within_state_covariance_the_identity(words):
     ids=str,
 )
 def test_realignment_moves_boundaries_toward_the_true_ones(changes):
-    run, todo = started(rows_of(SENTENCES, range(6)), changes | {"training.held_out": 0})
+    # In so short a training, augmentation moves the edges about as much as realignment does.
+    plain = {"training.held_out": 0, "augment.enabled": False}
+    run, todo = started(rows_of(SENTENCES, range(6)), changes | plain)
 
     def mean_miss():
         misses = []
