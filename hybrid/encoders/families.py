@@ -22,7 +22,6 @@ class Backbone(nn.Module):
     def __init__(self, model: Any) -> None:
         super().__init__()
         self.model = model
-        self.width: int = model.config.hidden_size
         self.is_bfloat16 = False
 
     @classmethod

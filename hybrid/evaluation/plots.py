@@ -139,8 +139,9 @@ def utterance(
     for place, (name, recognizer) in enumerate(recognizers.items()):
         model, recording = recognizer._model, recognizer._read(as_utterance(audio, sample_rate))
         if place == 0:  # an encoder's features show nothing, but its aligner has mel bands
-            shown = Recognizer(model.aligner or model)
-            _draw_features(grid[0], shown._model, shown._read(as_utterance(audio, sample_rate)))
+            aligner = model.aligner
+            shown = Recognizer(aligner)._read(audio, sample_rate) if aligner else recording
+            _draw_features(grid[0], aligner or model, shown)
         scores, (path,) = recognizer._decoder.decode(*features_of(model, [recording]))
         step = recording.hop * model.emission.stride
         times = recording.first_frame + step * np.arange(scores.shape[1] + 1)
