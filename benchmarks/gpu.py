@@ -33,7 +33,7 @@ def part(title, name, device, seconds, *arguments):
 
 def stages(device, digits):
     """The parts of one stage run side by side. A part that is timed has the card to itself."""
-    counting = [part("Arcs, launches and waits", "counts", "cpu", 220)]
+    counting = [part("Launches and waits", "counts", "cpu", 220)]
     if device is None:
         return [counting]
     tests = ["-m", "pytest", "-m", "gpu", "-q", "--tb=short", "--numprocesses", "4"]

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import itertools
 import logging
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import time
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -24,12 +26,11 @@ from hybrid.graph.compiler import Compiler
 from hybrid.language.grammar import transcript, word_loop
 from hybrid.language.lexicon import Lexicon, cmudict
 from hybrid.recognition.recognizer import Recognizer
-from hybrid.search.gpu.layout import lay_out
-from hybrid.search.problem import pose
 from hybrid.settings import Settings
 from hybrid.training.loop import Files, execute
 from hybrid.training.new_run import Extras, new_run
 from hybrid.training.stages import backprop
+from hybrid.training.stages.lesson import sized_to_device
 from hybrid.training.stages.optimizer import ROTATE_EVERY, Optimizer
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -62,58 +63,70 @@ def graphs():
     return found, max(model.emission.count, english.emission.count)
 
 
-def count_arcs(named, columns):
-    print("| Graph | States | Arcs | Visited / existing |\n| --- | --- | --- | --- |")
-    for name, graph in named.items():
-        visited = len(lay_out(pose(torch.zeros(1, 1, columns), graph, None).packed).sources)
-        sizes = f"{graph.num_states:,} | {graph.num_arcs:,}"
-        print(f"| {name} | {sizes} | {visited / graph.num_arcs:.2f} |")
+def made_up_corpus(hours):
+    """Single digits; or sentences of invented words, whose contexts fill many tied states."""
+    rng = np.random.default_rng(0)
+    phones = sorted(set(" ".join(synthetic.DIGITS.values()).split()))
+    names = map("".join, itertools.product("abcdefgh", repeat=3))
+    said = {name: " ".join(rng.choice(phones, 4)) for name in names} if hours else synthetic.DIGITS
+    rows = []
+    for voice in range(80):
+        words = rng.choice(list(said), 24 if hours else 1)
+        speech = synthetic.speak([said[word] for word in words], voice)
+        rows.append(((speech.samples, synthetic.RATE), " ".join(words)))
+    lexicon = Lexicon({word: [tuple(own.split())] for word, own in said.items()})
+    return hybrid.read_corpus(rows), Extras(lexicon if hours else None)
 
 
 def ready_to_train(device, emission, hours):
     """A run with the default design for that much speech, as its network's updates begin."""
-    rng, digits = np.random.default_rng(0), list(synthetic.DIGITS)
-    sentences = [rng.choice(digits, 12 if hours else 1) for _ in range(80)]
-    rows = []
-    for voice, words in enumerate(sentences):
-        speech = synthetic.speak([synthetic.DIGITS[word] for word in words], voice)
-        rows.append(((speech.samples, synthetic.RATE), " ".join(words)))
     changes = EMISSIONS[emission].suited_settings(Settings(), hours, ())
     changes |= {"emission": emission, "training.iterations": 1, "training.held_out": 0}
-    changes |= {"training.rounds": 1, "training.epochs": 10_000, "units.frames_per_tied_state": 20}
-    lexicon = Lexicon({word: [tuple(own.split())] for word, own in synthetic.DIGITS.items()})
-    extras = Extras(lexicon if hours else None)
-    run, steps = new_run(hybrid.read_corpus(rows), changes, device, extras)
+    changes |= {"features.bands": 40, "units.frames_per_tied_state": 10} if hours else {}
+    settings = Settings().updated(changes)
+    changes |= sized_to_device(settings, round(360_000 * hours), device)
+    changes |= {"training.rounds": 1, "training.epochs": 100_000}
+    utterances, extras = made_up_corpus(hours)
+    run, steps = new_run(utterances, changes, device, extras)
     first = [getattr(step.act, "func", None) for step in steps].index(backprop._train)
     execute(run, steps[:first], Files())
     return run, partial(backprop._train, run, steps[first].act.keywords["lesson"])
 
 
 def count_launches(title, emission, hours):
-    """Over some updates between two logs."""
-    counted, step = {}, Optimizer.step
+    """Over eight updates between two rotations, whose shapes have all been met."""
+    counted, step = [], Optimizer.step
 
     def counting(optimizer, steps, rate):
         step(optimizer, steps, rate)
-        counted[steps] = np.array([stand_in.launches.total(), stand_in.waits.total()])
+        launches = stand_in.launches
+        counted.append([launches.total(), launches["replay"], stand_in.waits.total()])
 
-    first, last = ROTATE_EVERY + 1, ROTATE_EVERY + 9
-    Optimizer.step = counting
-    with stand_in.stand_in() as device, warnings.catch_warnings(action="ignore"), torch.no_grad():
+    first = ROTATE_EVERY + 1
+    with (
+        stand_in.stand_in() as device,
+        stand_in.with_cuda_graphs(),
+        mock.patch.object(Optimizer, "step", counting),
+        mock.patch.object(backprop, "SLICE_UPDATES", 2),
+        mock.patch.object(Compiler, "compile", autospec=True, side_effect=Compiler.compile) as made,
+        torch.no_grad(),
+    ):
         _, train = ready_to_train(device, emission, hours)
-        train(range(first - 1, last))
-    Optimizer.step = step
-    launches, waits = (counted[last] - counted[first]) / (last - first)
-    print(f"| {title} | {launches:.0f} | {waits:.1f} |")
+        made.reset_mock()
+        train(range(first, first + 1))
+    counts = np.array(counted)
+    launches, replays, _ = (counts[8:] - counts[:-8]).min(0) / 8
+    waits = counts[-1, 2] - counts[0, 2]
+    print(f"| {title} | {replays:.1f} | {launches - replays:.0f} | {waits} | {made.call_count} |")
 
 
 def counts(device):
-    """The stand-in cannot run Triton, so its waits include the copies of an LF-MMI search."""
-    count_arcs(*graphs())
-    print("\n| An update of | Launches | Waits |\n| --- | --- | --- |")
-    count_launches("The small MLP", "mlp", 0)
-    count_launches("The large MLP", "mlp", LARGE_HOURS)
-    count_launches("The large TDNN", "tdnn", LARGE_HOURS)
+    warnings.simplefilter("ignore")
+    print("| An update of | Replays | Other launches | Waits | Graphs compiled |")
+    print("| --- | --- | --- | --- | --- |")
+    for size, hours in ("small", 0), ("large", LARGE_HOURS):
+        for emission in "mlp", "tdnn":
+            count_launches(f"The {size} {emission.upper()}", emission, hours)
 
 
 @contextlib.contextmanager
@@ -133,19 +146,26 @@ def watching_the_card(device):
 
 
 @torch.no_grad()
-def training(device, emission):
+def training(device, emission, timed_seconds=TIMED_SECONDS):
+    """All that training does between the ends of rounds is timed, capturing included."""
     run, train = ready_to_train(device, emission, LARGE_HOURS)
-    size = backprop.SLICE_UPDATES if device.type == "cuda" else 10
-    first = done = ROTATE_EVERY
-    train(range(first - 2, first))  # compiles
+
+    def train_on(updates):
+        done = int(run.optimizer.get("done", ROTATE_EVERY - 1))
+        train(range(done, done + updates))
+        return int(run.optimizer["done"]) - done
+
+    with mock.patch.object(backprop, "CAPTURED_SLICES", 1):
+        train_on(2)  # compiles
+    updates = 0
     with watching_the_card(device) as busy:
         started = time.perf_counter()
-        while (seconds := time.perf_counter() - started) < TIMED_SECONDS:
-            train(range(done, done + size))
-            done += size
+        while (seconds := time.perf_counter() - started) < float(timed_seconds):
+            updates += train_on(ROTATE_EVERY)
     batch, network = run.settings.training.batch_frames, run.model.emission
     print(f"{network.parameter_count():,} parameters, {network.count} states, batches of {batch:,}")
-    print(f"{(done - first) * batch / seconds:,.0f} frames a second")
+    print(f"{run.mmi.denominator.num_arcs:,} arcs in the denominator")
+    print(f"{updates * batch / seconds:,.0f} frames a second")
     if busy:
         print(f"the card was {np.mean(busy):.0f}% busy")
 
@@ -206,7 +226,7 @@ def search(device):
                 job()  # compiles
             own, *times = fastest(*jobs, seconds=0.3)
             ratios = (f"{who} {its / own:.1f}" for who, its in zip(others, times, strict=True))
-            print(f"| {name}, {function.__name__} | {1e3 * own:.1f} | {', '.join(ratios)} |")
+            print(f"| {name}, {function.__name__} | {1e3 * own:.2f} | {', '.join(ratios)} |")
 
 
 if __name__ == "__main__":

@@ -11,8 +11,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from hybrid.errors import HybridError, refuse
 from hybrid.files import read_text
 
-Count = Annotated[int, Field(ge=1, le=65536)]
-CountOrZero = Annotated[int, Field(ge=0, le=65536)]
+LARGEST_COUNT = 65536
+Count = Annotated[int, Field(ge=1, le=LARGEST_COUNT)]
+CountOrZero = Annotated[int, Field(ge=0, le=LARGEST_COUNT)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]

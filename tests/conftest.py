@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from support import QUICK, ROOT, SENTENCES, WORDS
+from support import QUICK, ROOT, SENTENCES, SMALL_TDNN, WORDS
 
 import hybrid
 from hybrid import cli, derived
@@ -96,11 +96,7 @@ def phones(phone_file):
 @pytest.fixture(scope="session")
 def tdnn_file(sentences):
     path = sentences.train.with_name("tdnn.safetensors")
-    settings = QUICK | {
-        "tdnn": {"layers": 2, "width": 48, "bottleneck": 16},
-        "training.batch_frames": 600,
-        "training.learning_rate": 0.01,
-    }
+    settings = QUICK | SMALL_TDNN | {"training.batch_frames": 600, "training.learning_rate": 0.01}
     hybrid.train(
         sentences.train, path, emission="tdnn", lexicon=sentences.lexicon, settings=settings
     )

@@ -1,18 +1,23 @@
 """A device that computes on the CPU, but refuses to be mixed with it, as a card does.
 
 Its tensors claim to be on "meta". It counts what would be launches on a card, and the times that
-the host would wait for one.
+the host would wait for one. It can record and replay work as a CUDA graph does.
 """
 
 import collections
 import contextlib
 import sys
+from unittest import mock
 
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+
+from hybrid.search import occupancy
+from hybrid.training import capture
+from hybrid.training.stages import backprop
 
 DEVICE, CPU = torch.device("meta"), torch.device("cpu")
 aten = torch.ops.aten
@@ -23,6 +28,7 @@ WAITING += (aten.masked_select, aten._linalg_eigh, aten._linalg_check_errors)
 FREE = (aten.empty, aten.new_empty, aten.empty_like, aten.empty_strided, aten._unsafe_view)
 SUBSCRIPTS, ARRAYS = (torch.Tensor.__getitem__, torch.Tensor.__setitem__), (list, np.ndarray)
 launches, waits = collections.Counter(), collections.Counter()
+_being_recorded = []
 
 
 class OnDevice(torch.Tensor):
@@ -68,6 +74,7 @@ def _run(function, arguments, options):
     tensors = [one for one in pytree.tree_leaves((arguments, options)) if torch.is_tensor(one)]
     reads_device = any(isinstance(one, OnDevice) for one in tensors)
     if not reads_device and target != DEVICE:
+        assert not (_being_recorded and torch.Tag.nondeterministic_seeded in function.tags)
         return function(*arguments, **options)
     strays = [one for one in tensors if not isinstance(one, OnDevice) and one.ndim]
     if kind in INDEXING and isinstance(arguments[0], OnDevice):  # a card takes the host's indices
@@ -79,9 +86,13 @@ def _run(function, arguments, options):
         raise RuntimeError(f"{function} expected all tensors to be on the same device")
     to_host = target == CPU or (kind is aten.copy_ and not isinstance(arguments[0], OnDevice))
     waits.update([kind] * (reads_device and (to_host or kind in WAITING)))
-    launches.update([kind] * (not function.is_view and kind not in FREE))
     inner, named = pytree.tree_map_only(OnDevice, lambda one: one.real_values, (arguments, options))
-    result = function(*inner, **(named | ({"device": CPU} if target else {})))
+    named |= {"device": CPU} if target else {}
+    result = function(*inner, **named)
+    if not (function.is_view or kind in FREE or torch.Tag.inplace_view in function.tags):
+        from_host = any(one.ndim and not isinstance(one, OnDevice) for one in tensors)
+        assert not (_being_recorded and from_host), f"{function} reads the host in a capture"
+        _launched(kind, lambda: function(*inner, **named), result)
     if to_host:
         return result
     result = pytree.tree_map_only(torch.Tensor, OnDevice, result)
@@ -90,6 +101,81 @@ def _run(function, arguments, options):
         if result is None
         else return_and_correct_aliasing(function, arguments, options, result)
     )
+
+
+def _launched(name, work, results):
+    launches.update([name])
+    for graph in _being_recorded:
+        graph.kernels.append((work, results))
+
+
+class _Graph:
+    """Recording did the work, so the first replay has none."""
+
+    def __init__(self):
+        self.kernels = []
+        self.replays = 0
+
+    @torch.no_grad()
+    def replay(self):
+        launches.update(["replay"])
+        self.replays += 1
+        for work, results in self.kernels if self.replays > 1 else ():
+            for old, new in zip(*map(pytree.tree_leaves, (results, work())), strict=True):
+                if old is not new and torch.is_tensor(old):
+                    old.copy_(new)
+
+
+@contextlib.contextmanager
+def _recording(device, sharing):
+    before = waits.copy()
+    _being_recorded.append(_Graph())
+    try:
+        yield _being_recorded[0]
+    finally:
+        _being_recorded.clear()
+    assert waits == before, f"a capture waits for {waits - before}"
+
+
+def _searched_on_card(scores, graphs, lengths, around_kernels=occupancy._on_card):
+    """All but the Triton kernels runs as on a card. The CPU's search gives their results."""
+    from hybrid.search.gpu import backend
+
+    with mock.patch.object(backend, "_launch") as launch:
+        found = around_kernels(scores, graphs, lengths)
+    launches["triton"] += launch.call_count
+    given = pytree.tree_map_only(OnDevice, lambda one: one.real_values, (scores, graphs, lengths))
+    results = found.total.real_values, found.occupancy.real_values
+
+    def work():
+        for old, new in zip(results, occupancy.occupancies(*given), strict=False):
+            old.copy_(new)
+
+    work()
+    for graph in _being_recorded:
+        graph.kernels.append((work, None))
+    return found
+
+
+@contextlib.contextmanager
+def with_cuda_graphs(replays=True):
+    """Training takes the path that it takes on a card; without `replays`, launch by launch."""
+
+    def stays_on(device):
+        return device == DEVICE
+
+    with (
+        mock.patch.object(capture, "recording", _recording),
+        mock.patch.object(occupancy, "_on_card", _searched_on_card),
+        mock.patch.object(occupancy, "stays_on", stays_on),
+        mock.patch.object(backprop, "stays_on", stays_on),
+        contextlib.nullcontext() if replays else without_replays(),
+    ):
+        yield
+
+
+def without_replays():
+    return mock.patch.object(capture._Replayed, "_recorded", return_value=None)
 
 
 class _Operations(TorchDispatchMode):

@@ -40,6 +40,11 @@ QUICK = {
     "network.hidden": [64],
     "discrete.codewords": 32,
 }
+SMALL_TDNN = {"tdnn": {"layers": 2, "width": 48, "bottleneck": 16}}
+SMALL_LATTICE_FREE = {
+    "network": {"stride": 3, "stream": 24, "filters": 4, "dropout": 0.1},
+    "training.criterion": "lf-mmi",
+}
 QUICK_FLAGS = [part for key, value in QUICK.items() for part in ("--set", f"{key}={value}")]
 
 

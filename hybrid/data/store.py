@@ -89,14 +89,17 @@ class Store:
         return view
 
     def stack(
-        self, numbers: Sequence[int], spans: Sequence[Sequence[int]] | None = None
+        self, numbers: Sequence[int], spans: Sequence[Sequence[int]] | None = None, width: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """The arrays, or a span of rows from each, as a batch [B, T, ...] with its lengths [B]."""
+        """The arrays, or a span of rows from each, as a batch [B, T, ...] with its lengths [B].
+
+        T is at least `width`.
+        """
         places = [self._places[number] for number in numbers]
         spans = [(0, place.shape[0]) for place in places] if spans is None else spans
         lengths = [stop - start for start, stop in spans]
         shape, dtype = places[0].shape, places[0].dtype
-        batch = np.zeros((len(numbers), max(lengths), *shape[1:]), dtype)
+        batch = np.zeros((len(numbers), max(width, *lengths), *shape[1:]), dtype)
         for row, place, (start, stop) in zip(batch, places, spans, strict=True):
             self._read(place, place.first + start, row[: stop - start])
         return torch.from_numpy(batch), torch.tensor(lengths)

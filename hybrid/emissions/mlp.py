@@ -49,6 +49,7 @@ LARGE_NETWORK = {
 
 class Mlp(Neural):
     rows_stand_alone = True
+    can_be_captured = True
     output_layer = "output"
     piece_frames = 250
 

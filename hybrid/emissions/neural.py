@@ -37,6 +37,7 @@ class Neural(Emission):
     scores_all_at_once = True
     # Whether a row's output needs only its own input, so that training can draw rows anywhere.
     rows_stand_alone: ClassVar[bool] = False
+    can_be_captured: ClassVar[bool] = False  # in a CUDA graph: its Python depends on shapes alone
     output_layer: ClassVar[str | None] = None  # the name of the layer with a row for each column
     piece_frames: ClassVar[int] = 1000  # training cuts longer utterances into pieces
     network: nn.Module

@@ -34,6 +34,7 @@ LARGE_NETWORK = {
 
 class Tdnn(Neural):
     output_layer = "output"
+    can_be_captured = True
     needs_pauses = True
     piece_frames = 350
     stride = STRIDE

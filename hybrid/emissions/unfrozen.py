@@ -42,6 +42,8 @@ class TopLayers(nn.Module):
 class Unfrozen(Tdnn):
     """Its layers are `encoder`, and then a TDNN's."""
 
+    can_be_captured = False
+
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
         self.network.encoder = TopLayers(settings.encoder)

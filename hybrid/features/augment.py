@@ -184,11 +184,13 @@ def _ripples(bands: int, spread: float, count: int, device: torch.device) -> Ten
 
 
 def _echo(power: Tensor, share: float) -> Tensor:
-    count = int(share * len(power) + torch.rand(()))
-    rooms = torch.randperm(len(power), device=power.device)[:count]
+    """Reverberation. The shapes do not depend on chance, which a CUDA graph could not follow."""
+    count = math.ceil(share * len(power))
+    rooms = torch.rand(len(power), device=power.device).topk(count).indices
     dry = power[rooms]
+    is_wet = _uniform(dry, 0, count) < share * len(power)
     decay = torch.exp(-1 / _uniform(dry, 1.5, 6.0))
-    tail = functional.pad(dry, (0, 0, 1, -1)) * decay * _uniform(dry, 0.02, 0.4)
+    tail = functional.pad(dry, (0, 0, 1, -1)) * (decay * _uniform(dry, 0.02, 0.4) * is_wet)
     for reach in 1, 2, 4, 8, 16:  # each pass doubles the length of the exponential tail
         tail[:, reach:].add_(tail[:, :-reach] * decay**reach)
     return power.index_add_(0, rooms, tail)

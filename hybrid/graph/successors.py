@@ -44,14 +44,8 @@ class Successors:
     @np.errstate(divide="ignore")
     def graph(self, log_transitions: np.ndarray) -> Graph:
         """Every sequence of columns. It may start and end anywhere, as a piece of speech does."""
-        states = self.units.state_of_column
-        junction, can_leave = len(states), (self.units.exit_moves[states] > 0) | self.units.open_end
-        leave = np.where(can_leave, log_transitions[self.units.exit_moves[states]], -np.inf)
-        enter = np.where(
-            self.units.entry_moves[states] > 0,
-            log_transitions[self.units.entry_moves[states]],
-            -np.inf,
-        )
+        junction = len(self.log_start)
+        leave, enter = self._ends(log_transitions)
         inner = np.nonzero(self._inner * self._moves)
         across = np.nonzero(self._across)
         every, hub = np.arange(junction), np.full(junction, junction)
@@ -65,8 +59,23 @@ class Successors:
         )
         sources = np.concatenate([inner[0], across[0], every, hub])
         targets = np.concatenate([inner[1], across[1], hub, every])
-        kept, start = weights > -np.inf, np.append(self._log_start, -np.inf)
+        kept, start = weights > -np.inf, np.append(self.log_start, -np.inf)
         return Graph(sources[kept], targets[kept], weights[kept], start, None, [*every, JUNCTION])
+
+    @np.errstate(divide="ignore")
+    def steps(self, log_transitions: np.ndarray) -> np.ndarray:
+        """[2, E, E] as `graph` weighs a step from column to column: in a unit, and to the next."""
+        leave, enter = self._ends(log_transitions)
+        inner = log_transitions[self._moves] + np.log(self._inner * (self._moves > 0))
+        across = np.log(self._across + self._unseen[:, None] * self._anywhere)
+        return np.stack([inner, leave[:, None] + across + enter], dtype=np.float32)
+
+    def _ends(self, log_transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[E] the weights of leaving a unit from each column, and of entering one there."""
+        states = self.units.state_of_column
+        exits, entries = self.units.exit_moves[states], self.units.entry_moves[states]
+        leave = np.where((exits > 0) | self.units.open_end, log_transitions[exits], -np.inf)
+        return leave, np.where(entries > 0, log_transitions[entries], -np.inf)
 
     @np.errstate(divide="ignore")
     def weighted(self, graph: Graph, crosses: np.ndarray) -> Graph:
@@ -81,11 +90,11 @@ class Successors:
         return altered(
             graph,
             log_weights=graph.log_weights + torch.from_numpy(weights),
-            log_start=graph.log_start + torch.from_numpy(self._log_start[columns]),
+            log_start=graph.log_start + torch.from_numpy(self.log_start[columns]),
         )
 
     @functools.cached_property
-    def _log_start(self) -> np.ndarray:
+    def log_start(self) -> np.ndarray:
         return np.log(self._start, dtype=float)
 
 

@@ -59,7 +59,11 @@ class Model:
     shipped_words: tuple[object, ...] = ()  # the lexicon and grammar, as the package ships them
 
     def changed(self, **parts: Any) -> "Model":
-        return dataclasses.replace(self, **parts)
+        other = dataclasses.replace(self, **parts)
+        if other.units is self.units and other.lexicon is self.lexicon:
+            names = {"compiler", "cached_transcript_graph"} & vars(self).keys()
+            vars(other).update({name: vars(self)[name] for name in names})
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in dataclasses.fields(self)}

@@ -65,15 +65,7 @@ def forward(scores: Tensor, graphs: Graphs, lengths: Any = None, backend: str = 
 
     Differentiable once in the scores and in the graphs' arc, start and final weights.
     """
-    return _total(pose(scores, graphs, lengths), scores, backend)
-
-
-def forward_of_finite(scores: Tensor, graphs: Graphs, lengths: Any) -> Tensor:
-    """`forward` without its check for NaN, for which the host would have to wait on a GPU."""
-    return _total(pose(scores, graphs, lengths)._replace(is_checked=True), scores, "auto")
-
-
-def _total(problem: Problem, scores: Tensor, backend: str) -> Tensor:
+    problem = pose(scores, graphs, lengths)
     weights = [w for g in problem.graphs for w in (g.log_weights, g.log_start, g.log_final)]
     needs_gradient = any(getattr(part, "requires_grad", False) for part in (scores, *weights))
     if needs_gradient and torch.is_grad_enabled():

@@ -64,7 +64,6 @@ class Problem(NamedTuple):
     most_states: int
     most_arcs: int
     wants_counts: bool = True  # if not, a back end may leave the arcs' counts at zero
-    is_checked: bool = False  # whether the scores are known to hold no NaN or +inf
 
 
 def pose(scores: Any, graphs: Graph | Sequence[Graph], lengths: Any) -> Problem:
@@ -105,10 +104,10 @@ def block_frames(frames: int, cells_per_frame: int) -> int:
 
 
 def check_scores(problem: Problem) -> None:
-    if not problem.is_checked:
-        scores = problem.scores
-        inside = np.arange(scores.shape[1]) < problem.lengths[:, None]
-        refuse_unusable((inside & ~(scores < torch.inf).all(2).numpy(force=True)).any(1))
+    if problem.scores.numel():
+        peaks = problem.scores.amax(2).numpy(force=True)
+        inside = np.arange(peaks.shape[1]) < problem.lengths[:, None]
+        refuse_unusable((inside & ~(peaks < np.inf)).any(1))
 
 
 def refuse_unusable(unusable: np.ndarray) -> None:

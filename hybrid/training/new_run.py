@@ -26,6 +26,7 @@ from hybrid.models.model import Model, Sentences
 from hybrid.progress import log, some_of
 from hybrid.recognition.configure import lexicon_for, read_grammar, with_guesses
 from hybrid.recognition.decoder import check_decoding
+from hybrid.search.occupancy import stays_on
 from hybrid.settings import Settings, chosen
 from hybrid.training import long_recordings
 from hybrid.training.corpus import cutting, inventory
@@ -35,7 +36,7 @@ from hybrid.training.corpus.reading import Outline, Reading
 from hybrid.training.corpus.usual_voice import learn_voice
 from hybrid.training.plan import Course, before_projection, plan_training
 from hybrid.training.run import Loss, OptimizerFactory, Run, Step
-from hybrid.training.stages.lesson import Lesson, check_own_parts, updates_in_round
+from hybrid.training.stages.lesson import Lesson, check_own_parts, sized_to_device, updates_in_round
 from hybrid.training.stages.summaries import NARROWEST_SHARE
 
 STARTER_FRAMES = 150_000
@@ -87,6 +88,7 @@ def new_run(
     parent: Model | None = None,
 ) -> tuple[Run, list[Step]]:
     """A network with a `parent` keeps that one's front end and lower layers."""
+    stays_on(device)  # a card that cannot search says so now
     changes = _with_encoder(changes)
     settings, code = Settings().updated(changes), extras.code
     utterances = inventory.as_said(utterances, extras.lexicon)
@@ -141,8 +143,12 @@ def new_run(
 
     lesson = None
     if kind.learning is Learning.BACKPROP:
+        frames = data.frames_in(data.items)
+        sized = sized_to_device(settings, frames, device)
+        if not (sized.keys() & wanted.keys() or extras.optimizer or parent):
+            settings = settings.updated(sized)
         training = settings.training
-        updates = updates_in_round(settings, data.frames_in(data.items), trial.stride)
+        updates = updates_in_round(settings, frames, trial.stride)
         sounds = sounds_for(front_ends[1], settings, extras.noise)
         rate, frozen = training.learning_rate, tuple[str, ...]()
         if parent:

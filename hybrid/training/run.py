@@ -43,6 +43,7 @@ class Run:
     alignments: dict[int, Alignment] = field(default_factory=dict)
     optimizer: dict[str, Tensor] = field(default_factory=dict)
     targets: Store | None = None  # a network's; made again whenever a round ends
+    mmi: Any = None  # likewise, its sequence criterion
 
     def graph(self, number: int) -> Compiled:
         return self.model.cached_transcript_graph(self.data.items[number].words)

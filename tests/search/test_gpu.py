@@ -16,7 +16,8 @@ from hybrid.graph.compiler import Compiler
 from hybrid.graph.units import SILENCE, Units
 from hybrid.language.grammar import transcript, word_loop
 from hybrid.language.lexicon import Lexicon
-from hybrid.search import backends
+from hybrid.search import backends, occupancy
+from hybrid.search.chains import Chains
 from hybrid.search.gpu.layout import lay_out, with_reversals
 from hybrid.search.problem import pose
 
@@ -46,12 +47,13 @@ def assert_equals_numba(scores, graphs, lengths=None):
         assert_close(ours, exact, atol=1e-5, rtol=1e-6, check_dtype=False, check_device=False)
 
 
+@pytest.mark.gpu
 def test_a_loop_of_two_thousand_words_equals_numba():
     graph = compiled(word_loop(NUMBERS))
     weights = graph.log_weights + noise(graph.num_arcs)  # so that no two paths tie
     parts = graph.log_start, graph.log_final, graph.emission_ids
     assert graph.num_states > 10_000
-    assert_equals_numba(3 * noise(1, 4, 21), Graph(graph.sources, graph.targets, weights, *parts))
+    assert_equals_numba(3 * noise(2, 40, 21), Graph(graph.sources, graph.targets, weights, *parts))
 
 
 def sparse_graph(states):
@@ -65,7 +67,11 @@ def sparse_graph(states):
 
 @pytest.mark.parametrize(
     ("states", "frames"),
-    [(33, 4), *(pytest.param(size, 60, marks=pytest.mark.gpu) for size in (33, 1025, 40_000))],
+    [
+        (33, 4),
+        (1025, 2),
+        *(pytest.param(size, 60, marks=pytest.mark.gpu) for size in (33, 1025, 40_000)),
+    ],
 )
 def test_values_and_gradients_past_one_warp_and_one_block(states, frames):
     graph, lengths = sparse_graph(states), [frames, frames // 2, 1]
@@ -90,6 +96,25 @@ def test_without_a_c_compiler_a_card_s_search_says_so_and_goes_on(monkeypatch):
     assert chosen is backends.cpu_backend
 
 
+@pytest.mark.parametrize(
+    ("states", "frames"),
+    [(6, 4), *(pytest.param(n, 60, marks=pytest.mark.gpu) for n in (128, 1100))],
+)
+def test_chains_that_the_card_lays_out_equal_numba(states, frames):
+    places = torch.arange(states)
+    is_state = places < torch.tensor([[states], [states - 2]])
+    sources = places - torch.arange(-1, 4)[:, None]
+    exists = (sources >= 0) & (sources < is_state.sum(1)[:, None, None]) & is_state[:, None]
+    weights, ends = noise(2, 7, states).split([5, 2], 1)
+    start, final = ends.masked_fill(~is_state[:, None], -torch.inf).unbind(1)
+    tensors = torch.where(is_state, places % 5, -1), weights.masked_fill(~exists, -torch.inf)
+    scores, lengths = noise(2, frames, 5), torch.tensor([frames - 1, frames])
+    exact = occupancy.occupancies(scores, Chains(*tensors, start, final, -1), lengths)
+    chains = Chains(*(one.to(DEVICE) for one in (*tensors, start, final)), -1)
+    ours = occupancy._on_card(scores.to(DEVICE), chains, lengths.to(DEVICE))
+    assert_close(ours[:2], exact[:2], atol=1e-5, rtol=1e-5, check_device=False)
+
+
 def test_states_and_junctions_with_many_arcs_in_a_batch_of_graphs():
     rng = np.random.default_rng(0)
     graphs = [random_graph(rng, states, 5, 0.9, junctions=2) for states in (40, 3)]
@@ -112,10 +137,10 @@ def test_float32_stays_exact_far_under_the_peak_of_a_long_utterance():
     ],
     ids=["loop", "alignment", "irregular"],
 )
-def test_at_most_twice_the_arcs_are_visited(make):
+def test_each_arc_is_visited_once_and_little_else(make):
     graph = make()
     layout = lay_out(with_reversals(pose(torch.zeros(1, 1, 21), graph, None).packed))
-    assert 2 * graph.num_arcs <= len(layout.sources) <= 2 * 2 * graph.num_arcs
+    assert 2 * graph.num_arcs <= len(layout.sources) <= 1.2 * 2 * graph.num_arcs
     assert sorted(layout.arcs[layout.arcs >= 0]) == list(range(2 * graph.num_arcs))
 
 
@@ -133,10 +158,10 @@ def test_a_graph_is_laid_out_once_and_its_new_weights_are_noticed(monkeypatch):
 def test_a_batch_that_fills_the_card_is_split(monkeypatch):
     from hybrid.search.gpu import backend
 
-    def run(problem, run=backend._run, **options):
-        if len(problem.scores) > 2:
+    def run(batch, run=backend._run, **options):
+        if len(batch.scores) > 2:
             raise torch.OutOfMemoryError
-        return run(problem, **options)
+        return run(batch, **options)
 
     monkeypatch.setattr(backend, "_run", run)
     assert_equals_numba(noise(3, 3, 2), left_to_right(2), [3, 2, 3])
@@ -177,7 +202,7 @@ def test_kernels_compile_for_real_cards(tmp_path):
     for kernel, arguments, constants in launches:
         for capability, block in (75, 256), (80, 32), (90, 1024):
             types = [names[value.dtype] if torch.is_tensor(value) else "i32" for value in arguments]
-            fixed = {name: block if name == "BLOCK" else value for name, value in constants.items()}
+            fixed = constants | {"BLOCK": block} | ({"UNROLL": 4} if "UNROLL" in constants else {})
             signature = dict(zip(kernel.arg_names, types + ["constexpr"] * len(fixed), strict=True))
             built = triton.compile(
                 triton.compiler.ASTSource(kernel, signature, fixed),
@@ -187,8 +212,8 @@ def test_kernels_compile_for_real_cards(tmp_path):
             ptx = built.asm["ptx"]
             assert built.asm["cubin"] and f".target sm_{capability}" in ptx
             assert "ld.global.nc" not in ptx  # such a load may not see the program's own stores
-            if "BEST" in fixed:
+            if "KEEP" in fixed:
                 assert ".f64" not in ptx and ("bar.sync" in ptx or "barrier" in ptx)
     print(len(launches), len({kernel for kernel, _, _ in launches}))
     """
-    assert output(start(code, TRITON_CACHE_DIR=str(tmp_path))) == "5 4"
+    assert output(start(code, TRITON_CACHE_DIR=str(tmp_path))) == "6 4"

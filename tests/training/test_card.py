@@ -2,17 +2,17 @@
 
 import pytest
 import torch
-from support import QUICK, say
+from stand_in import without_replays
+from support import QUICK, SMALL_LATTICE_FREE, SMALL_TDNN, say
 from torch.testing import assert_close
 
 import hybrid
 from hybrid import Recognizer
 from hybrid.emissions import EMISSIONS
-from hybrid.training import distributed
+from hybrid.training import capture, distributed
 from hybrid.training.stages import backprop
 
 pytestmark = pytest.mark.gpu
-SMALL_TDNN = {"tdnn": {"layers": 2, "width": 48, "bottleneck": 16}}
 
 
 def assert_hear_alike(first, second):
@@ -50,6 +50,54 @@ def test_lattice_free_mmi(sentences):
     assert hybrid.evaluate(model, sentences.test).wer < 0.15
 
 
+@pytest.mark.parametrize("changes", [{}, SMALL_LATTICE_FREE, SMALL_TDNN | {"emission": "tdnn"}])
+def test_replayed_updates_equal_those_that_are_launched(changes, sentences):
+    """With plain Adam in float32, where the card's order of adding changes little."""
+    settings = QUICK | changes | {"training.optimizer": "adamw", "training.mixed_precision": False}
+    settings |= {"training.rounds": 1, "training.epochs": 2, "training.learning_rate": 1e-3}
+
+    def scores():
+        options = {"lexicon": sentences.lexicon, "settings": settings, "device": "cuda"}
+        return hybrid.train(sentences.train, **options).scores(say("six").samples, 8000)
+
+    replayed = scores()
+    with without_replays():
+        assert_close(replayed, scores(), atol=0.02, rtol=0)
+
+
+def test_a_full_card_halves_the_batch_and_goes_on(sentences, monkeypatch):
+    kind, sizes = EMISSIONS["mlp"], set()
+
+    def greedy(self, network, inputs, chosen, logits=kind.logits):
+        if len(chosen) > 150:
+            torch.empty(2**42, device="cuda")
+        sizes.add(len(chosen))
+        return logits(self, network, inputs, chosen)
+
+    monkeypatch.setattr(kind, "logits", greedy)
+    settings = QUICK | SMALL_LATTICE_FREE | {"training.batch_frames": 900, "training.epochs": 40}
+    model = hybrid.train(sentences.train, lexicon=sentences.lexicon, settings=settings)
+    assert hybrid.evaluate(model, sentences.test).wer < 0.3
+    assert 0 < max(sizes) <= 150
+
+
+def test_work_whose_graph_finds_no_room_is_launched_instead():
+    def doubled(values):
+        twice = 2 * values
+        if torch.cuda.is_current_stream_capturing():
+            torch.empty(2**42, device="cuda")
+        return twice
+
+    with capture.capturing(torch.device("cuda"), True) as replayed:
+        function = replayed(doubled)
+        assert [function(torch.full([1], n, device="cuda")).item() for n in range(3)] == [0, 2, 4]
+
+
+def test_finetuning(model_file, words):
+    model = hybrid.finetune(Recognizer.load(model_file("mlp"), "cuda"), words.train)
+    assert hybrid.evaluate(model, words.test).errors <= 1
+
+
 def test_a_resumed_run_meets_the_same_batches(words, tmp_path, monkeypatch):
     """A card adds in no fixed order, so the losses agree closely and not to the bit."""
     options = {"settings": QUICK | {"training.save_seconds": 0}, "device": "cuda"}
@@ -73,7 +121,7 @@ def test_a_caller_s_group_with_nccl_alone(words):
     store = torch.distributed.HashStore()
     torch.distributed.init_process_group("nccl", store=store, rank=0, world_size=1)
     try:
-        model = hybrid.train(words.train, emission="gmm", settings=QUICK, device="cuda")
+        model = hybrid.train(words.train, settings=QUICK, device="cuda")
     finally:
         distributed.leave()
     assert hybrid.evaluate(model, words.test).errors <= 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import stand_in
 import torch
-from support import QUICK, WORDS, rows_of, say, write
+from support import QUICK, SMALL_LATTICE_FREE, WORDS, rows_of, say, write
 
 import hybrid
 from hybrid import HybridError, tensors
@@ -137,7 +137,23 @@ def test_batches_that_are_prepared_ahead_give_the_same_model(monkeypatch):
     rows, ahead = rows_of(WORDS, range(2)), examples.prepared_ahead
     in_turn = hybrid.train(rows, settings=BRIEF, device="cpu").network.state_dict()
     monkeypatch.setattr(
-        examples, "prepared_ahead", lambda groups, plan, _: ahead(groups, plan, stand_in.DEVICE)
+        examples, "prepared_ahead", lambda *given: ahead(*given[:-1], stand_in.DEVICE)
     )
     threaded = hybrid.train(rows, settings=BRIEF, device="cpu").network.state_dict()
     torch.testing.assert_close(threaded, in_turn, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("changes", [{}, SMALL_LATTICE_FREE, {"emission": "tdnn"}])
+def test_a_replayed_update_is_the_update(device, changes, words):
+    """The stand-in also refuses a wait, a copy from the host or a draw on it within a capture."""
+    rows = rows_of(["one two", "six nine"], range(2))
+    settings = BRIEF | changes | {"training.rounds": 1, "training.epochs": 5}
+
+    def weights(replays):
+        with stand_in.with_cuda_graphs(replays):
+            model = hybrid.train(rows, lexicon=words.lexicon, settings=settings, device=device)
+        return {name: one.cpu() for name, one in model.network.state_dict().items()}
+
+    before = stand_in.launches["replay"]
+    torch.testing.assert_close(weights(replays=True), weights(replays=False))
+    assert stand_in.launches["replay"] > before + 12

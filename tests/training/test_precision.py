@@ -6,7 +6,7 @@ from support import QUICK
 
 import hybrid
 from hybrid.tensors import bfloat16_pays
-from hybrid.training.stages import backprop
+from hybrid.training.stages import updates
 from hybrid.training.stages.optimizer import Optimizer
 
 
@@ -33,7 +33,7 @@ def test_soap_solves_correlated_least_squares(products):
 
 def test_a_network_learns_in_it_unless_the_setting_forbids(words, model_file, monkeypatch):
     plain = hybrid.Recognizer.load(model_file("mlp"), "cpu").network.output.weight
-    monkeypatch.setattr(backprop, "bfloat16_pays", lambda *_: True)
+    monkeypatch.setattr(updates, "bfloat16_pays", lambda *_: True)
     for mixed in False, True:
         settings = QUICK | {"training.mixed_precision": mixed}
         model = hybrid.train(words.train, settings=settings, device="cpu")

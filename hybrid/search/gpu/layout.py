@@ -1,7 +1,8 @@
 """Graphs as tiles of arcs, in the order in which a kernel works through a frame.
 
 A *lane* sums the arcs into one *node*. A state with many arcs is fed by extra nodes that sum a few
-each, so no lane is long. Lanes with about as many arcs share a *tile*, so little is padding. The
+each, so no lane is long. A *tile* is the lanes that run together, longest first. In its k-th
+*round*, those that have a k-th arc take it, so nothing is padded (jagged diagonal storage). The
 tiles into emitting states come first, then those into junctions; each reads only what earlier
 tiles or the previous frame wrote.
 """
@@ -10,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid.arrays import ranges, run_starts
+from hybrid.arrays import bounds_of, ranges, run_starts
 from hybrid.search.problem import Packed
 
 FAN_IN = 16  # the most arcs of a lane
 LEAST_LANES, MOST_LANES = 32, 1024
-NO_WEIGHT, NO_ARC = -1, -2  # in place of an arc's number: from an extra node, and padding
+NO_WEIGHT = -1  # in place of the number of an arc from an extra node
 
 
 class Layout(NamedTuple):
@@ -24,7 +25,9 @@ class Layout(NamedTuple):
     width: int
     block: int  # the most lanes of a tile
     tile_bounds: np.ndarray  # [G + 1]
-    tiles: np.ndarray  # [tiles, 4] the first lane, the lanes, the arcs of each, the first slot
+    lane_bounds: np.ndarray  # [tiles + 1]
+    round_bounds: np.ndarray  # [tiles + 1]
+    slot_bounds: np.ndarray  # [rounds + 1]
     nodes: np.ndarray  # [lanes] each one's cell
     states: np.ndarray  # [lanes] its place among the packed states, or -1 for an extra node
     sources: np.ndarray  # [slots] a cell of the previous row; or plus `width`, of this one
@@ -56,36 +59,43 @@ def with_reversals(packed: Packed) -> Packed:
     )
 
 
+def block_for(lanes: int) -> int:
+    """The power of two that holds them all, within the limits."""
+    return min(max(1 << (lanes - 1).bit_length(), LEAST_LANES), MOST_LANES)
+
+
 def lay_out(packed: Packed) -> Layout:
-    sizes = np.diff(packed.state_bounds)
     arcs, owners, levels = _in_levels(packed)
-    by_graph = owners.argsort(kind="stable")
-    cells = np.empty_like(owners)
-    cells[by_graph] = np.arange(len(owners)) - owners[by_graph].searchsorted(owners[by_graph])
-    width, degrees = int(cells.max()) + 1, np.bincount(arcs.targets, minlength=len(owners))
-    block = int(np.clip(2 ** int(np.log2(sizes.max())), LEAST_LANES, MOST_LANES))
+    cells = _ranks(owners)
+    width = int(cells.max()) + 1
+    block = block_for(width)
 
-    # Within a class the longest lane has under twice the arcs of the shortest.
-    classes = np.ceil(np.log2(degrees + 0.25 * (degrees == 0))).astype(int)
+    degrees = np.bincount(arcs.targets, minlength=len(owners))
     lanes = np.lexsort((-degrees, levels, owners))
-    groups = run_starts(owners[lanes], levels[lanes], classes[lanes])
+    groups = run_starts(owners[lanes], levels[lanes])
     _, ranks = ranges(np.zeros_like(groups), np.diff(groups, append=len(lanes)))
-    firsts = np.flatnonzero(ranks % block == 0)
-    counts, depths = np.diff(firsts, append=len(lanes)), degrees[lanes[firsts]]
-    slot_bounds = np.append(0, (counts * depths).cumsum())
+    opens_tile = ranks % block == 0
+    longest = lanes[opens_tile]
+    round_bounds = np.append(0, degrees[longest].cumsum())
 
-    tile_of, first_slot = np.empty_like(lanes), np.empty_like(lanes)
-    tile_of[lanes], first_slot[lanes] = ranges(slot_bounds[:-1], counts)
-    slots = first_slot[arcs.targets] + _ranks(arcs.targets) * counts[tile_of[arcs.targets]]
-    sources, numbers = np.zeros(slot_bounds[-1], int), np.full(slot_bounds[-1], NO_ARC)
-    sources[slots], numbers[slots] = cells[arcs.sources] + width * arcs.in_same_row, arcs.numbers
+    first_round, place = np.empty((2, len(lanes)), np.int64)
+    first_round[lanes] = round_bounds[opens_tile.cumsum() - 1]
+    place[lanes] = ranks % block
+    rounds = first_round[arcs.targets] + _ranks(arcs.targets)
+    slot_bounds = bounds_of(rounds, round_bounds[-1])
+    slots = slot_bounds[rounds] + place[arcs.targets]
+    sources, numbers = np.empty((2, len(slots)), np.int64)
+    sources[slots] = cells[arcs.sources] + width * arcs.in_same_row
+    numbers[slots] = arcs.numbers
     return Layout(
         width,
         block,
-        owners[lanes[firsts]].searchsorted(np.arange(len(sizes) + 1)),
-        np.column_stack([firsts, counts, depths, slot_bounds[:-1]]),
+        bounds_of(owners[longest], len(packed.state_bounds) - 1),
+        np.append(np.flatnonzero(opens_tile), len(lanes)),
+        round_bounds,
+        slot_bounds,
         cells[lanes],
-        np.where(lanes < sizes.sum(), lanes, -1),
+        np.where(lanes < packed.state_bounds[-1], lanes, -1),
         sources,
         numbers,
     )

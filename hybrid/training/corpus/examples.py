@@ -3,22 +3,29 @@
 All that depends on labels or lengths is worked out on the host, so the device is never asked.
 """
 
+import collections
 import contextlib
-import queue
-import threading
+import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
+from torch.utils import _pytree as pytree
 
 from hybrid.data.store import Store
 from hybrid.emissions.neural import Neural
 from hybrid.features.augment import PAUSE, Retimed, augmented, augmented_rows, retime
 from hybrid.features.frontend import REACH_FRAMES, FrontEnd
+from hybrid.graph.graph import Graph
 from hybrid.models.model import Model
+from hybrid.search.chains import Chains
 from hybrid.settings import Augment
 from hybrid.tensors import inside, pinned, send, take
+from hybrid.training.capture import Replayer, rounded_up
 from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.pieces import Group
 
@@ -26,132 +33,192 @@ from hybrid.training.corpus.pieces import Group
 # of augmenting one group, and take half of its rows between them.
 DRAWS, SPREAD = 8, 16
 CUT_MARGIN = 8  # frames beside a cut, whose windows lack their true neighbours
-AHEAD = 4  # groups prepared for a GPU
+WORKERS, AHEAD = 2, 8  # the threads that prepare groups for a GPU, and how many they keep ready
+Numerators = Chains | list[Graph]
+Tree = TypeVar("Tree")
 
 
-class Planned(NamedTuple):
-    """One group on the host. Its chosen rows feed `draws` updates, one after the other."""
+class Speech(NamedTuple):
+    """B pieces, before they are augmented."""
 
-    group: Group
     frames: Tensor  # [B, T, R] raw if `trust` is None, and otherwise normalised
     retimed: Retimed
     trust: Tensor | None  # [B]
+
+
+class Targets(NamedTuple):
+    """For N rows. Unless they are scattered, the pieces' own come first, and then any repeats."""
+
     chosen: Tensor  # [N] rows of the flattened batch
     columns: Tensor  # [N, K] the likeliest first
     shares: Tensor  # [N, K] summing to 1
-    draws: int
-    extra: Any  # whatever the loss needs besides
+    rows: Tensor | None = None  # [B] each piece's; None if the rows are scattered
+    width: int = 0  # the rows of a piece in the flattened batch
+    numerators: Numerators | None = None  # for a sequence criterion
+
+
+class Planned(NamedTuple):
+    """One group on the host. Scattered rows feed DRAWS updates, one after the other."""
+
+    speech: Speech
+    targets: Targets
 
 
 class Examples(NamedTuple):
-    """For one update. The tensors are on the device."""
+    """For one update, on the device."""
 
-    planned: Planned
     inputs: Tensor  # the network's
-    chosen: Tensor
-    columns: Tensor
-    shares: Tensor
+    targets: Targets
 
 
 class Source(NamedTuple):
-    """`targets` has [T, 2 K] for each utterance: K columns, then their shares."""
-
     model: Model
     data: Dataset
-    targets: Store
+    targets: Store  # [T, 2 K] for each utterance: K columns, then their shares
     augment: Augment
     sounds: Tensor
-    draws: torch.Generator  # for planning alone, which may run ahead of the updates
+    rows_wanted: int  # in an update
+    keep: Tensor | None  # to scatter the rows: [E] the chance that one with each label is drawn
+    numerators: Callable[[Group, Retimed], Numerators] | None
+    has_fixed_shapes: bool  # so that a few CUDA graphs serve all batches
 
 
-def plan_group(source: Source, group: Group, rows_wanted: int, keep: Tensor | None) -> Planned:
-    """With `keep` [E], the chance that a row with each label is drawn, the rows are scattered."""
-    model, spans = source.model, group.spans.tolist()
-    stride, silence = model.emission.stride, model.units.silence_column
-    is_raw = source.augment.enabled and group.whole.all() and model.front_end.normalizes_cheaply
+def plan_group(source: Source, group: Group, seed: int) -> Planned:
+    """Each group has a seed of its own, so that any thread may plan it."""
+    draws = torch.Generator().manual_seed(seed)
+    if source.has_fixed_shapes:  # the pieces that come twice are augmented in two ways
+        again = np.arange(rounded_up(len(group.numbers), 8)) % len(group.numbers)
+        group = Group([group.numbers[n] for n in again], group.spans[again], group.whole[again])
+    speech = _speech(source, group, draws)
+    return Planned(speech, _targets(source, group, speech.retimed, draws))
+
+
+def _speech(source: Source, group: Group, draws: torch.Generator) -> Speech:
+    front_end = source.model.front_end
+    is_raw = source.augment.enabled and group.whole.all() and front_end.normalizes_cheaply
     store = source.data.raw if is_raw else source.data.normalized
-    frames, lengths = store(model.front_end).stack(group.numbers, spans)
-    whole = torch.from_numpy(group.whole)
-    retimed = retime(
-        source.augment, lengths, whole.expand(2, -1), silence is not None, source.draws
-    )
+    fixed = rounded_up if source.has_fixed_shapes else int
+    longest = int(np.diff(group.spans).max())
+    frames, lengths = store(front_end).stack(group.numbers, group.spans.tolist(), fixed(longest))
+    may_pad = torch.from_numpy(group.whole).expand(2, -1)
+    has_silence = source.model.units.silence_column is not None
+    retimed = retime(source.augment, lengths, may_pad, has_silence, draws)
+    spare = fixed(retimed.times.shape[1]) - retimed.times.shape[1]
+    retimed = retimed._replace(times=functional.pad(retimed.times, (0, spare), value=PAUSE))
+    trusts = (_trust(source.data, number, front_end) for number in group.numbers)
+    return Speech(frames, retimed, None if is_raw else torch.tensor(list(trusts)))
+
+
+def _targets(source: Source, group: Group, retimed: Retimed, draws: torch.Generator) -> Targets:
+    emission, silence = source.model.emission, source.model.units.silence_column
+    width, rows = emission.rows(retimed.times.shape[1]), emission.rows(retimed.lengths)
     # A row's label is that of its middle frame.
-    middles = torch.arange(model.emission.rows(retimed.times.shape[1]))[None] * stride + stride // 2
+    middles = torch.arange(width)[None] * emission.stride + emission.stride // 2
     times = take(retimed.times, middles, retimed.lengths)
-    targets = take(source.targets.stack(group.numbers, spans)[0], times, lengths)
-    columns, shares = targets.flatten(0, 1).chunk(2, 1)
+    table, lengths = source.targets.stack(group.numbers, group.spans.tolist())
+    columns, shares = take(table, times, lengths).flatten(0, 1).chunk(2, 1)
     columns = torch.where(times.reshape(-1, 1) == PAUSE, silence or 0, columns.long())
-    valid = inside(model.emission.rows(retimed.lengths), middles.shape[1])
-    if keep is None:
-        chosen = valid.flatten().nonzero()[:, 0]
-    else:
+    valid = inside(rows, width)
+    if source.keep is not None:
         clear = (middles >= CUT_MARGIN) & (middles < retimed.lengths[:, None] - CUT_MARGIN)
+        clear |= torch.from_numpy(group.whole)[:, None]
         # Other sounds have silence's label, but they are neither easy nor plentiful.
-        chances = keep[columns[:, 0]].view_as(valid).masked_fill(retimed.non_speech[:, None], 1.0)
-        chances = (chances * (valid & (clear | whole[:, None]))).flatten()
-        chosen = _draw(chances, DRAWS * rows_wanted, source.draws)
-    trusts = (_trust(source.data, number, model.front_end) for number in group.numbers)
-    trust = None if is_raw else torch.tensor(list(trusts))
-    draws = 1 if keep is None else DRAWS
-    return Planned(
-        group, frames, retimed, trust, chosen, columns[chosen], shares[chosen], draws, None
-    )
+        chances = source.keep[columns[:, 0]].view_as(valid)
+        chances = chances.masked_fill(retimed.non_speech[:, None], 1.0) * (valid & clear)
+        chosen = _draw(chances.flatten(), DRAWS * source.rows_wanted, draws)
+        return Targets(chosen, columns[chosen], shares[chosen])
+    chosen = valid.flatten().nonzero()[:, 0]
+    if source.has_fixed_shapes:
+        repeats = torch.randint(len(chosen), [valid.numel() - len(chosen)], generator=draws)
+        chosen = torch.cat([chosen, chosen[repeats]])
+    numerators = source.numerators(group, retimed) if source.numerators else None
+    return Targets(chosen, columns[chosen], shares[chosen], rows, width, numerators)
 
 
-def examples_of(source: Source, planned: Planned) -> Iterator[Examples]:
+def examples_of(source: Source, ready: Iterator[Planned], replayed: Replayer) -> Iterator[Examples]:
     model, device = source.model, source.model.device
-    assert isinstance(model.emission, Neural)
-    frames = send(planned.frames, device)
-    trust = None if planned.trust is None else send(planned.trust, device)
-    retimed = Retimed(*(send(part, device) for part in planned.retimed))
-    if source.augment.enabled and not model.front_end.is_mel:
-        frames = augmented_rows(model.front_end, source.augment, frames, retimed, source.sounds)
-    elif source.augment.enabled:
-        frames = augmented(model.front_end, source.augment, frames, retimed, trust, source.sounds)
-    else:
-        frames = model.front_end.derive(frames, retimed.lengths)
-    chosen, columns, shares = (
-        send(part, device) for part in (planned.chosen, planned.columns, planned.shares)
-    )
-    parts = model.emission.network_inputs(frames, retimed.lengths, chosen), chosen, columns, shares
-    for own in zip(*(part.chunk(planned.draws) for part in parts), strict=True):
-        yield Examples(planned, *own)
+
+    @replayed
+    def inputs_of(speech: Speech, chosen: Tensor) -> Tensor:
+        assert isinstance(model.emission, Neural)
+        return model.emission.network_inputs(
+            _features(source, speech), speech.retimed.lengths, chosen
+        )
+
+    for planned in ready:
+        speech, targets = _each_tensor(lambda part: send(part, device), planned)
+        batch = Examples(inputs_of(speech, targets.chosen), targets)
+        yield from _scattered_parts(batch, DRAWS) if targets.rows is None else [batch]
+
+
+def _features(source: Source, speech: Speech) -> Tensor:
+    front_end, augment = source.model.front_end, source.augment
+    frames, retimed, trust = speech
+    if not augment.enabled:
+        return front_end.derive(frames, retimed.lengths)
+    if front_end.is_mel:
+        return augmented(front_end, augment, frames, retimed, trust, source.sounds)
+    return augmented_rows(front_end, augment, frames, retimed, source.sounds)
 
 
 @contextlib.contextmanager
 def prepared_ahead(
-    groups: Iterator[Group], plan: Callable[[Group], Planned], device: torch.device
+    source: Source, groups: Iterator[Group], seed: int, device: torch.device
 ) -> Iterator[Iterator[Planned]]:
-    """On a CPU the network needs every core, so only a GPU gets a thread that works ahead of it."""
+    """On a CPU the network needs every core, so only a GPU gets threads that work ahead of it."""
+    seeded = zip(groups, itertools.count(seed))
     if device.type == "cpu":
-        yield map(plan, groups)
+        yield (plan_group(source, *one) for one in seeded)
         return
-    ready: queue.Queue[Planned | BaseException] = queue.Queue(AHEAD)
-    stopping = threading.Event()
 
-    def work() -> None:
-        try:
-            while not stopping.is_set():
-                planned = plan(next(groups))
-                frames = pinned(planned.frames) if device.type == "cuda" else planned.frames
-                ready.put(planned._replace(frames=frames))
-        except BaseException as error:
-            ready.put(error)
+    def work(group: Group, own_seed: int) -> Planned:
+        planned = plan_group(source, group, own_seed)
+        return _each_tensor(pinned, planned) if device.type == "cuda" else planned
 
     def results() -> Iterator[Planned]:
-        while not isinstance(planned := ready.get(), BaseException):
-            yield planned
-        raise planned
+        waiting = collections.deque(pool.submit(work, *next(seeded)) for _ in range(AHEAD))
+        for one in seeded:
+            waiting.append(pool.submit(work, *one))
+            yield waiting.popleft().result()
 
-    worker = threading.Thread(target=work, daemon=True)
-    worker.start()
+    pool = ThreadPoolExecutor(WORKERS)
     try:
         yield results()
     finally:
-        stopping.set()
-        while worker.is_alive():
-            with contextlib.suppress(queue.Empty):
-                ready.get(timeout=0.01)
+        pool.shutdown(cancel_futures=True)
+
+
+def halves(batch: Examples, emission: Neural) -> list[Examples]:
+    """Two smaller batches that hold the same rows; or none, if it is a single piece."""
+    chosen, columns, shares, rows, width, numerators = batch.targets
+    if rows is None:
+        return _scattered_parts(batch, 2) if len(chosen) > 1 else []
+
+    def part(pieces: slice) -> Examples:
+        own = (chosen >= pieces.start * width) & (chosen < pieces.stop * width)
+        if isinstance(numerators, list):
+            graphs: Numerators | None = numerators[pieces]
+        else:
+            graphs = _each_tensor(lambda values: values[pieces], numerators)
+        moved = chosen[own] - pieces.start * width
+        targets = Targets(moved, columns[own], shares[own], rows[pieces], width, graphs)
+        return Examples(batch.inputs[own if emission.rows_stand_alone else pieces], targets)
+
+    middle = len(rows) // 2
+    return [part(slice(0, middle)), part(slice(middle, len(rows)))] if middle else []
+
+
+def _scattered_parts(batch: Examples, count: int) -> list[Examples]:
+    whole = batch.inputs, batch.targets.chosen, batch.targets.columns, batch.targets.shares
+    parts = zip(*(one.chunk(count) for one in whole), strict=True)
+    return [
+        Examples(inputs, Targets(chosen, columns, shares))
+        for inputs, chosen, columns, shares in parts
+    ]
+
+
+def _each_tensor(change: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
+    return pytree.tree_map_only(Tensor, change, tree)
 
 
 def _draw(chances: Tensor, count: int, draws: torch.Generator) -> Tensor:
@@ -167,33 +234,3 @@ def _trust(data: Dataset, number: int, front_end: FrontEnd) -> float:
     first, stop = data.items[number].speech
     frames = min(stop - first, 2 * REACH_FRAMES)
     return frames / (frames + front_end.settings.prior_frames + 1e-6)
-
-
-def as_table(batch: Examples, scores: Tensor, emission: Neural) -> tuple[Tensor, Tensor]:
-    """Scores [N, E] of all a group's rows as a table [B, T, E]; and its lengths [B] on the host."""
-    times, lengths, _ = batch.planned.retimed
-    table = scores.new_zeros(len(times) * emission.rows(times.shape[1]), emission.count)
-    table = table.index_copy(0, batch.chosen, scores)
-    return table.view(len(times), -1, emission.count), emission.rows(lengths)
-
-
-def halves(batch: Examples, emission: Neural) -> list[Examples]:
-    """Two smaller batches that hold the same rows; or none, if it is a single piece."""
-    planned = batch.planned
-    if planned.draws > 1:
-        parts = zip(*(part.chunk(2) for part in batch[1:]), strict=True)
-        return [Examples(planned, *own) for own in parts] if len(batch.chosen) > 1 else []
-    count, width = len(planned.retimed.times), emission.rows(planned.retimed.times.shape[1])
-    found = []
-    for pieces in (slice(0, count // 2), slice(count // 2, count)) if count > 1 else ():
-        bounds = torch.tensor([pieces.start, pieces.stop]) * width
-        rows = slice(*torch.searchsorted(planned.chosen, bounds).tolist())
-        own = planned._replace(
-            retimed=Retimed(*(part[pieces] for part in planned.retimed)),
-            chosen=planned.chosen[rows] - pieces.start * width,
-            extra=planned.extra and planned.extra[pieces],
-        )
-        inputs = batch.inputs[rows if emission.rows_stand_alone else pieces]
-        chosen = batch.chosen[rows] - pieces.start * width
-        found.append(Examples(own, inputs, chosen, batch.columns[rows], batch.shares[rows]))
-    return found

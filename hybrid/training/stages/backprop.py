@@ -6,35 +6,36 @@ import math
 from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from hybrid.data.store import Store
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError
-from hybrid.progress import log, track
 from hybrid.recognition.tree_decoder import needs_tree
 from hybrid.search import forward_backward
-from hybrid.tensors import bfloat16_pays, splitting_on_full_memory
+from hybrid.search.occupancy import stays_on
 from hybrid.training import distributed, schedules
+from hybrid.training.capture import Replayer, capturing, eager
 from hybrid.training.corpus import examples
-from hybrid.training.corpus.examples import Examples, Planned, Source
-from hybrid.training.corpus.pieces import Group, Pieces
+from hybrid.training.corpus.examples import Examples, Source
+from hybrid.training.corpus.pieces import Pieces
 from hybrid.training.run import Diverged, Figures, Run, Step
-from hybrid.training.stages import losses, online, realignment, summaries, tuning
+from hybrid.training.stages import online, realignment, summaries, tuning
+from hybrid.training.stages import updates as in_batches
 from hybrid.training.stages.baum_welch import update_transitions
-from hybrid.training.stages.lesson import Lesson, trainable
-from hybrid.training.stages.optimizer import Optimizer, OwnOptimizer, waits_for_host
+from hybrid.training.stages.lesson import Lesson
 from hybrid.training.stages.sequence import GrammarMmi, LatticeFreeMmi
+from hybrid.training.stages.updates import SUMS
 
 SLICE_UPDATES = 120  # between two chances to save
-MEASURE_EVERY = 4  # updates
+CAPTURED_SLICES = 20  # are run as one, which then repays the capture of its CUDA graphs
 ONLINE_ROWS = 4096
 # MMI against the grammar sharpens a network that already works, so it starts this far into the run.
 MMI_FROM = 0.6
 SILENCE_SHARE = 0.15  # of the frames of speech
 SOFT_TARGETS = 4
-_SUMS = "sums"  # in the optimiser's state: of the round's losses, accuracies and measurements
+_DONE = "done"  # in the optimiser's state: the number of updates so far
 
 
 def round_steps(lesson: Lesson, number: int, is_online: bool) -> list[Step]:
@@ -68,7 +69,8 @@ def _begin_round(run: Run, lesson: Lesson) -> None:
         keep[emission.silence] = (
             SILENCE_SHARE * (counts.sum() - quiet) / quiet.clamp(min=1)
         ).clamp(max=1)
-    run.optimizer["keep"], run.optimizer[_SUMS], run.targets = keep, torch.zeros(3), None
+    run.optimizer |= {"keep": keep, SUMS: torch.zeros(3)}
+    run.targets = run.mmi = None
     if lesson.recounts:
         emission.frames_seen.copy_(counts * keep)
     if _sequence_criterion(run, 1.0) is LatticeFreeMmi and (
@@ -80,7 +82,7 @@ def _begin_round(run: Run, lesson: Lesson) -> None:
 
 
 def _end_round(run: Run, lesson: Lesson, number: int) -> Figures:
-    loss, accuracy, count = distributed.summed(run.optimizer[_SUMS].to("cpu", copy=True)).tolist()
+    loss, accuracy, count = distributed.summed(run.optimizer[SUMS].to("cpu", copy=True)).tolist()
     figures = {"round": number + 1, "loss": loss / count, "frame_accuracy": accuracy / count}
     checked = tuning.check(run)
     every = run.settings.training.realign_every
@@ -100,7 +102,7 @@ def _factors(run: Run, lesson: Lesson, updates: range) -> Tensor:
     return schedules.factors(run.settings.training, steps, progress, held_out)
 
 
-def _sequence_criterion(run: Run, progress: float) -> type[GrammarMmi] | None:
+def _sequence_criterion(run: Run, progress: float) -> type[GrammarMmi | LatticeFreeMmi] | None:
     """For a round that ends at `progress`, from 0 to 1."""
     criterion = run.settings.training.criterion
     if criterion == "mmi" and progress > MMI_FROM:
@@ -109,56 +111,90 @@ def _sequence_criterion(run: Run, progress: float) -> type[GrammarMmi] | None:
 
 
 def _train(run: Run, lesson: Lesson, updates: range) -> None:
+    if updates.start < int(run.optimizer.get(_DONE, 0)):
+        return
     emission, training = _neural(run), run.settings.training
     torch.manual_seed(int(torch.randint(2**31, ())) + distributed.rank())
     number = updates.start // lesson.updates
     if run.targets is None:
         run.targets = _targets(run, soft=training.criterion == "soft" and number > 0)
-    criterion = _sequence_criterion(run, (number + 1) / lesson.rounds)
-    mmi, factors = criterion(run) if criterion else None, _factors(run, lesson, updates)
+        criterion = _sequence_criterion(run, (number + 1) / lesson.rounds)
+        run.mmi = criterion(run) if criterion else None
     if training.optimizer == "online":
-        with _batches(
-            run, lesson, ONLINE_ROWS, updates.start // ONLINE_ROWS, None, False
-        ) as batches:
-            sums = online.train(emission, training, batches, lesson.peak_rate * factors)
-        run.optimizer |= {_SUMS: sums, "peak": torch.tensor(lesson.peak_rate, dtype=torch.float64)}
+        _train_online(run, lesson, updates)
     else:
-        rows = max(1, training.batch_frames // emission.stride // distributed.size())
-        scattered = emission.rows_stand_alone and mmi is None
-        with _batches(run, lesson, rows, updates.start, mmi, scattered) as batches:
-            _train_in_batches(run, lesson, batches, updates, factors, mmi)
-    is_finite = all(weights.isfinite().all() for weights in emission.parameters())
-    if not all(distributed.gathered([is_finite and bool(run.optimizer[_SUMS].isfinite().all())])):
+        updates = _train_in_batches(run, lesson, updates)
+    run.optimizer[_DONE] = torch.tensor(updates.stop)
+    is_finite = all(one.isfinite().all() for one in (run.optimizer[SUMS], *emission.parameters()))
+    if not all(distributed.gathered([is_finite])):
         raise Diverged(f"the loss became NaN in round {number + 1}; lower the learning rate")
+
+
+def _train_online(run: Run, lesson: Lesson, updates: range) -> None:
+    rates = lesson.peak_rate * _factors(run, lesson, updates)
+    with _batches(run, lesson, ONLINE_ROWS, updates.start // ONLINE_ROWS, False, eager) as batches:
+        sums = online.train(_neural(run), run.settings.training, batches, rates)
+    run.optimizer |= {SUMS: sums, "peak": torch.tensor(lesson.peak_rate, dtype=torch.float64)}
+
+
+def _train_in_batches(run: Run, lesson: Lesson, updates: range) -> range:
+    """Returns the updates that it made, which may go on into the round's next slices."""
+    emission, training, device = _neural(run), run.settings.training, run.model.device
+    is_captured = all(distributed.gathered([_can_be_captured(run, lesson)]))
+    if is_captured:
+        round_end = (updates.start // lesson.updates + 1) * lesson.updates
+        stop = min(updates.start + CAPTURED_SLICES * SLICE_UPDATES, round_end)
+        updates = range(updates.start, stop)
+    factors = dict(zip(updates, _factors(run, lesson, updates).tolist(), strict=True))
+    rows = max(1, training.batch_frames // emission.stride // distributed.size())
+    scattered = emission.rows_stand_alone and run.mmi is None
+    with (
+        capturing(device, is_captured) as replayed,
+        _batches(run, lesson, rows, updates.start, scattered, replayed) as batches,
+    ):
+        in_batches.train(
+            emission, training, lesson, run.optimizer, batches, factors, run.mmi, replayed
+        )
+    return updates
+
+
+def _can_be_captured(run: Run, lesson: Lesson) -> bool:
+    """Not a user's own code, which may do anything, or graphs that the host must lay out."""
+    is_built_in = _neural(run).can_be_captured and not (lesson.loss or lesson.optimizer)
+    return is_built_in and not isinstance(run.mmi, GrammarMmi) and stays_on(run.model.device)
 
 
 @contextlib.contextmanager
 def _batches(
-    run: Run, lesson: Lesson, rows: int, first: int, mmi: GrammarMmi | None, scattered: bool
+    run: Run, lesson: Lesson, rows: int, first: int, scattered: bool, replayed: Replayer
 ) -> Iterator[Iterator[Examples]]:
     model, augment = run.model, run.settings.augment
     assert run.targets is not None
     if not model.front_end.is_mel:  # only mel bands can be given a pause
         is_on = augment.enabled and model.front_end.can_augment
         augment = augment.model_copy(update={"enabled": is_on, "edges": 0.0})
-    planning = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
-    source = Source(model, run.data, run.targets, augment, lesson.sounds.to(model.device), planning)
+    source = Source(
+        model,
+        run.data,
+        run.targets,
+        augment,
+        lesson.sounds.to(model.device),
+        rows,
+        run.optimizer["keep"].cpu() if scattered else None,
+        run.mmi and run.mmi.numerators,
+        has_fixed_shapes=replayed is not eager,
+    )
     frames = {number: run.data.items[number].frames for number in run.aligned()}
-    length = math.inf if type(mmi) is GrammarMmi else _neural(run).piece_frames
+    length = math.inf if isinstance(run.mmi, GrammarMmi) else _neural(run).piece_frames
     pieces = Pieces(frames, length, run.settings.seed * distributed.size() + distributed.rank())
     draws, spread = (examples.DRAWS, examples.SPREAD) if scattered else (1, 1)
-    keep = run.optimizer["keep"].cpu() if scattered else None
     # Words of like length would make a batch of like words, so isolated ones are sorted less.
     together = 2 if run.settings.units.kind == "words" else 6
     groups = pieces.groups(rows * model.emission.stride * spread, together, first // draws)
     run.data.normalized(model.front_end)  # on this thread, since it uses the device
-
-    def plan(group: Group) -> Planned:
-        planned = examples.plan_group(source, group, rows, keep)
-        return planned._replace(extra=mmi and mmi.transcripts(planned))
-
-    with examples.prepared_ahead(groups, plan, model.device) as ready:
-        yield (batch for planned in ready for batch in examples.examples_of(source, planned))
+    seed = int(torch.randint(2**31, ()))
+    with examples.prepared_ahead(source, groups, seed, model.device) as ready:
+        yield examples.examples_of(source, ready, replayed)
 
 
 def _targets(run: Run, soft: bool) -> Store:
@@ -180,89 +216,3 @@ def _targets(run: Run, soft: bool) -> Store:
         labels = run.labels(number).float()
         targets[number] = torch.stack([labels, torch.ones_like(labels)], 1)
     return targets
-
-
-@contextlib.contextmanager
-def _in_training(network: nn.Module, lesson: Lesson) -> Iterator[list[nn.Parameter]]:
-    """Yields the parameters to train. The others want no gradients until it ends."""
-    free = trainable(network, lesson.frozen)
-    held = [
-        one
-        for one in network.parameters()
-        if one.requires_grad and not any(one is other for other in free)
-    ]
-    network.train()
-    for module in () if lesson.recounts else network.modules():
-        if isinstance(module, nn.modules.batchnorm._BatchNorm):
-            module.eval()
-    try:
-        for weights in held:
-            weights.requires_grad_(False)
-        with torch.enable_grad():
-            yield free
-    finally:
-        for weights in held:
-            weights.requires_grad_(True)
-        network.eval().zero_grad()
-
-
-def _train_in_batches(
-    run: Run,
-    lesson: Lesson,
-    batches: Iterator[Examples],
-    updates: range,
-    factors: Tensor,
-    mmi: GrammarMmi | None,
-) -> None:
-    emission, training, device = _neural(run), run.settings.training, run.model.device
-    # bfloat16 has float32's range, so the loss needs no scaling.
-    mixed = training.mixed_precision and bfloat16_pays(device, emission.parameter_count())
-    log_priors = emission.log_priors()
-    with _in_training(emission.network, lesson) as free:
-        optimizer: Optimizer | OwnOptimizer
-        if lesson.optimizer:
-            optimizer = OwnOptimizer(free, run.optimizer, lesson.optimizer)
-        else:
-            # On a card the casts would cost more launches than the products save.
-            products = torch.bfloat16 if mixed and device.type == "cpu" else None
-            rotates = training.optimizer == "soap"
-            optimizer = Optimizer(free, run.optimizer, training.weight_decay, rotates, products)
-        peak = optimizer.peak if isinstance(optimizer, OwnOptimizer) else lesson.peak_rate
-        network, sums = emission.network, run.optimizer[_SUMS].to(device)
-
-        def backpropagate(batch: Examples, share: float, measures: bool) -> None:
-            with torch.autocast(device.type, torch.bfloat16) if mixed else contextlib.nullcontext():
-                logits = emission.logits(network, batch.inputs, batch.chosen)
-            log_posteriors = emission.log_posteriors(logits)
-            if lesson.loss:
-                loss = lesson.loss(logits.float(), batch.columns[:, 0]).reshape(())
-            else:
-                loss = losses.frame_loss(emission, training, lesson, batch, log_posteriors)
-            if mmi:
-                scores, rows = examples.as_table(batch, log_posteriors - log_priors, emission)
-                scores.detach().nan_to_num_(0, 0, 0)  # the frame loss reports a NaN
-                loss = loss.lerp(mmi.loss(scores, rows, batch.planned.extra), training.mmi_weight)
-            (loss if share == 1 else loss * share).backward()
-            if measures:
-                right = (logits.argmax(1) == batch.columns[:, 0]).float().mean()
-                sums.add_(torch.stack([loss.detach(), right, torch.ones_like(right)]), alpha=share)
-
-        for update, factor in zip(track(updates, "training"), factors.tolist(), strict=True):
-            measures = update % MEASURE_EVERY == 0 or update == updates[-1]
-            attempt = functools.partial(backpropagate, measures=measures)
-            splitting_on_full_memory(
-                attempt,
-                next(batches),
-                lambda batch: examples.halves(batch, emission),
-                network.zero_grad,
-            )
-            distributed.average_gradients(free)
-            optimizer.step(update + 1, peak * factor)
-            if waits_for_host(update + 1):
-                loss, _, count = distributed.summed(sums.to("cpu", copy=True)).tolist()
-                log.debug(f"update {update + 1}: loss {loss / max(count, 1):.4f}")
-                if not math.isfinite(loss):
-                    break
-        optimizer.keep()
-    distributed.average_buffers(emission.network)
-    run.optimizer |= {_SUMS: sums, "peak": torch.tensor(peak, dtype=torch.float64)}

@@ -3,13 +3,15 @@
 import fnmatch
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError
-from hybrid.settings import Settings, Training
+from hybrid.settings import LARGEST_COUNT, Settings, Training
+from hybrid.training import distributed
 from hybrid.training.run import Loss, OptimizerFactory
 from hybrid.training.stages.optimizer import OwnOptimizer
 
@@ -17,6 +19,8 @@ EFFORT = 215  # times the frames to the power 0.8: how many a network trains on
 SUBWORD_EFFORT = 1.4  # times that for phones and letters; whole words would only overfit
 LEAST_EPOCHS = 4  # fewer leave rare states untrained
 SMALL_CORPUS = 12_000  # frames; a smaller one still needs as many updates
+LEAST_UPDATES = 2000  # that a larger batch must leave
+FRAMES_IN_PROCESSOR = 112  # a piece is searched both ways, and each way fills a multiprocessor
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,26 @@ def updates_in_round(settings: Settings, frames: int, stride: int) -> int:
     total = frames * training.epochs if training.epochs else total
     batch = stride if training.optimizer == "online" else training.batch_frames
     return math.ceil(total / training.rounds / batch)
+
+
+def sized_to_device(settings: Settings, frames: int, device: torch.device) -> dict[str, Any]:
+    """A larger batch where cards have room for it and the corpus still gives enough updates.
+
+    Adam's rate grows with the root of the batch, and the decay so that it does as much in all.
+    """
+    training = settings.training
+    if device.type != "cuda" or training.optimizer == "online":
+        return {}
+    multiprocessors = torch.cuda.get_device_properties(device).multi_processor_count
+    room = distributed.size() * distributed.from_leader(multiprocessors) * FRAMES_IN_PROCESSOR
+    updates = training.rounds * updates_in_round(settings, frames, 1)
+    most = min(room, LARGEST_COUNT) / training.batch_frames
+    growth = max(min(most, updates / LEAST_UPDATES), 1.0)
+    return {
+        "training.batch_frames": round(training.batch_frames * growth),
+        "training.learning_rate": training.learning_rate * growth**0.5,
+        "training.weight_decay": training.weight_decay * growth**0.5,
+    }
 
 
 def trainable(network: nn.Module, frozen: tuple[str, ...]) -> list[nn.Parameter]:

@@ -13,13 +13,14 @@ from hybrid.training.stages.lesson import Lesson
 def frame_loss(
     emission: Neural, training: Training, lesson: Lesson, batch: Examples, log_posteriors: Tensor
 ) -> Tensor:
-    is_plain = batch.columns.shape[1] == 1 and not emission.settings.per_word and not lesson.hold
+    columns = batch.targets.columns
+    is_plain = columns.shape[1] == 1 and not emission.settings.per_word and not lesson.hold
     if not is_plain or training.criterion == "squared":
         targets = _targets(emission, training.label_smoothing, lesson, batch)
         return distance(log_posteriors, targets, training.criterion == "squared")
     # The same, without a table of targets.
     smoothing = training.label_smoothing
-    loss = functional.nll_loss(log_posteriors, batch.columns[:, 0]) * (1 - smoothing)
+    loss = functional.nll_loss(log_posteriors, columns[:, 0]) * (1 - smoothing)
     return loss.add(log_posteriors.mean(), alpha=-smoothing)
 
 
@@ -37,14 +38,14 @@ def distance(log_posteriors: Tensor, targets: Tensor, squared: bool) -> Tensor:
 @torch.no_grad()
 def _targets(emission: Neural, smoothing: float, lesson: Lesson, batch: Examples) -> Tensor:
     """[N, E] the labels, smoothed, and mixed with the teacher's posteriors."""
-    targets = batch.shares.new_zeros(len(batch.chosen), emission.count)
-    targets.scatter_add_(1, batch.columns, batch.shares)
+    chosen, columns, shares, *_ = batch.targets
+    targets = shares.new_zeros(len(chosen), emission.count).scatter_add_(1, columns, shares)
     if emission.settings.per_word:
-        others = emission.groups != emission.groups[batch.columns[:, :1]]
+        others = emission.groups != emission.groups[columns[:, :1]]
         return targets.masked_fill(others, torch.nan)
     targets = (1 - smoothing) * targets + smoothing / emission.count
     if (teacher := lesson.teacher) is not None and lesson.hold:
-        known = teacher.frames_seen[batch.columns[:, :1]] > 0  # it knows nothing of new words
-        logits = teacher.logits(teacher.network, batch.inputs, batch.chosen)
+        known = teacher.frames_seen[columns[:, :1]] > 0  # it knows nothing of new words
+        logits = teacher.logits(teacher.network, batch.inputs, chosen)
         targets = targets.lerp(teacher.log_posteriors(logits).exp(), lesson.hold * known)
     return targets

@@ -31,9 +31,9 @@ def train(
     done, sums = 0, np.zeros(2)
     while done < len(rates):
         batch = next(batches)
-        order = torch.randperm(len(batch.chosen))[: len(rates) - done].numpy()
+        order = torch.randperm(len(batch.inputs))[: len(rates) - done].numpy()
         inputs = functional.pad(batch.inputs, (0, 1), value=1.0).numpy(force=True)[order]
-        labels = batch.columns[:, 0].numpy(force=True)[order]
+        labels = batch.targets.columns[:, 0].numpy(force=True)[order]
         own_rates = rates[done : done + len(order)].numpy()
         sums += update_frame_by_frame(inputs, labels, groups, own_rates, *rule, *weights, *changes)
         done += len(order)

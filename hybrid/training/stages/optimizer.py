@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from hybrid.errors import HybridError
+from hybrid.tensors import send
 from hybrid.training import distributed
+from hybrid.training.capture import Replayer, eager
 from hybrid.training.run import OptimizerFactory
 
 BETAS = (0.9, 0.99)
@@ -43,10 +45,16 @@ class Optimizer:
         rotate: bool,
         products: torch.dtype | None = None,
         sparse: Collection[nn.Parameter] = (),
+        replayed: Replayer = eager,
     ) -> None:
-        self.parameters, self.state, self.decay = parameters, state, decay
-        self.rotates = [rotate and all(one is not other for other in sparse) for one in parameters]
+        self.parameters = parameters
+        self.state = state
+        self.decay = decay
         self.products = products
+        self.sides = [
+            _rotated_sides(one) if rotate and all(one is not other for other in sparse) else []
+            for one in parameters
+        ]
         self.owners = distributed.owners_of(parameters)
         self.own = [n for n, owner in enumerate(self.owners) if owner == distributed.rank()]
         for key in list(state):
@@ -55,72 +63,85 @@ class Optimizer:
                 del state[key]
             else:
                 state[key] = state[key].to(parameters[0].device)
+        self._clip = replayed(lambda: clip(parameters))
+        self._replayed_measure = replayed(self._measure)
+        self._replayed_update = replayed(self._update)
 
     @torch.no_grad()
     def step(self, steps: int, rate: float) -> None:
-        clip(self.parameters)
-        if places := [place for place in self.own if self.parameters[place].grad is not None]:
-            self._update(places, steps, rate)
+        self._clip()
+        if self._reached():
+            if any(self.sides) and (steps < ROTATE_EVERY or steps % MEASURE_EVERY == 0):
+                self._replayed_measure()
+            if waits_for_host(steps):
+                self._rotate()
+            size = rate * (1 - BETAS[1] ** steps) ** 0.5 / (1 - BETAS[0] ** steps)
+            factors = torch.tensor([1 - rate * self.decay, size])
+            self._replayed_update(send(factors, self.parameters[0].device))
         distributed.copy_from_owners(self.parameters, self.owners)
 
-    def _update(self, places: list[int], steps: int, rate: float) -> None:
-        """The elementwise work runs on all parameters at once, which a GPU needs to stay busy."""
+    def _reached(self) -> list[int]:
+        return [place for place in self.own if self.parameters[place].grad is not None]
+
+    def _measure(self) -> None:
+        """Follow the covariance of the gradients' rows and columns."""
+        for place in self._reached():
+            gradient = _as_matrix(self.parameters[place].grad)
+            for side in self.sides[place]:
+                rows = gradient if side == COLUMNS else gradient.T
+                self._kept("covariance", place, side).addmm_(rows.T, rows, beta=0.95)
+
+    def _rotate(self) -> None:
+        """Take the covariances' eigenvectors as the new bases. The means turn with them."""
+        sides = [(place, side) for place in self._reached() for side in self.sides[place]]
+        found = _eigenvectors([self._kept("covariance", *one) for one in sides])
+        for (place, side), new in zip(sides, found, strict=True):
+            basis, mean = self._kept("basis", place, side), self._kept("mean", place)
+            mean.copy_(_rotated(mean, {side: basis.T @ new}, back=False))
+            basis.copy_(new)
+
+    def _update(self, factors: Tensor) -> None:
+        """`factors` [2] are what decay leaves of a weight, and the size of the step.
+
+        The elementwise work runs on all parameters at once, which a GPU needs to stay busy.
+        """
+        places = self._reached()
         weights: list[Tensor] = [self.parameters[place] for place in places]
-        gradients = [_as_matrix(one.grad) for one in weights]
-        means, squares = (
-            [
-                self._kept(f"{name}.{place}", like, like.shape)
-                for place, like in zip(places, gradients, strict=True)
-            ]
-            for name in ("mean", "square")
-        )
-        bases = [self._bases(*parts, steps) for parts in zip(places, gradients, means, strict=True)]
-        if self.products:
-            bases = [{side: one.to(self.products) for side, one in own.items()} for own in bases]
+        means = [self._kept("mean", place) for place in places]
+        squares = [self._kept("square", place) for place in places]
+        bases = [self._bases(place) for place in places]
         rotated = [
-            _rotated(one, own, back=False) for one, own in zip(gradients, bases, strict=True)
+            _rotated(_as_matrix(one.grad), own, back=False)
+            for one, own in zip(weights, bases, strict=True)
         ]
         torch._foreach_lerp_(means, rotated, 1 - BETAS[0])
         torch._foreach_mul_(squares, BETAS[1])
         torch._foreach_addcmul_(squares, rotated, rotated, 1 - BETAS[1])
         roots = torch._foreach_sqrt(squares)
         torch._foreach_add_(roots, 1e-8)
+        ratios = torch._foreach_div(means, roots)
+        left, size = factors.unbind()
+        torch._foreach_mul_(ratios, size)
         changes = [
-            _rotated(change, own, back=True).view(one.shape)
-            for change, own, one in zip(
-                torch._foreach_div(means, roots), bases, weights, strict=True
-            )
+            _rotated(ratio, own, back=True).view(one.shape)
+            for ratio, own, one in zip(ratios, bases, weights, strict=True)
         ]
-        size = rate * (1 - BETAS[1] ** steps) ** 0.5 / (1 - BETAS[0] ** steps)
-        torch._foreach_mul_(weights, 1 - rate * self.decay)
-        torch._foreach_add_(weights, changes, alpha=-size)
+        torch._foreach_mul_(weights, left)
+        torch._foreach_sub_(weights, changes)
 
     def keep(self) -> None:
         """The state is always up to date."""
 
-    def _bases(self, place: int, gradient: Tensor, mean: Tensor, steps: int) -> dict[int, Tensor]:
-        """Each side's eigenvectors of the gradients' covariance. `mean` turns with them."""
-        bases = {}
-        for side in (ROWS, COLUMNS) if self.rotates[place] and min(gradient.shape) > 1 else ():
-            if gradient.shape[side] > WIDEST:
-                continue
-            shape = (gradient.shape[side],) * 2
-            covariance = self._kept(f"covariance{side}.{place}", gradient, shape)
-            bases[side] = basis = self._kept(f"basis{side}.{place}", gradient, shape)
-            if steps < ROTATE_EVERY or steps % MEASURE_EVERY == 0:
-                rows = gradient if side == COLUMNS else gradient.T
-                covariance.addmm_(rows.T, rows, beta=0.95)
-            if waits_for_host(steps):
-                # Finite input keeps eigh from failing before the loop can report a NaN loss.
-                new = torch.linalg.eigh(covariance.nan_to_num(0, 0, 0).double()).eigenvectors.to(
-                    basis
-                )
-                mean.copy_(_rotated(mean, {side: basis.T @ new}, back=False))
-                basis.copy_(new)
-        return bases
+    def _bases(self, place: int) -> dict[int, Tensor]:
+        bases = {side: self._kept("basis", place, side) for side in self.sides[place]}
+        return {side: one.to(self.products or one.dtype) for side, one in bases.items()}
 
-    def _kept(self, key: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    def _kept(self, name: str, place: int, side: int | None = None) -> Tensor:
+        """A matrix like the parameter's, or a square one for a side of it. It starts as zeros."""
+        key = f"{name}{'' if side is None else side}.{place}"
         if key not in self.state:
+            like = _as_matrix(self.parameters[place].detach())
+            shape = like.shape if side is None else (like.shape[side],) * 2
             self.state[key] = like.new_zeros(shape)
         return self.state[key]
 
@@ -169,6 +190,19 @@ def clip(parameters: Sequence[Tensor]) -> None:
     gradients = [weights.grad for weights in parameters if weights.grad is not None]
     norm = torch.stack(torch._foreach_norm(gradients)).norm()
     torch._foreach_div_(gradients, norm.div_(LARGEST_GRADIENT).clamp_(min=1))
+
+
+def _rotated_sides(weights: Tensor) -> list[int]:
+    shape = _as_matrix(weights.detach()).shape
+    return [side for side in (ROWS, COLUMNS) if min(shape) > 1 and shape[side] <= WIDEST]
+
+
+def _eigenvectors(covariances: list[Tensor]) -> list[Tensor]:
+    """Finite input keeps eigh from failing before the loop can report a NaN loss."""
+    return [
+        torch.linalg.eigh(one.nan_to_num(0, 0, 0).double()).eigenvectors.to(one)
+        for one in covariances
+    ]
 
 
 def _as_matrix(values: Tensor | None) -> Tensor:
