@@ -18,7 +18,7 @@ from sphinx_peer import RATE, Sphinx, samples_of
 from timing import run_each, run_hybrid
 
 import hybrid
-from hybrid.recognition.confidence import which_are_right
+from hybrid.decoding.confidence import which_are_right
 
 MODEL = os.environ.get("HYBRID_MODEL", "english")
 RECIPES = Path(__file__).parents[1] / "recipes"

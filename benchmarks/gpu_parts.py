@@ -30,7 +30,7 @@ from hybrid.settings import Settings
 from hybrid.training.loop import Files, execute
 from hybrid.training.new_run import Extras, new_run
 from hybrid.training.stages import backprop
-from hybrid.training.stages.lesson import sized_to_device
+from hybrid.training.stages.backprop_plan import sized_to_device
 from hybrid.training.stages.optimizer import ROTATE_EVERY, Optimizer
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -90,7 +90,7 @@ def ready_to_train(device, emission, hours):
     run, steps = new_run(utterances, changes, device, extras)
     first = [getattr(step.act, "func", None) for step in steps].index(backprop._train)
     execute(run, steps[:first], Files())
-    return run, partial(backprop._train, run, steps[first].act.keywords["lesson"])
+    return run, partial(backprop._train, run, steps[first].act.keywords["plan"])
 
 
 def count_launches(title, emission, hours):

@@ -10,7 +10,7 @@ import torch
 from timing import peak_gigabytes, run_each
 
 import hybrid
-from hybrid.recognition.configure import lexicon_from
+from hybrid.decoding.configure import lexicon_from
 from hybrid.training.loop import Files, execute
 from hybrid.training.new_run import Extras, new_run
 

@@ -16,8 +16,8 @@ import hybrid
 from hybrid.data.corpora.detection import read_corpus
 from hybrid.data.public import find_corpus
 from hybrid.data.signals import read_signal
+from hybrid.decoding.paths import score_table
 from hybrid.language.lexicon import read_lexicons
-from hybrid.recognition.decoder import score_table
 from hybrid.recognition.transcribing import BATCH_FRAMES, features_of
 from hybrid.tensors import batches_by_length
 from hybrid.training.loop import Files, execute

@@ -12,6 +12,10 @@ class HybridError(ValueError):
     """Bad input. The message names the file, line or setting, and the fix."""
 
 
+class TooShort(HybridError):
+    """Training skips such a recording, where other bad files stop it."""
+
+
 def refuse(heading: str, problems: Sequence[str]) -> None:
     """Raise one error that lists all the problems, if there are any."""
     if len(problems) == 1:

@@ -7,18 +7,22 @@ from typing import TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from hybrid.errors import HybridError
 from hybrid.progress import log
 
 Part = TypeVar("Part")
+CHUNK_CELLS = 2**21  # of a table that is worked on at once, so that temporaries stay small
 BFLOAT16_PARAMETERS = 1_000_000  # on a CPU, a smaller network gains less than its casts cost
 
 
 def stack(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The sequences padded with zeros, and their lengths [B]."""
     lengths = torch.tensor([len(sequence) for sequence in sequences], device=sequences[0].device)
+    if len(sequences) == 1:
+        return sequences[0][None], lengths
     return pad_sequence(list(sequences), batch_first=True), lengths
 
 
@@ -43,6 +47,17 @@ def windows(frames: Tensor, lengths: Tensor, offsets: Sequence[int]) -> Tensor:
     """[B, T, K, D]: for each frame, the frames at K offsets from it."""
     times = torch.arange(frames.shape[1], device=frames.device)[None]
     return take(frames, times[..., None] + constant(tuple(offsets), frames.device), lengths)
+
+
+def nearby_max(values: Tensor, reach: int) -> Tensor:
+    """For [B, T], the most within `reach` of each place. Doubling makes a wide reach cheap."""
+    done = 0
+    while done < reach:
+        step = min(done + 1, reach - done)
+        padded = functional.pad(values, (step, step), value=-torch.inf)
+        values = torch.maximum(values, torch.maximum(padded[:, : -2 * step], padded[:, 2 * step :]))
+        done += step
+    return values
 
 
 @functools.lru_cache(maxsize=64)

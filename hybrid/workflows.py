@@ -15,6 +15,7 @@ from hybrid.data.corpora.detection import Data, read_corpus
 from hybrid.data.outputs import Inputs
 from hybrid.data.paths import safe_names
 from hybrid.data.texts import Texts, read_texts, text_files
+from hybrid.decoding.configure import Lexicons, lexicon_from
 from hybrid.emissions import Emission
 from hybrid.emissions.kinds import for_training, name_of
 from hybrid.emissions.own_network import NetworkFactory
@@ -29,7 +30,6 @@ from hybrid.language.perplexity import perplexity
 from hybrid.language.text import words_of
 from hybrid.models import storage
 from hybrid.progress import log
-from hybrid.recognition.configure import Lexicons, lexicon_from
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import Settings, flatten
 from hybrid.tensors import choose_device

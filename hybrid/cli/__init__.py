@@ -61,6 +61,8 @@ def main() -> None:
     except MemoryError:
         complain("out of memory; use shorter recordings or a smaller model")
         sys.exit(1)
+    except BrokenPipeError:  # whoever read the output has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         complain(
             f"{error.filename or ''}: {error.strerror or error}; check the path and the free space"

@@ -38,8 +38,8 @@ def align(
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Find when each word and phone of the transcripts is said."""
-    from hybrid.data.exports import alignment_files, write_alignment
     from hybrid.data.outputs import Inputs, result_names
+    from hybrid.recognition.exports import alignment_files, write_alignment
     from hybrid.search.backends import starting_fast
 
     utterances = options.corpus(data, encoding, allow_commands)

@@ -17,9 +17,9 @@ def check(
 ) -> None:
     """Show how a corpus is read, and list all its problems."""
     from hybrid.data.corpora.detection import open_corpus
+    from hybrid.decoding.configure import lexicon_from
     from hybrid.evaluation.inspection import inspect
     from hybrid.language.text import words_of
-    from hybrid.recognition.configure import lexicon_from
 
     corpus = open_corpus(data, encoding, allow_commands)
     utterances = corpus.utterances

@@ -27,8 +27,8 @@ def pronounce(
 ) -> None:
     """Print guessed pronunciations as a lexicon: for a text's words, or all that a model holds."""
     from hybrid.data.texts import read_texts
+    from hybrid.decoding.configure import lexicon_from
     from hybrid.language.ngrams import MARKERS
-    from hybrid.recognition.configure import lexicon_from
 
     known = lexicon_from(lexicon, encoding)
     if model is not None:

@@ -1,6 +1,7 @@
 """`hybrid recognize`."""
 
 import enum
+import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -24,7 +25,8 @@ def recognize(
     context: Context,
     model: options.ModelName,
     audio: Annotated[
-        list[str], Argument(metavar="AUDIO...", help="Recordings, in any common format.")
+        list[str],
+        Argument(metavar="AUDIO...", help="Recordings, folders of them, or - for standard input."),
     ],
     json: options.Json = False,
     form: Annotated[
@@ -36,6 +38,15 @@ def recognize(
     channel: Annotated[
         str | None,
         Option(metavar="N|each", help="Hear one channel, counted from 0, or each apart."),
+    ] = None,
+    stream: Annotated[
+        bool, Option("--stream", help="Print the words of live sound as they come.")
+    ] = False,
+    rate: Annotated[
+        int | None, Option(metavar="HZ", min=1000, help="Of raw 16-bit samples on standard input.")
+    ] = None,
+    jobs: Annotated[
+        int | None, Option(metavar="N", min=1, help="Work on N cores, with one copy of the model.")
     ] = None,
     grammar: options.Grammar = None,
     lexicon: options.Lexicon = None,
@@ -51,14 +62,49 @@ def recognize(
     encoding: options.Encoding = None,
 ) -> None:
     """Print the words in recordings."""
-    from hybrid.data import exports
-    from hybrid.data.outputs import Inputs, result_names, subject_of
-    from hybrid.data.signals import as_utterance
-    from hybrid.writing import write_text
+    with options.starting_up():
+        from hybrid.data.corpora.recordings import recordings_in
+        from hybrid.data.outputs import Inputs, result_names, subject_of
+        from hybrid.data.signals import STANDARD_INPUT, as_utterance
+        from hybrid.recognition import exports
+        from hybrid.search.backends import starting_fast
+        from hybrid.writing import write_text
 
-    form = _chosen_format(form, json, len(audio) > 1 and out is None)
+    def load() -> "hybrid.Recognizer":
+        settings = options.changes_from(None, assignments, encoding, reject)
+        with options.starting_up():
+            loaded = hybrid.Recognizer.load(model, device, trust_network=trust_network)
+        return loaded.configure(
+            grammar=grammar,
+            lexicon=lexicon,
+            text=text,
+            rescorer=rescorer,
+            settings=settings,
+            encoding=encoding,
+        )
+
+    has_many = len(audio) > 1 or Path(audio[0]).is_dir()
+    form = _chosen_format(form, json, has_many and out is None)
     side = _chosen_channel(channel)
-    utterances = [as_utterance(path, channel=None if side == "each" else side) for path in audio]
+    if stream:
+        from hybrid.cli.listening import listen
+
+        if has_many or out or nbest or side == "each" or form not in (Format.text, Format.json):
+            raise HybridError(
+                "--stream hears one channel of one source, and prints text or JSON; leave out "
+                "--out, --nbest, --channel each, other formats and other recordings"
+            )
+        return listen(load(), audio[0], rate, side, form == Format.json)
+    audio = [
+        one
+        for name in audio
+        for one in (map(str, recordings_in(Path(name))) if Path(name).is_dir() else [name])
+    ]
+    sources = [
+        as_utterance(sys.stdin.buffer, rate, name=STANDARD_INPUT) if name == "-" else name
+        for name in audio
+    ]
+    utterances = [as_utterance(one, channel=None if side == "each" else side) for one in sources]
     names = result_names(utterances)
     targets = [out / f"{name}{exports.SUFFIXES[form]}" for name in names] if out else []
     places = list(range(len(audio)))
@@ -69,22 +115,10 @@ def recognize(
         places.sort(key=lambda place: exports.ctm_field(names[place]))
     if form != Format.text:
         use_utf8()
-    settings = options.changes_from(None, assignments, encoding, reject)
-    with options.starting_up():
-        from hybrid.search.backends import starting_fast
-
-        loaded = hybrid.Recognizer.load(model, device, trust_network=trust_network)
-    recognizer = loaded.configure(
-        grammar=grammar,
-        lexicon=lexicon,
-        text=text,
-        rescorer=rescorer,
-        settings=settings,
-        encoding=encoding,
-    )
+    recognizer = load()
     context.with_resource(starting_fast())
     failed = len(places) < len(audio)
-    results = recognizer._recognize_each([audio[place] for place in places], None, nbest, side)
+    results = recognizer._recognize_each([sources[n] for n in places], None, nbest, side, jobs)
     for place, result in zip(places, results, strict=True):
         if isinstance(result, HybridError):
             complain(str(result))
@@ -93,7 +127,7 @@ def recognize(
         written = exports.as_text(result, form, audio[place], names[place])
         if targets:
             write_text(targets[place], written, subject_of(utterances[place]))
-        elif form == Format.text and len(audio) > 1:
+        elif form == Format.text and has_many:
             lines = written.splitlines() if side == "each" else [written.removesuffix("\n")]
             for line in lines:
                 show(f"{plain(audio[place], one_line=True)}\t{line}")

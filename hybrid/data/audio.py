@@ -12,6 +12,7 @@ import soundfile
 
 from hybrid import limits
 from hybrid.data import containers, ffmpeg
+from hybrid.data.samples import one_channel
 from hybrid.data.utterance import Signal
 from hybrid.errors import HybridError
 from hybrid.files import unreadable
@@ -28,7 +29,6 @@ SUFFIXES = frozenset(
 USUAL_OVERSHOOT = 0.5  # seconds by which a segment may end after its file, as Kaldi allows
 _BLOCK = 2**18
 _UNKNOWN_LENGTH = 2**62  # a stream that does not say claims more than this
-OPPOSED = -0.2  # a channel whose correlation with the others is lower has the other polarity
 
 
 class Cut(NamedTuple):
@@ -39,7 +39,7 @@ class Cut(NamedTuple):
     channel: int | None = None
 
 
-class Stream(NamedTuple):
+class Blocks(NamedTuple):
     rate: int
     blocks: Iterator[np.ndarray]  # mono float32, with full scale at 1
     channels: int = 1  # that the file has
@@ -70,7 +70,7 @@ def read_audio(
     return joined(open_audio(path, Cut(start, end, channel)))
 
 
-def joined(stream: Stream) -> Signal:
+def joined(stream: Blocks) -> Signal:
     return Signal(np.concatenate(list(stream.blocks)), stream.rate)
 
 
@@ -83,27 +83,29 @@ def header_of(path: Path) -> Header | None:
     """Without decoding; None if the file does not say, or cannot be read."""
     try:
         with containers.mended(path, warn=False) as file, _Sequential(file) as sound:
-            if not (0 < sound.frames < _UNKNOWN_LENGTH and _is_plausible(sound.samplerate)):
+            if not (0 < sound.frames < _UNKNOWN_LENGTH and is_plausible(sound.samplerate)):
                 return None
             return Header(sound.samplerate, sound.frames / sound.samplerate, sound.channels)
     except (OSError, ValueError, soundfile.SoundFileError, containers.NeedsFfmpeg):
         return None
 
 
-def open_audio(path: Path, cut: Cut) -> Stream:
+def open_audio(path: Path, cut: Cut, name: str = "") -> Blocks:
+    """`name` is for messages, where the path is a temporary file's."""
+    name = name or str(path)
     try:
         with path.open("rb") as file:
             head = file.read(containers.HEAD_BYTES)
     except (OSError, ValueError) as error:
         raise unreadable(path, error) from None
     if not head:
-        raise HybridError(f"{path} is empty; record or copy it again")
+        raise HybridError(f"{name} is empty; record or copy it again")
     if path.suffix.lower() in (".raw", ".pcm"):
         raise HybridError(
             f"{path} has no header, so its rate and encoding are unknown; convert it to WAV"
         )
     try:
-        return _started(_decoded(containers.mended(path), str(path), cut))
+        return _started(_decoded(containers.mended(path), name, cut))
     except (soundfile.SoundFileError, containers.NeedsFfmpeg) as error:
         reason = getattr(error, "error_string", str(error)).rstrip(".")
     if (program := shutil.which("ffmpeg")) and not containers.needs_sph2pipe(head):
@@ -111,40 +113,15 @@ def open_audio(path: Path, cut: Cut) -> Stream:
             return _started(_through_ffmpeg(program, path, cut))
         except ffmpeg.Fails as error:
             reason = f"{reason}; ffmpeg says: {error}"
-    raise HybridError(containers.why_unreadable(path, head, reason, has_ffmpeg=bool(program)))
+    raise HybridError(containers.why_unreadable(Path(name), head, reason, has_ffmpeg=bool(program)))
 
 
-def open_bytes(output: bytes, name: str, cut: Cut) -> Stream:
+def open_bytes(output: bytes, name: str, cut: Cut) -> Blocks:
     """Audio that a program wrote to a pipe, where it could not go back to fill in the length."""
     try:
         return _started(_decoded(io.BytesIO(containers.with_true_size(output)), name, cut))
     except soundfile.SoundFileError:
         raise HybridError(f"{name}: what it holds or writes is not audio; make that WAV") from None
-
-
-def as_mono(samples: np.ndarray) -> np.ndarray:
-    """[N, channels] to their mean [N], with those that would cancel the others turned over."""
-    if samples.shape[1] == 1:
-        return samples[:, 0]
-    mixed = samples[:, 0].copy()
-    for channel in samples.T[1:]:
-        # Changes between samples, in which an offset or a hum that they share has no weight.
-        ours, theirs = np.diff(mixed).astype(float), np.diff(channel).astype(float)
-        is_opposed = ours @ theirs < OPPOSED * np.sqrt((ours @ ours) * (theirs @ theirs))
-        mixed += -channel if is_opposed else channel
-    return mixed / samples.shape[1]
-
-
-def one_channel(samples: np.ndarray, channel: int | None, name: str) -> np.ndarray:
-    """[N] from [N, channels]; None mixes them."""
-    if channel is None:
-        return as_mono(samples)
-    if not 0 <= channel < samples.shape[1]:
-        raise HybridError(
-            f"{name} has {samples.shape[1]} channel(s), counted from 0, so it has no channel "
-            f"{channel}; name one that it has"
-        )
-    return samples[:, channel]
 
 
 def overshoot(name: str, end: float | None, seconds: float) -> str | None:
@@ -154,15 +131,15 @@ def overshoot(name: str, end: float | None, seconds: float) -> str | None:
     return f"{name} ends at {seconds:.2f} s, but its segment runs to {end:g} s; mend the times"
 
 
-def _is_plausible(rate: int) -> bool:
+def is_plausible(rate: int) -> bool:
     return 1000 <= rate <= 768_000
 
 
-def _started(blocks: Iterator[_Block]) -> Stream:
+def _started(blocks: Iterator[_Block]) -> Blocks:
     """With the first block read, so that a file that cannot be opened fails here."""
     first = next(blocks)
     samples = (block.samples for block in itertools.chain([first], blocks))
-    return Stream(first.rate, samples, first.channels)
+    return Blocks(first.rate, samples, first.channels)
 
 
 def _check_cut(name: str, seconds: float, cut: Cut) -> None:
@@ -172,7 +149,7 @@ def _check_cut(name: str, seconds: float, cut: Cut) -> None:
 
 def _cut(blocks: Iterator[np.ndarray], rate: int, name: str, cut: Cut) -> Iterator[_Block]:
     """`blocks` [N, channels] begin at the cut's start."""
-    if not _is_plausible(rate):
+    if not is_plausible(rate):
         raise HybridError(
             f"{name} claims {rate} samples a second; its header is damaged, so convert it again"
         )

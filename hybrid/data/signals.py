@@ -5,20 +5,23 @@ import functools
 import hashlib
 import io
 import os
+import shutil
 import subprocess
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from hybrid.data import audio, feature_files
-from hybrid.data.audio import Cut, Header, Stream
+from hybrid.data import audio, feature_files, pipes
+from hybrid.data.audio import Blocks, Cut, Header
+from hybrid.data.samples import as_array, by_channel, full_scale, one_channel
 from hybrid.data.utterance import Signal, Utterance
 from hybrid.errors import HybridError
 
 USUAL_PERIOD = 0.01  # seconds between frames of features, where their file does not say
-_SAMPLE_BITS = (16, 24, 32)
+STANDARD_INPUT = "standard input"
 Channel = int | Literal["each"] | None
 
 
@@ -27,7 +30,7 @@ def read_signal(utterance: Utterance) -> Signal:
     return source if isinstance(source, Signal) else audio.joined(source)
 
 
-def open_signal(utterance: Utterance) -> Signal | Stream:
+def open_signal(utterance: Utterance) -> Signal | Blocks:
     """Audio in a file comes a block at a time, and anything else whole."""
     cut, label = Cut(utterance.start, utterance.end, utterance.channel), utterance.label
     found: Signal | bytes
@@ -37,6 +40,8 @@ def open_signal(utterance: Utterance) -> Signal | Stream:
         found = _output_of(utterance.command, utterance.path)
         if utterance.path.name == "feats.scp":
             found = feature_files.archive_entry(io.BytesIO(found), utterance.path, None)
+    elif utterance.content is not None:
+        return _checked(audio.open_audio(Path(utterance.content.name), cut, label), label)
     elif holds_features(utterance):
         found = feature_files.read_entry(utterance.path, utterance.offset)
     else:
@@ -77,7 +82,11 @@ def as_utterance(
     name: str = "array",
     channel: int | None = None,
 ) -> Utterance:
-    """From a path, from samples with any channels, or with rate 0 from features [T, D]."""
+    """From a path, from samples with any channels, or with rate 0 from features [T, D].
+
+    Bytes and file objects hold a file, or with a rate and no header 16-bit samples.
+    """
+    sound = _opened(sound, sample_rate, name)
     if isinstance(sound, Utterance):
         return sound if channel is None else dataclasses.replace(sound, channel=channel)
     if isinstance(sound, str | os.PathLike):
@@ -86,7 +95,7 @@ def as_utterance(
         raise HybridError(
             "an array needs its sample_rate, as in recognize(samples, 16000); for features pass 0"
         )
-    values = _as_array(sound)
+    values = as_array(sound)
     dimensions = (1, 2) if sample_rate else (2,)
     if values.ndim not in dimensions or values.dtype.kind not in "fiu" or sample_rate < 0:
         raise HybridError(
@@ -94,8 +103,8 @@ def as_utterance(
         )
     if sample_rate:
         audio.check_length(name, max(values.shape) / sample_rate)
-        values = values.astype(np.float32) / np.float32(_full_scale(values))
-        values = audio.one_channel(_by_channel(values), channel, name)
+        values = values.astype(np.float32) / np.float32(full_scale(values))
+        values = one_channel(by_channel(values), channel, name)
     elif values.dtype != np.float64:
         values = values.astype(np.float32)
     signal = Signal(np.array(values, order="C"), int(sample_rate))
@@ -108,35 +117,32 @@ def channels_of(sound: Any, sample_rate: int | None, channel: Channel) -> list[U
         return [as_utterance(sound, sample_rate, channel=None if channel is None else int(channel))]
     if channel != "each":
         raise HybridError(f"the channel must be a number from 0, or each; got {channel!r}")
+    sound = _opened(sound, sample_rate, "array")
     whole = as_utterance(sound, sample_rate)
     if isinstance(sound, Utterance | str | os.PathLike):
         count = getattr(open_signal(whole), "channels", 1)
     else:
-        count = _by_channel(_as_array(sound)).shape[1] if sample_rate else 1
+        count = by_channel(as_array(sound)).shape[1] if sample_rate else 1
     return [as_utterance(sound, sample_rate, channel=number) for number in range(count)]
 
 
-def _as_array(sound: Any) -> np.ndarray:
-    if np.ma.is_masked(sound):
-        raise HybridError("the array has masked values; fill them, as in samples.filled(0)")
-    return sound.numpy(force=True) if hasattr(sound, "numpy") else np.asarray(sound)
-
-
-def _by_channel(samples: np.ndarray) -> np.ndarray:
-    """[N, channels] from either layout, or from [N]."""
-    if samples.ndim == 1:
-        return samples[:, None]
-    return samples.T if len(samples) < samples.shape[1] else samples
-
-
-def _full_scale(samples: np.ndarray) -> float:
-    """Wide integers, as a list gives, say nothing of their scale; so it is the least that fits."""
-    if samples.dtype.kind == "f":
-        return 1.0
-    if samples.dtype.itemsize <= 2:
-        return np.iinfo(samples.dtype).max + 1.0
-    peak = max(int(samples.max(initial=0)), -int(samples.min(initial=0)))
-    return next((2.0 ** (bits - 1) for bits in _SAMPLE_BITS if peak <= 2 ** (bits - 1)), 2.0**63)
+def _opened(sound: Any, sample_rate: int | None, name: str) -> Any:
+    """Bytes or a file object as samples or a temporary file; anything else as it is."""
+    source = io.BytesIO(sound) if isinstance(sound, bytes | bytearray) else sound
+    if not hasattr(source, "read"):
+        return sound
+    name = str(getattr(source, "name", "the audio")) if name == "array" else name
+    head = source.read(pipes.READ_BYTES)
+    if not isinstance(head, bytes):
+        raise HybridError(f"{name} was opened as text; open it with the mode 'rb'")
+    if sample_rate and not pipes.has_header(head):
+        raw = head + source.read()
+        return np.frombuffer(raw, "<i2", len(raw) // 2)
+    copy = tempfile.NamedTemporaryFile()  # noqa: SIM115 - the utterance keeps it
+    copy.write(head)
+    shutil.copyfileobj(source, copy)
+    copy.flush()
+    return Utterance(Path(name), content=copy)
 
 
 def _step(signal: Signal) -> float:
@@ -159,7 +165,7 @@ def _part_of(signal: Signal, utterance: Utterance) -> Signal:
     return signal._replace(values=_finite(np.ascontiguousarray(values), utterance.label))
 
 
-def _checked(stream: Stream, label: str) -> Stream:
+def _checked(stream: Blocks, label: str) -> Blocks:
     blocks: Iterator[np.ndarray] = (_finite(block, label) for block in stream.blocks)
     return stream._replace(blocks=blocks)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class Utterance:
     marks: tuple[Mark, ...] = ()  # in order; together they hold the text
     part: tuple[slice, slice] | None = None  # the rows and columns to take of a feature matrix
     period: float | None = None  # seconds between its frames, where the corpus says
+    content: IO[bytes] | None = None  # a temporary file that stands in for `path`
 
     def __post_init__(self) -> None:
         if isinstance(self.path, str):

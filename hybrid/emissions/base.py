@@ -15,6 +15,7 @@ from hybrid.settings import Settings
 Statistics = dict[str, Tensor]
 # An update needs at least this many frames; with fewer, the old parameters stay.
 LEAST_FRAMES = 1e-3
+UNSTATED_CONTEXT = 120  # frames, for a user's own code that does not say
 TANDEM_FEATURES = 48  # that LDA leaves of an encoder's hundreds
 
 
@@ -123,6 +124,15 @@ class Emission(nn.Module):
     def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """Whatever looks at neighbouring frames. After this, each row stands alone."""
         return frames
+
+    @property
+    def context_frames(self) -> int:
+        """How far `prepare` looks to each side of a row."""
+        return 0 if type(self).prepare is Emission.prepare else UNSTATED_CONTEXT
+
+    def prepare_rows(self, frames: Tensor, rows: slice) -> Tensor:
+        """Some rows of what `prepare` gives for one recording [1, T, D]."""
+        return self.prepare(frames, torch.tensor([frames.shape[1]], device=frames.device))[:, rows]
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
         """Prepared frames [B, T, ...] to log scores [B, T, C]."""

@@ -118,14 +118,26 @@ class Mlp(Neural):
         has_softmax = self.settings.kind == "sigmoid"
         return logits.float() if has_softmax else super().log_posteriors(logits)
 
+    @property
+    def context_frames(self) -> int:
+        return max(map(abs, self.settings.context)) + self.stride
+
     def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
         every = torch.arange(len(frames) * self.rows(frames.shape[1]), device=frames.device)
-        scores = frames.new_empty(len(every), self.count)
+        return self._scores(frames, lengths, every).view(len(frames), -1, self.count)
+
+    def prepare_rows(self, frames: Tensor, rows: slice) -> Tensor:
+        lengths = torch.tensor([frames.shape[1]], device=frames.device)
+        chosen = torch.arange(rows.start, rows.stop, device=frames.device)
+        return self._scores(frames, lengths, chosen)[None]
+
+    def _scores(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
+        scores = frames.new_empty(len(chosen), self.count)
         step = CHUNK_ROWS.get(frames.device.type, CHUNK_ROWS["cpu"])
-        for first in range(0, len(every), step):
-            inputs = self.network_inputs(frames, lengths, every[first : first + step])
+        for first in range(0, len(chosen), step):
+            inputs = self.network_inputs(frames, lengths, chosen[first : first + step])
             scores[first : first + step] = self.log_posteriors(self.network(inputs))
-        return scores.sub_(self.log_priors()).view(len(frames), -1, self.count)
+        return scores.sub_(self.log_priors())
 
     def inherit(self, old: "Mlp", sources: Tensor) -> None:
         if self.settings.kind == "sigmoid":

@@ -57,6 +57,10 @@ class Predictor(Emission):
     def iterations(cls, settings: Settings) -> int:
         return max(1, settings.training.iterations // 4)
 
+    @property
+    def context_frames(self) -> int:
+        return max(map(abs, self.settings.offsets))
+
     def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """(x, z, 1)"""
         offsets = (0, *self.settings.offsets)

@@ -87,5 +87,14 @@ class Tdnn(Neural):
             )
         return scores.sub_(self.log_priors())
 
+    def prepare_rows(self, frames: Tensor, rows: slice) -> Tensor:
+        """With no frames added: in the midst of speech, a held one would pass for a long sound."""
+        logits = self.network(self.standardize(frames))[:, rows]
+        return self.log_posteriors(logits).sub_(self.log_priors())
+
+    @property
+    def context_frames(self) -> int:
+        return STRIDE * self.network.reach
+
     def most_for_silence(self) -> float:
         return 1.0

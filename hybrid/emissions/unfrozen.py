@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn import functional
 
+from hybrid.emissions.base import Emission
 from hybrid.emissions.tdnn import Tdnn
 from hybrid.encoders import loading
 from hybrid.encoders.families import first_output
@@ -43,6 +44,7 @@ class Unfrozen(Tdnn):
     """Its layers are `encoder`, and then a TDNN's."""
 
     can_be_captured = False
+    prepare_rows = Emission.prepare_rows
 
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)

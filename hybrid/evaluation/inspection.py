@@ -9,11 +9,11 @@ from hybrid.data.audio import overshoot
 from hybrid.data.corpora.detection import Corpus, unread_message
 from hybrid.data.signals import fingerprint, read_signal, seconds_of
 from hybrid.data.utterance import Signal, Utterance
+from hybrid.decoding.configure import with_guesses
 from hybrid.errors import HybridError
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.text import words_of
 from hybrid.progress import some_of, track
-from hybrid.recognition.configure import with_guesses
 from hybrid.settings import Settings
 from hybrid.training.corpus import inventory
 

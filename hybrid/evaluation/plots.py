@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hybrid.data.signals import as_utterance
+from hybrid.decoding.paths import Path
 from hybrid.evaluation.scoring import Evaluation
 from hybrid.models.model import Model
-from hybrid.recognition.decoder import Path
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.recognition.recordings import Recording
-from hybrid.recognition.transcribing import features_of
+from hybrid.tensors import stack
 
 __all__ = ["confusions", "error_rates", "speaker_errors", "training_curves", "utterance"]
 
@@ -142,7 +142,9 @@ def utterance(
             aligner = model.aligner
             shown = Recognizer(aligner)._read(audio, sample_rate) if aligner else recording
             _draw_features(grid[0], aligner or model, shown)
-        scores, (path,) = recognizer._decoder.decode(*features_of(model, [recording]))
+        (table,), paths = recognizer._transcriber.scored([recording])
+        scores, rows = stack([table.scores])
+        (path,) = paths or recognizer._transcriber.decoder.search(scores, rows)
         step = recording.hop * model.emission.stride
         times = recording.first_frame + step * np.arange(scores.shape[1] + 1)
         axes = grid[place + 1]

@@ -11,12 +11,11 @@ import numpy as np
 from rapidfuzz.distance import Levenshtein
 
 from hybrid.data.utterance import Utterance
-from hybrid.errors import HybridError
+from hybrid.errors import HybridError, TooShort
 from hybrid.evaluation.statistics import error_interval
 from hybrid.language.text import key_of, words_of
 from hybrid.progress import log, some_of
 from hybrid.recognition.recognizer import Recognizer
-from hybrid.recognition.recordings import TooShort
 
 
 class Outcome(NamedTuple):
@@ -112,7 +111,10 @@ def score(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Evaluation
         {word for words in references for word in words} - set(map(key_of, recognizer.vocabulary))
     ):
         log.warning(f"the model cannot recognise these words of the test set: {some_of(unknown)}")
-    outcomes, cells = [], recognizer._decoder.cells.copy()
+    outcomes = []
+    constrained = recognizer._transcriber.constrained
+    cells = constrained.cells if constrained else np.zeros(2, int)
+    before = cells.copy()
     started = time.perf_counter()
     for utterance, reference, result in zip(
         utterances, references, recognizer._recognize_each(utterances), strict=True
@@ -123,7 +125,7 @@ def score(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Evaluation
         else:
             heard = tuple(key_of(word.word) for word in result.words)
             outcomes.append(Outcome(utterance, reference, heard, result.end - utterance.start))
-    left, whole = (recognizer._decoder.cells - cells).tolist()
+    left, whole = (cells - before).tolist()
     return Evaluation(outcomes, time.perf_counter() - started, (left, whole))
 
 

@@ -237,7 +237,7 @@ def _as_event(sound: Tensor, lengths: Tensor) -> Tensor:
 
 
 def _mask(frames: Tensor, lengths: Tensor, settings: Augment) -> Tensor:
-    """Zero a run of features, and a run of frames about once a second."""
+    """SpecAugment: zero a run of features, and a run of frames about once a second."""
     _, count, size = frames.shape
     width = _uniform(frames, 0, settings.band_mask * size)
     offset = torch.arange(size, device=frames.device) - _uniform(frames, 0, 1) * (size - width)

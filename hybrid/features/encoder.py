@@ -5,20 +5,22 @@ that aligns for it. Stores keep each row once, in half precision.
 """
 
 import collections
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from hybrid.encoders import loading
-from hybrid.encoders.families import RATE, ROW_SAMPLES
+from hybrid.encoders.families import RATE, ROW_SAMPLES, Backbone
 from hybrid.features.frontend import SILENT_SPAN, FrontEnd
 from hybrid.settings import Encoder, Features, Settings
+from hybrid.windows import Windows
 
 # Attention costs the square of the length, so a longer recording goes in overlapping windows.
 WINDOW_SAMPLES = 20 * RATE
 MARGIN_SAMPLES = 2 * RATE  # at a window's edge, whose rows the next window gives
+LIVE_HISTORY = 5 * RATE
 # Clips are padded to a multiple of this and batched only with their like, since most encoders
 # cannot ignore padding. So a clip's rows do not depend on its company.
 STEP_SAMPLES = RATE // 2
@@ -28,6 +30,7 @@ HALF_RANGE = 60_000
 
 class EncoderFrontEnd(FrontEnd):
     repeats = 2
+    live_lookahead = 100
     spliced = (0,)  # a row already knows its neighbours
 
     def __init__(self, settings: Features, raw_size: int, encoder: Encoder) -> None:
@@ -45,20 +48,28 @@ class EncoderFrontEnd(FrontEnd):
 
     def analyze(self, samples: Tensor) -> Tensor:
         """Samples [N] to raw frames [T, R]."""
-        return torch.cat(list(self.analyze_blocks([samples])))
+        return torch.cat(self.analysis_windows(is_live=False).feed([samples], is_last=True))
 
-    def analyze_blocks(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
-        waiting = torch.zeros(0)
-        margin, skipped = MARGIN_SAMPLES // self.hop, 0
-        for block in blocks:
-            waiting = torch.cat([waiting.to(block.device), block])
-            parts = [torch.zeros(0, self.raw_size, dtype=torch.half)]
-            while len(waiting) > WINDOW_SAMPLES:
-                (frames,) = self._encoded([waiting[:WINDOW_SAMPLES]])
-                parts.append(frames[skipped : WINDOW_SAMPLES // self.hop - margin])
-                waiting, skipped = waiting[WINDOW_SAMPLES - 2 * MARGIN_SAMPLES :], margin
-            yield torch.cat(parts)
-        yield self._encoded([waiting])[0][skipped:]
+    def analysis_windows(self, is_live: bool) -> Windows[Tensor]:
+        def encoded(samples: Tensor, wanted: slice) -> Tensor:
+            if len(samples) < self.window:
+                return torch.zeros(0, self.raw_size, dtype=torch.half)
+            return self._encoded([samples])[0][wanted]
+
+        margin = MARGIN_SAMPLES // ROW_SAMPLES
+        if is_live:
+            before, after = LIVE_HISTORY // ROW_SAMPLES, self.live_lookahead // self.repeats
+            return Windows(encoded, ROW_SAMPLES, self.repeats, before, after)
+        size = WINDOW_SAMPLES // ROW_SAMPLES
+        return Windows(encoded, ROW_SAMPLES, self.repeats, margin, margin, size)
+
+    def load_weights(self) -> None:
+        self._backbone()
+
+    def _backbone(self) -> Backbone:
+        if self._embedded:
+            loading.EMBEDDED.setdefault(self.encoder.digest, self._embedded)
+        return loading.frozen_layers(self.encoder, self.typical.device)
 
     def analyze_each(self, recordings: Sequence[Tensor]) -> list[Tensor]:
         found: dict[int, Tensor] = {}
@@ -89,14 +100,11 @@ class EncoderFrontEnd(FrontEnd):
     @torch.no_grad()
     def _encoded(self, clips: list[Tensor]) -> list[Tensor]:
         """Frames [T, R] on the CPU, for clips of one padded length. Digital silence gives zeros."""
-        if self._embedded:
-            loading.EMBEDDED.setdefault(self.encoder.digest, self._embedded)
-        device, length = self.typical.device, _padded_length(clips[0])
-        backbone = loading.frozen_layers(self.encoder, device)
-        clips = [clip.to(device) for clip in clips]
+        length = _padded_length(clips[0])
+        clips = [clip.to(self.typical.device) for clip in clips]
         scaled = [functional.layer_norm(clip, clip.shape, eps=1e-14) for clip in clips]
         batch = torch.stack([functional.pad(clip, (0, length - len(clip))) for clip in scaled])
-        rows = backbone.encode(batch).clamp(-HALF_RANGE, HALF_RANGE).half().cpu()
+        rows = self._backbone().encode(batch).clamp(-HALF_RANGE, HALF_RANGE).half().cpu()
         found = []
         for clip, own in zip(clips, rows, strict=True):
             count = (len(clip) - self.window) // self.hop + 1

@@ -5,9 +5,10 @@ Augmentation works between the two, and a GMM's cepstra and a network's bands sh
 
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import ClassVar
 
+import numpy as np
 import torch
 import torchaudio
 from torch import Tensor, nn
@@ -15,14 +16,18 @@ from torch.nn import functional
 
 from hybrid.errors import HybridError
 from hybrid.features import analysis
+from hybrid.features.bandwidth import bandwidth
 from hybrid.features.endpoints import NATS_PER_DB, speech_span
 from hybrid.features.levels import quiet_speaker_gain
-from hybrid.features.voices import Voices
+from hybrid.features.vtln import Vtln
 from hybrid.settings import Features
-from hybrid.tensors import inside, take, windows
+from hybrid.tensors import inside, nearby_max, take, windows
+from hybrid.windows import Windows
 
 # Long recordings are normalised by the frames this near, since speakers and levels change.
 REACH_FRAMES = 700
+NORMALISING_FRAMES = 2 * REACH_FRAMES + 100  # on each side, that a row of scores depends on
+DERIVING_FRAMES = 6  # likewise for deltas and splicing
 LOWEST_USUAL_RATE, HIGHEST_USUAL_RATE = 8000, 16000
 SPEECH_DB = 30
 UNCOUNTED_DB = 40
@@ -99,6 +104,7 @@ class FrontEnd(nn.Module):
     rotation: Tensor
     centre: Tensor
     repeats: ClassVar[int] = 1  # so many raw frames in a row are equal
+    live_lookahead: ClassVar[int] = 0  # the frames that its analysis of live sound waits for
     spliced: ClassVar[Sequence[int]] = range(-4, 5)  # the frames that a projection is made from
 
     def __init__(self, settings: Features, raw_size: int) -> None:
@@ -118,7 +124,7 @@ class FrontEnd(nn.Module):
         self.register_buffer("typical", torch.zeros(raw_size))
         self.register_buffer("rotation", torch.eye(inputs, outputs))
         self.register_buffer("centre", torch.zeros(inputs))
-        self.voices = Voices(raw_size, self.rate) if settings.warp_voices else None
+        self.voices = Vtln(raw_size, self.rate) if settings.warp_voices else None
 
     @property
     def analysis_name(self) -> str:
@@ -151,35 +157,34 @@ class FrontEnd(nn.Module):
             return samples
         return _resampler(rate, self.rate).to(samples.device)(samples)
 
-    def resample_blocks(self, blocks: Iterable[Tensor], rate: int) -> Iterator[Tensor]:
-        """As `resample` of the blocks joined, a piece at a time."""
+    def resampling_windows(self, rate: int) -> Windows[Tensor]:
+        """As `resample`, a piece at a time."""
+
+        def resampled(samples: Tensor, wanted: slice) -> Tensor:
+            return self.resample(samples, rate)[wanted]
+
         if rate == self.rate:
-            yield from blocks
-            return
+            return Windows(resampled, 1, 1, 0, 0)
         resampler = _resampler(rate, self.rate)
         # Pieces that begin at a multiple of the two rates' common period resample alike.
         period, made = (one // resampler.gcd for one in (resampler.orig_freq, resampler.new_freq))
-        margin = -(-(resampler.width + period) // period)
-        waiting, skipped = torch.zeros(0), 0
-        for block in blocks:
-            waiting = torch.cat([waiting.to(block.device), block])
-            if (ready := len(waiting) // period - margin) > margin:
-                yield self.resample(waiting, rate)[skipped * made : ready * made]
-                waiting, skipped = waiting[(ready - margin) * period :], margin
-        yield self.resample(waiting, rate)[skipped * made :]
+        margin = -(-resampler.width // period) + 1
+        return Windows(resampled, period, made, margin, margin)
 
-    def analyze_blocks(self, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
-        """As `analyze` of the blocks joined, a piece at a time."""
-        waiting, owed = torch.zeros(0), 0
-        for block in blocks:
-            waiting = torch.cat([waiting.to(block.device), block[owed:]])
-            owed = max(owed - len(block), 0)
-            if len(waiting) >= self.window:
-                yield (raw := self.analyze(waiting))
-                waiting, owed = (
-                    waiting[len(raw) * self.hop :],
-                    max(len(raw) * self.hop - len(waiting), 0),
-                )
+    def analysis_windows(self, is_live: bool) -> Windows[Tensor]:
+        """As `analyze`, a piece at a time."""
+
+        def analysed(samples: Tensor, wanted: slice) -> Tensor:
+            return self.analyze(samples)[wanted] if len(samples) >= self.window else samples[:0]
+
+        return Windows(analysed, self.hop, 1, 0, (self.window - 1) // self.hop)
+
+    def load_weights(self) -> None:
+        """Those that it would load on first use."""
+
+    def reach_of(self, samples: np.ndarray, rate: int) -> float:
+        """How high their sound reaches, in hertz. Only a model wider than a telephone cares."""
+        return bandwidth(samples, rate) if min(self.rate, rate) > LOWEST_USUAL_RATE else rate / 2
 
     def trim(self, samples: Tensor) -> tuple[Tensor, float]:
         """The samples [N] between the end points, and the seconds cut from the start."""
@@ -238,7 +243,7 @@ class FrontEnd(nn.Module):
         return self.derive(self.normalize(raw, lengths, counted), lengths)
 
     def normalize(self, raw: Tensor, lengths: Tensor, counted: Tensor | None = None) -> Tensor:
-        """Subtract the mean of the speech, as far as there is enough speech to trust it.
+        """The mean of CMVN, and any VTLN: as far as there is enough speech to trust them.
 
         A long recording's mean is mostly its microphone; a single word's is mostly its vowel. So
         the mean starts as `prior_frames` of the training set's. Frames that `counted` [B, T]
@@ -323,10 +328,7 @@ def _nearby_peak(energy: Tensor) -> Tensor:
     overall = energy.amax(1, keepdim=True)
     if energy.shape[1] <= REACH_FRAMES:
         return overall
-    nearby = functional.pad(energy, (0, 0, REACH_FRAMES, REACH_FRAMES), value=-torch.inf)
-    width = 1
-    while step := min(width, 2 * REACH_FRAMES + 1 - width):  # far faster than pooling
-        nearby, width = torch.maximum(nearby[:, :-step], nearby[:, step:]), width + step
+    nearby = nearby_max(energy[..., 0], REACH_FRAMES)[..., None]
     return torch.maximum(nearby, overall - 20 * NATS_PER_DB)  # a long pause must stay quiet
 
 

@@ -2,11 +2,10 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from hybrid.features.analysis import band_centres
 from hybrid.features.endpoints import NATS_PER_DB
-from hybrid.tensors import inside
+from hybrid.tensors import inside, nearby_max
 
 VOICE_HZ = (200, 1200)  # where vowels are strong, and breaths and rustles are not
 LEAST_SECONDS = 3.0  # a shorter recording has one speaker
@@ -46,14 +45,3 @@ def quiet_speaker_gain(power: Tensor, lengths: Tensor, rate: int, hop_ms: float)
     whole = (power.sum(2) + 1e-20).log() / NATS_PER_DB
     gain = torch.minimum(gain, highest(whole, NEAR_SECONDS) - highest(whole, TURN_SECONDS / 3))
     return (gain * NATS_PER_DB).exp()[..., None]
-
-
-def nearby_max(values: Tensor, reach: int) -> Tensor:
-    """For [B, T], the most within `reach` of each place. Doubling makes a wide reach cheap."""
-    done = 0
-    while done < reach:
-        step = min(done + 1, reach - done)
-        padded = functional.pad(values, (step, step), value=-torch.inf)
-        values = torch.maximum(values, torch.maximum(padded[:, : -2 * step], padded[:, 2 * step :]))
-        done += step
-    return values

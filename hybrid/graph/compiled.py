@@ -10,7 +10,7 @@ import torch
 
 from hybrid.graph.graph import Graph, altered
 from hybrid.graph.units import Units
-from hybrid.language.guessing import Pronunciation
+from hybrid.language.g2p import Pronunciation
 
 
 class Chain(NamedTuple):

@@ -18,8 +18,8 @@ from hybrid.graph.compiled import Chain, Compiled
 from hybrid.graph.expansion import UnitGraph, expand
 from hybrid.graph.links import END, START, Links
 from hybrid.graph.units import FIRST, LAST, OUTSIDE, SILENCE, Units
+from hybrid.language.g2p import Pronunciation
 from hybrid.language.grammar import Grammar
-from hybrid.language.guessing import Pronunciation
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.variants import Variants, weight_of
 from hybrid.progress import some_of

@@ -120,11 +120,11 @@ def build_tree(
     sources, targets, arc_weights = arcs
     exit_states, exit_ways, exit_weights = exits
     chances = np.exp(model.log_probabilities[1 + ranked_words])
-    omens = np.append(
-        nat * _omens(branches, forks, ways, states, chances), np.zeros(1 + len(forks.units))
+    lookahead = np.append(
+        nat * _lookahead(branches, forks, ways, states, chances), np.zeros(1 + len(forks.units))
     )
-    arc_weights = arc_weights + omens[targets] - omens[sources]
-    exit_weights = exit_weights - omens[exit_states]
+    arc_weights = arc_weights + lookahead[targets] - lookahead[sources]
+    exit_weights = exit_weights - lookahead[exit_states]
     by_source = sources.argsort(kind="stable")
     joined = _joined(
         _Exits(
@@ -309,7 +309,7 @@ def _states(units: Units, forks: _Forks, ways: _Ways, start_fork: int) -> _State
     )
 
 
-def _omens(
+def _lookahead(
     branches: _Branches, forks: _Forks, ways: _Ways, states: _States, chances: np.ndarray
 ) -> np.ndarray:
     """[S] how far the unigrams doubt the ways through each state, in nats.

@@ -124,9 +124,14 @@ class Units:
         return np.arange(self.first_state[-1]) - self.first_state[self.unit_of_state]
 
     @property
-    def silence_column(self) -> int | None:
-        """Silence comes first and is never split, so its first column is 0."""
-        return 0 if self.names[0] == SILENCE else None
+    def silence_columns(self) -> int:
+        """Silence comes first and is never split, so it has that many columns from 0."""
+        return self.sizes[0] if self.names[0] == SILENCE else 0
+
+    @functools.cached_property
+    def is_pause(self) -> np.ndarray:
+        """[E] the columns in which nothing is said."""
+        return np.arange(len(self.state_of_column)) < self.silence_columns
 
     def moves_of(self, unit: int) -> np.ndarray:
         if self.names[unit] == SILENCE:

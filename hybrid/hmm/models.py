@@ -32,10 +32,17 @@ def blank_model(settings: Settings, width: int) -> Model:
     features = resolve_features(settings.features, "given", None, True)
     settings = settings.model_copy(update={"features": features})
     units = Units([UNIT], [settings.units.states or 0], settings.units.topology, True)
-    front_end, lexicon = FrontEnd(features, width), Lexicon({UNIT: [(UNIT,)]})
-    emission = new_emission(settings, front_end.size, units, OwnCode())
-    parts = units, lexicon, [UNIT], "word", units.even_transitions(), emission
-    return Model(settings, front_end, *parts)
+    front_end = FrontEnd(features, width)
+    return Model(
+        settings=settings,
+        front_end=front_end,
+        units=units,
+        lexicon=Lexicon({UNIT: [(UNIT,)]}),
+        vocabulary=[UNIT],
+        grammar="word",
+        log_transitions=units.even_transitions(),
+        emission=new_emission(settings, front_end.size, units, OwnCode()),
+    )
 
 
 def put(parameters: Parameters, shape: Shape, model: Model) -> Model:

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from hybrid.errors import HybridError, refuse
 from hybrid.files import numbered_lines
-from hybrid.language import guessing
-from hybrid.language.guessing import Guesser, Pronunciation
+from hybrid.language import g2p
+from hybrid.language.g2p import Guesser, Pronunciation
 from hybrid.language.text import folded, key_of, spellings, without_htk_escapes
 from hybrid.progress import log
 
@@ -100,7 +100,7 @@ class Lexicon:
         if self.guesser is None and self.fallback == "cmudict":
             self.guesser = _cmudict_guesser()
         elif self.guesser is None and len(self.entries) >= LEAST_WORDS_TO_GUESS_FROM:
-            self.guesser = guessing.learn(self.entries)
+            self.guesser = g2p.learn(self.entries)
         return self.guesser
 
 
@@ -143,7 +143,7 @@ def cmudict() -> Lexicon:
 @functools.cache
 def _cmudict_guesser() -> Guesser | None:
     log.info("learning letter-to-sound rules from CMUdict")
-    return guessing.learn(cmudict().entries)
+    return g2p.learn(cmudict().entries)
 
 
 def _parse(lines: Iterable[tuple[int, str]], name: str, encoding: str | None) -> Lexicon:

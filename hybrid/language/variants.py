@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from hybrid.language.guessing import Pronunciation
+from hybrid.language.g2p import Pronunciation
 from hybrid.language.lexicon import Lexicon
 
 # In nats below the word's commonest pronunciation, so a word that was never heard loses nothing.

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from hybrid.decoding.task import Sentences, Shipped
 from hybrid.emissions import OwnCode, new_emission
 from hybrid.emissions.kinds import for_loading, needs_own_code
 from hybrid.encoders import loading
@@ -17,7 +18,7 @@ from hybrid.language.grammar import Edge, Grammar
 from hybrid.language.lexicon import Lexicon, cmudict_notice
 from hybrid.language.ngrams import Ngrams
 from hybrid.models import packing, rescorers, storage
-from hybrid.models.model import Model, Sentences
+from hybrid.models.model import Model
 from hybrid.models.quantising import dequantised, quantised
 from hybrid.models.storage import Contents
 from hybrid.settings import Settings, flatten
@@ -91,25 +92,25 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
         if "aligner" in saved:
             inner = Contents(saved["aligner"], contents.section("aligner"))
             aligner = model_from(inner, name, NO_CODE)
-        is_shipped = storage.is_shipped(name)
-        grammar = _grammar(contents, is_shipped)
+        checksum = saved.get(storage.SHIPPED_CHECKSUM)
+        grammar = _grammar(contents)
         return Model(
-            settings,
-            front_end,
-            units,
-            lexicon,
-            vocabulary,
-            grammar,
-            contents.tensors["units.log_transitions"].numpy(),
-            emission,
-            contents.section("tables"),
-            saved["history"],
-            code,
-            aligner,
-            saved.get("notes", {}),
-            packing.unpack_variants(contents.tensors.get("variants")),
-            rescorers.rescorer_from(contents),
-            shipped_words=(lexicon, grammar) if is_shipped else (),
+            settings=settings,
+            front_end=front_end,
+            units=units,
+            lexicon=lexicon,
+            vocabulary=vocabulary,
+            grammar=grammar,
+            log_transitions=contents.tensors["units.log_transitions"].numpy(),
+            emission=emission,
+            tables=contents.section("tables"),
+            history=saved["history"],
+            code=code,
+            aligner=aligner,
+            notes=saved.get("notes", {}),
+            variants=packing.unpack_variants(contents.tensors.get("variants")),
+            rescorer=rescorers.rescorer_from(contents),
+            shipped=Shipped(lexicon, grammar, checksum) if checksum else None,
         )
     except HybridError:
         raise
@@ -131,7 +132,7 @@ def describe(name: str | Path) -> dict[str, Any]:
         parameters = sum(weights.numel() for weights in dequantised(learned).values())
     else:
         parameters = model_from(contents, name, NO_CODE).emission.parameter_count()
-    (lexicon, vocabulary), grammar = _words(contents), _grammar(contents, storage.is_shipped(name))
+    (lexicon, vocabulary), grammar = _words(contents), _grammar(contents)
     described = grammar if isinstance(grammar, str) else "from a file"
     if isinstance(grammar, Ngrams):
         described = f"a {grammar.order}-gram model with {len(grammar.words) - 1:,} n-grams"
@@ -182,10 +183,11 @@ def _words(contents: Contents) -> tuple[Lexicon, list[str]]:
     return lexicon, saved["vocabulary"]
 
 
-def _grammar(contents: Contents, is_shipped: bool) -> Sentences:
+def _grammar(contents: Contents) -> Sentences:
     grammar = contents.description["grammar"]
     if grammar is None:
-        return packing.unpack_ngrams(contents.section("ngrams"), is_shipped)
+        checksum = contents.description.get(storage.SHIPPED_CHECKSUM)
+        return packing.unpack_ngrams(contents.section("ngrams"), checksum)
     if isinstance(grammar, str):
         return grammar
     edges, final = grammar

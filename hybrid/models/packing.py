@@ -1,17 +1,18 @@
 """A model's words and n-grams as tensors: exactly, or rounded and compressed."""
 
+import collections
 import json
 import sys
 import weakref
 import zlib
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybrid import derived
-from hybrid.language.guessing import Guesser
+from hybrid.language.g2p import Guesser, Pronunciation
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams, Trie
 from hybrid.language.variants import Variants
@@ -45,16 +46,25 @@ def pack_lexicon(lexicon: Lexicon, compact: bool) -> Tensors:
     return {"entries": pack_json(described)} | prefixed("guesser", rules)
 
 
+class _Entries(collections.UserDict[str, Any]):
+    """An entry stays one string until it is asked for, as few of a large lexicon's are."""
+
+    def __getitem__(self, word: str) -> list[Pronunciation]:
+        if isinstance(spoken := self.data[word], str):
+            # Interned, or each of half a million phones would be a string of its own.
+            ways = (units.split("\t") for units in spoken.split("\n"))
+            spoken = self.data[word] = [tuple(map(sys.intern, way)) for way in ways]
+        return spoken
+
+
 def unpack_lexicon(tensors: Tensors) -> Lexicon:
     saved, rules = unpack_json(tensors["entries"]), Contents({}, tensors).section("guesser")
-    entries = {  # interned, or each of half a million phones would be a string of its own
-        word: [tuple(map(sys.intern, units.split("\t"))) for units in spoken.split("\n")]
-        for word, spoken in zip(saved["words"], saved["spoken"], strict=True)
-    }
+    entries = _Entries()
+    entries.data = dict(zip(saved["words"], saved["spoken"], strict=True))
     marked = zip(saved["words"], saved["guessed"], strict=True)
     guessed = frozenset(word for word, mark in marked if mark == "1")
     guesser = Guesser(unpack_ngrams(rules)) if rules else None
-    return Lexicon(entries, saved["spellings"], saved["fallback"], guessed, guesser)
+    return Lexicon(cast(dict, entries), saved["spellings"], saved["fallback"], guessed, guesser)
 
 
 def pack_variants(variants: Variants) -> Tensor:
@@ -93,14 +103,15 @@ def pack_ngrams(model: Ngrams, compact: bool) -> Tensors:
     }
 
 
-def unpack_ngrams(tensors: Tensors, is_shipped: bool = False) -> Ngrams:
+def unpack_ngrams(tensors: Tensors, shipped_checksum: str | None = None) -> Ngrams:
     vocabulary = unpack_json(tensors["vocabulary"])
     if "words" in tensors:
         arrays = {name: value.numpy() for name, value in tensors.items() if name != "vocabulary"}
         return Ngrams(vocabulary, **arrays)
-    if is_shipped and len(vocabulary) >= derived.LARGE_VOCABULARY:
-        packed = [tensors[name].numpy() for name in sorted(tensors)]
-        arrays = derived.remembered(lambda: _expanded(vocabulary, tensors).trie._asdict(), packed)
+    if shipped_checksum and len(vocabulary) >= derived.LARGE_VOCABULARY:
+        arrays = derived.remembered(
+            lambda: _expanded(vocabulary, tensors).trie._asdict(), [shipped_checksum]
+        )
         model = Ngrams.of_trie(vocabulary, Trie(**arrays))
     else:
         model = _expanded(vocabulary, tensors)

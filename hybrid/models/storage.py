@@ -18,6 +18,7 @@ from hybrid.files import unreadable
 from hybrid.writing import replacing
 
 FORMAT_VERSION = 2
+SHIPPED_CHECKSUM = "shipped"  # in a description as it was read; None for a user's file
 _PACKAGE = Path(__file__).parents[1]
 # In a wheel the shipped models are inside the package; in a checkout, beside it.
 _INSIDE = _PACKAGE / "checkpoints"
@@ -69,6 +70,7 @@ def read(name: str | Path) -> Contents:
         tensors = safetensors.torch.load(path.read_bytes())
         if checksum != digest(text, tensors):
             raise ValueError("its checksum is wrong")
+        description[SHIPPED_CHECKSUM] = checksum if path.parent == SHIPPED else None
     except HybridError:
         raise
     except OSError as error:
@@ -114,10 +116,6 @@ def _has_our_header(path: Path) -> bool:
     ):
         return "hybrid" in (file.metadata() or {})
     return False
-
-
-def is_shipped(name: str | Path) -> bool:
-    return (Path(name) if Path(name).is_file() else SHIPPED / name).parent == SHIPPED
 
 
 def digest(text: str, tensors: dict[str, Tensor]) -> str:

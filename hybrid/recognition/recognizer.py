@@ -9,31 +9,41 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hybrid.data.corpora.recordings import recordings_in
 from hybrid.data.signals import Channel, as_utterance, channels_of, read_signal
 from hybrid.data.texts import Texts
+from hybrid.decoding import graphs
+from hybrid.decoding.confidence import Clock
+from hybrid.decoding.configure import Lexicons, reconfigured, with_guesses
+from hybrid.decoding.results import Recognition
+from hybrid.decoding.stream import Stream
+from hybrid.decoding.words import Scored, no_path, recognitions
 from hybrid.emissions import Emission, OwnCode
 from hybrid.emissions.own_network import NetworkFactory
-from hybrid.errors import HybridError, refuse, result_or_error
+from hybrid.errors import HybridError, TooShort, refuse, result_or_error
 from hybrid.features.cache import FeatureCache
+from hybrid.features.encoder import new_front_end
 from hybrid.graph.graph import Graph
-from hybrid.language.guessing import Pronunciation
+from hybrid.language.g2p import Pronunciation
 from hybrid.language.text import words_of
-from hybrid.models import checkpoint
+from hybrid.models import checkpoint, rescorers
 from hybrid.models.model import Model
-from hybrid.recognition import confidence, graphs, transcribing
 from hybrid.recognition.alignment.aligning import align
-from hybrid.recognition.configure import Lexicons, reconfigured, with_guesses
-from hybrid.recognition.decoder import Decoder, score_table
-from hybrid.recognition.recordings import Recording, TooShort, analyze, convert
-from hybrid.recognition.results import Recognition
-from hybrid.recognition.tree_decoder import decoder_for
+from hybrid.recognition.jobs import in_jobs
+from hybrid.recognition.recordings import Recording, analyzed, first_frame_of
+from hybrid.recognition.scoring import score_table, stacked
+from hybrid.recognition.stream import live_stream
+from hybrid.recognition.transcribing import Transcriber, merged
 from hybrid.search import viterbi
 from hybrid.settings import flatten
-from hybrid.tensors import choose_device
+from hybrid.tensors import choose_device, stack
 
 
 class Recognizer:
-    """A trained model. `audio` is a path, or an array of samples with its `sample_rate`."""
+    """A trained model.
+
+    `audio` is a path, bytes, a file object, or samples with their `sample_rate`.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -85,8 +95,15 @@ class Recognizer:
         `alignment` and `lexicon`, and say where an encoder now is. `cache` is a folder that keeps
         the features of recordings of up to 45 s.
         """
-        model = reconfigured(self._model, grammar, lexicon, text, settings, encoding, rescorer)
-        return Recognizer(model.changed(cache=FeatureCache(Path(cache))) if cache else model)
+        named = None if rescorer is None else (str(rescorer), rescorers.load(rescorer))
+        model = reconfigured(self._model, grammar, lexicon, text, settings, encoding, named)
+        if model.settings.encoder != self._model.settings.encoder:
+            model.front_end = new_front_end(model.settings, model.front_end.raw_size)
+            model.front_end.to(self._model.device).load_state_dict(
+                self._model.front_end.state_dict()
+            )
+        model.cache = FeatureCache(Path(cache)) if cache else model.cache
+        return Recognizer(model)
 
     @property
     def vocabulary(self) -> list[str]:
@@ -123,17 +140,27 @@ class Recognizer:
 
     def recognize_batch(
         self,
-        audios: Sequence[Any],
+        audios: Sequence[Any] | str | Path,
         sample_rate: int | None = None,
         *,
         nbest: int = 0,
         channel: Channel = None,
+        jobs: int | None = None,
     ) -> list[Recognition]:
-        """As `recognize` for each, but faster. One error lists all the unusable files."""
-        results = list(self._recognize_each(audios, sample_rate, nbest, channel))
+        """As `recognize` for each, but faster. One error lists all the unusable files.
+
+        `audios` may be a folder. `jobs` is the number of cores, each with its own recordings.
+        """
+        if isinstance(audios, str | Path):
+            audios = recordings_in(Path(audios))
+        results = list(self._recognize_each(audios, sample_rate, nbest, channel, jobs))
         errors = [str(error) for error in results if isinstance(error, HybridError)]
         refuse("some recordings cannot be used", errors)
         return [result for result in results if isinstance(result, Recognition)]
+
+    def stream(self, sample_rate: int) -> Stream:
+        """For live sound: `feed` it pieces of any length, and `finish` it."""
+        return live_stream(self._model, self._transcriber.decoder, sample_rate)
 
     def align(self, audio: Any, text: str, sample_rate: int | None = None) -> Recognition:
         """When each word of `text` is said, if it is, in a recording of any length."""
@@ -169,13 +196,13 @@ class Recognizer:
     @torch.no_grad()
     def features(self, audio: Any, sample_rate: int | None = None) -> Tensor:
         """[T, D] on the model's device."""
-        return transcribing.features_of(self._model, [self._read(audio, sample_rate)])[0][0]
+        raw, lengths = stacked(self._model, [self._read(audio, sample_rate)])
+        return self._model.front_end.finish(raw, lengths)[0]
 
     @torch.no_grad()
     def scores(self, audio: Any, sample_rate: int | None = None) -> Tensor:
         """The emission's log scores [T', E]."""
-        frames, lengths = transcribing.features_of(self._model, [self._read(audio, sample_rate)])
-        return score_table(self._model, frames, lengths)[0]
+        return score_table(self._model, *stack([self.features(audio, sample_rate)]))[0]
 
     def graph(self, text: str | None = None) -> Graph:
         """The grammar's graph; or that of one transcript, weighted as its paths are in the former.
@@ -213,22 +240,19 @@ class Recognizer:
                 * (table.ndim == 3)
             )
         table = table if table.dtype == torch.float64 else table.float()
-        (path,) = self._decoder.search(table[None], torch.tensor([len(table)]))
-        if path is None:
-            raise transcribing.no_path(model, "the table of scores")
-        front_end, step = model.front_end, self.frame_seconds
-        overhang = max(front_end.window - front_end.hop, 0) / 2 / max(front_end.rate, 1)
-        first = 0.0 if front_end.settings.kind == "given" else overhang
-        clock = confidence.Clock(first, step, round(2 * first + step * len(table), 4))
-        evidence = confidence.unit_log_posteriors(model, [path.columns], table[None])[0]
-        words = transcribing.words_on(self._decoder, path, evidence, clock, table, None)
-        return Recognition(
-            tuple(words), clock.end, transcribing.alternatives(self._decoder, table, nbest)
+        step = self.frame_seconds
+        first = (
+            0.0 if model.front_end.settings.kind == "given" else first_frame_of(model.front_end, 0)
         )
+        scored = Scored(table, Clock(first, step, round(2 * first + step * len(table), 4)))
+        (result,) = recognitions(self._transcriber.decoder, [scored], nbest)
+        if result is None:
+            raise no_path(model, "the table of scores")
+        return result
 
     @functools.cached_property
-    def _decoder(self) -> Decoder:
-        return decoder_for(self._model)
+    def _transcriber(self) -> Transcriber:
+        return Transcriber(self._model)
 
     @functools.cached_property
     def _graphs(self) -> graphs.SequenceGraphs:
@@ -245,9 +269,8 @@ class Recognizer:
         return model
 
     def _read(self, audio: Any, sample_rate: int | None = None) -> Recording:
-        utterance, front_end = as_utterance(audio, sample_rate), self._model.front_end
-        recording = convert(front_end, utterance, read_signal(utterance))
-        return analyze(front_end, [recording], self._model.cache)[0]
+        utterance = as_utterance(audio, sample_rate)
+        return analyzed(self._model.front_end, utterance, read_signal(utterance), self._model.cache)
 
     def _recognize_each(
         self,
@@ -255,12 +278,13 @@ class Recognizer:
         sample_rate: int | None = None,
         nbest: int = 0,
         channel: Channel = None,
+        jobs: int | None = None,
     ) -> Iterator[Recognition | HybridError]:
         sides = [result_or_error(channels_of, one, sample_rate, channel) for one in audios]
         utterances = [one for own in sides if isinstance(own, list) for one in own]
-        outcomes = transcribing.recognize_each(self._decoder, utterances, nbest)
+        outcomes = in_jobs(self._transcriber, utterances, nbest, jobs)
         for own in sides:
             if isinstance(own, HybridError):
                 yield own
             else:
-                yield transcribing.merged([next(outcomes) for _ in own], nbest)
+                yield merged([next(outcomes) for _ in own], nbest)

@@ -1,5 +1,6 @@
 """An utterance through the first half of a front end."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,22 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid.data.audio import Blocks
+from hybrid.data.signals import open_signal
 from hybrid.data.utterance import Signal, Utterance
-from hybrid.errors import HybridError
-from hybrid.features.bandwidth import bandwidth
+from hybrid.decoding.confidence import Clock
+from hybrid.errors import HybridError, TooShort
 from hybrid.features.cache import FeatureCache
 from hybrid.features.frontend import SILENT_SPAN, FrontEnd
-from hybrid.recognition.confidence import Clock
+from hybrid.features.stream import FeatureStream
+from hybrid.models.model import Model
+from hybrid.progress import log, some_of
 
-TELEPHONE_RATE = 8000
+LONG_SECONDS = 45  # a longer recording is never held whole
+NARROW_SHARE = 0.7  # of the band that a model was trained on
 SHORT_SECONDS = 3
 PAUSE_FRAMES, PAUSE_LEVEL = 21, 4e-3  # the level is a share of the highest sample
 # An end is in speech if one of its frames comes this near to the loudest one.
 END_FRAMES, END_DB = 10, 30
-
-
-class TooShort(HybridError):
-    """Training skips such a recording, where other bad files stop it."""
 
 
 class Recording(NamedTuple):
@@ -75,10 +77,65 @@ def with_pauses(front_end: FrontEnd, recording: Recording) -> Recording:
     )
 
 
-def reach_of(front_end: FrontEnd, signal: Signal) -> float:
-    """How high its sound reaches, in hertz. Only a model of more than a telephone's band cares."""
-    is_wide = min(front_end.rate, signal.rate) > TELEPHONE_RATE
-    return bandwidth(signal.values, signal.rate) if is_wide else signal.rate / 2
+def whole_or_blocks(front_end: FrontEnd, utterance: Utterance) -> Signal | Blocks:
+    """A long recording a block at a time, unless the front end must have all of it."""
+    source = open_signal(utterance)
+    can_stream = not front_end.settings.endpoints and front_end.settings.kind != "given"
+    if isinstance(source, Signal):
+        if not (source.rate and is_long(source) and can_stream):
+            return source
+        step = LONG_SECONDS * source.rate
+        cuts = range(step, len(source.values), step)
+        return Blocks(source.rate, iter(np.split(source.values, cuts)))
+    head = []
+    for block in source.blocks:
+        head.append(block)
+        if can_stream and sum(map(len, head)) > LONG_SECONDS * source.rate:
+            return Blocks(source.rate, itertools.chain(head, source.blocks))
+    return Signal(np.concatenate(head), source.rate)
+
+
+def is_long(signal: Signal) -> bool:
+    return bool(signal.rate) and len(signal.values) > LONG_SECONDS * signal.rate
+
+
+def analyzed(
+    front_end: FrontEnd, utterance: Utterance, signal: Signal, cache: FeatureCache | None = None
+) -> Recording:
+    return analyze(front_end, [convert(front_end, utterance, signal)], cache)[0]
+
+
+def heard_by(stream: FeatureStream, start: float) -> Recording:
+    """The times of what has been fed to it, which began `start` seconds into its file."""
+    front_end = stream.front_end
+    hop = front_end.hop / front_end.rate
+    end = start + stream.samples / stream.rate
+    first_frame = first_frame_of(front_end, start)
+    return Recording(torch.zeros(0), first_frame, hop, start, end, stream.is_silent, stream.hertz)
+
+
+def first_frame_of(front_end: FrontEnd, start: float) -> float:
+    """A frame stands for the middle of its window."""
+    return start + max(front_end.window - front_end.hop, 0) / front_end.rate / 2
+
+
+def is_too_narrow(model: Model, recording: Recording) -> bool:
+    if model.front_end.settings.mask_missing or recording.silent:
+        return False
+    return recording.hertz < NARROW_SHARE * _trained_hertz(model)
+
+
+def warn_of_narrow_band(model: Model, labels: list[str]) -> None:
+    if labels:
+        log.warning(
+            f"{some_of(labels, 5)}: the sound is narrow-band, as from a telephone, while the model "
+            f"learned from sound up to {_trained_hertz(model):.0f} Hz, so expect more errors; use "
+            "a wider recording, or a model trained for this band"
+        )
+
+
+def _trained_hertz(model: Model) -> float:
+    return min(float(model.tables.get("hertz", torch.inf)), model.front_end.rate / 2)
 
 
 def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Recording:
@@ -109,7 +166,7 @@ def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Record
     if settings.endpoints:
         samples, cut = front_end.trim(samples)
     hop = front_end.hop / front_end.rate
-    first_frame = start + cut + max(front_end.window / front_end.rate - hop, 0) / 2
+    first_frame = first_frame_of(front_end, start + cut)
     silent = bool(np.ptp(signal.values) < SILENT_SPAN)
-    hertz = reach_of(front_end, signal)
+    hertz = front_end.reach_of(signal.values, signal.rate)
     return Recording(samples, first_frame, hop, start, start + seconds, silent, hertz)

@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hybrid.emissions import Emission
+from hybrid.decoding.exact import ExactDecoder
+from hybrid.decoding.paths import Path
+from hybrid.decoding.timing import timed_graph
 from hybrid.graph.graph import altered, column_for_each_state
+from hybrid.models.model import Model
+from hybrid.progress import log
+from hybrid.recognition.scoring import score_table
 from hybrid.search.cpu.simd import LANES
-from hybrid.search.timed import TimedGraph
 
 UNSCORED = -1e30
 SLICE_FRAMES = 400
@@ -23,16 +27,36 @@ class Tables(NamedTuple):
 
 
 class Windowed:
-    """`timed` searches the table that has a column for each state."""
+    """`cells` counts those of the trellis that the constraint has left, and all that there were."""
 
-    def __init__(self, emission: Emission, timed: TimedGraph) -> None:
-        ids, states = timed.graph.emission_ids, len(timed.windows)
-        own = column_for_each_state(ids)
-        self.timed = dataclasses.replace(timed, graph=altered(timed.graph, emission_ids=own))
-        self._emission = emission
+    def __init__(self, model: Model, decoder: ExactDecoder) -> None:
+        timed = timed_graph(model, decoder.compiled, model.settings.timing)
+        ids = timed.graph.emission_ids
+        states = len(timed.windows)
+        own = altered(timed.graph, emission_ids=column_for_each_state(ids))
+        self.timed = dataclasses.replace(timed, graph=own)
+        self.cells = np.zeros(2, np.int64)
+        self._model = model
+        self._decoder = decoder
+        self._emission = model.emission
         self._column_of_state = functional.pad(ids[:states], (0, -states % LANES))
-        self._state_of_column = torch.full([emission.count], -1)
+        self._state_of_column = torch.full([model.emission.count], -1)
         self._state_of_column[ids[:states]] = torch.arange(states)
+
+    def decode(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, list[Path | None]]:
+        """The scores [B, T', E] and the best paths for features [B, T, D]."""
+        scores, by_state = self.scores(frames, lengths)
+        rows = self._emission.rows(lengths)
+        states = self.timed.viterbi(by_state, rows).states
+        self.cells += self.timed.cells(rows.numpy(force=True))
+        if (lost := states[:, 0] < 0).any():
+            log.warning(
+                f"the path constraint ruled out every word in {int(lost.sum())} recording(s); "
+                "searching those without it"
+            )
+            scores[lost] = score_table(self._model, frames[lost], lengths[lost])
+            states[lost] = self._decoder.best_states(scores[lost], rows[lost])
+        return scores, self._decoder.paths_of(states)
 
     def scores(self, frames: Tensor, lengths: Tensor) -> Tables:
         inputs = self._emission.prepare(frames, lengths)

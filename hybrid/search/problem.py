@@ -107,7 +107,7 @@ def check_scores(problem: Problem) -> None:
     if problem.scores.numel():
         peaks = problem.scores.amax(2).numpy(force=True)
         inside = np.arange(peaks.shape[1]) < problem.lengths[:, None]
-        refuse_unusable((inside & ~(peaks < np.inf)).any(1))
+        refuse_unusable(np.count_nonzero(inside & ~(peaks < np.inf), 1))
 
 
 def refuse_unusable(unusable: np.ndarray) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from hybrid.arrays import run_starts
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.units import FIRST, LAST, OUTSIDE, Units
-from hybrid.language.guessing import Pronunciation
+from hybrid.language.g2p import Pronunciation
 
 PAUSE = -1  # as a place in a word
 

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 
 from hybrid.data.utterance import Utterance
+from hybrid.decoding import configure
+from hybrid.decoding.task import check_decoding
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError, refuse
 from hybrid.language import kneser_ney
@@ -18,8 +20,6 @@ from hybrid.language.ngrams import Ngrams
 from hybrid.language.prose import Reader
 from hybrid.language.text import key_of, words_of
 from hybrid.models.model import BY_STATE, Model
-from hybrid.recognition import configure
-from hybrid.recognition.decoder import check_decoding
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import Finetune, Settings, chosen, flatten
 from hybrid.training import homophones, long_recordings
@@ -31,7 +31,7 @@ from hybrid.training.new_run import Extras, new_run, sounds_for
 from hybrid.training.plan import plan_adaptation
 from hybrid.training.run import Run, Step
 from hybrid.training.stages import rehearsal
-from hybrid.training.stages.lesson import Lesson, check_own_parts, trainable
+from hybrid.training.stages.backprop_plan import BackpropPlan, check_own_parts, trainable
 
 ROUNDS = 3
 LEAST_TO_CHECK = 3  # utterances
@@ -96,9 +96,9 @@ def finetuning_run(
     )
     _hold_out(data, settings)
     run, original = Run(settings, data, model), copy.deepcopy(model.emission)
-    lesson = _lesson(run, original, extras) if isinstance(original, Neural) else None
+    plan = _backprop_plan(run, original, extras) if isinstance(original, Neural) else None
     transcripts = _ngrams_to_mix(model, utterances) if extras.grammar is None else None
-    return run, plan_adaptation(original, fresh, lesson, settings, trust_in(hours), transcripts)
+    return run, plan_adaptation(original, fresh, plan, settings, trust_in(hours), transcripts)
 
 
 def _hold_out(data: Dataset, settings: Settings) -> None:
@@ -115,7 +115,7 @@ def _refuse_unused(keys: Collection[str]) -> None:
         raise HybridError(f"fine-tuning does not use {key}; set {_OWN_SETTING[key]}")
 
 
-def _lesson(run: Run, teacher: Neural, extras: Extras) -> Lesson:
+def _backprop_plan(run: Run, teacher: Neural, extras: Extras) -> BackpropPlan:
     settings = run.settings
     if "prototypes" in run.model.tables:
         spoken = {word for item in run.data.items.values() for word in item.words}
@@ -123,7 +123,7 @@ def _lesson(run: Run, teacher: Neural, extras: Extras) -> Lesson:
             torch.manual_seed(settings.seed)
             rehearsal.add_rehearsals(run, takes=max(4, 2 * len(run.data.items) // len(spoken)))
     per_update = settings.training.batch_frames if settings.training.optimizer == "online" else 1
-    return Lesson(
+    return BackpropPlan(
         ROUNDS,
         -(-settings.finetune.updates * per_update // ROUNDS),
         settings.finetune.learning_rate,
@@ -253,7 +253,7 @@ def _with_words(
 def _with_grammar(model: Model, extras: Extras) -> Model:
     if extras.grammar is not None:
         return configure.reconfigured(model, extras.grammar, None, None, None, extras.encoding)
-    check_decoding(model.settings, model.grammar, model.code)
+    check_decoding(model.settings, model.grammar, model.has_templates)
     return model
 
 

@@ -4,9 +4,9 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from hybrid.data.utterance import Utterance
+from hybrid.decoding.tree import needs_tree
 from hybrid.language.text import words_of
 from hybrid.models.model import Model
-from hybrid.recognition.tree_decoder import needs_tree
 from hybrid.settings import DEFAULTS
 
 # Less speech has too few of each phone's contexts, and a network would forget the others.
@@ -78,7 +78,9 @@ def _for_enough_speech(
     is_small_loop = model.grammar == "loop" and not needs_tree(model)
     has_phrases = not _are_single_words(utterances)
     if settings.training.criterion == "lf-mmi" and is_small_loop and has_phrases:
-        suited["training.criterion"] = "mmi"  # its own words are better rivals than all phones
+        suited["training.criterion"] = (
+            "mmi"  # its own words are better alternatives than all phones
+        )
         return suited | (BOLD if hours > BOLD_HOURS else {})
     return suited
 

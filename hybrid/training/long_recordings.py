@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid.decoding.alignment import search
+from hybrid.decoding.alignment.script import script_of
+from hybrid.decoding.alignment.search import Said
 from hybrid.errors import HybridError
+from hybrid.features.frontend import NORMALISING_FRAMES
 from hybrid.models.model import Model
 from hybrid.progress import log
-from hybrid.recognition.alignment import search
-from hybrid.recognition.alignment.script import script_of
-from hybrid.recognition.alignment.search import Said
-from hybrid.recognition.decoder import score_table
+from hybrid.recognition.scoring import scores_within
 from hybrid.training import distributed
 from hybrid.training.corpus import cutting
 from hybrid.training.corpus.cutting import Cut
@@ -33,7 +34,6 @@ LEARNED_FRAMES = 200_000  # are enough for a rough model
 ANNEALING = np.geomspace(0.02, 1, 24).tolist()
 ROUNDS, ITERATIONS = 3, 5
 QUIET_SHARE = 0.1
-CONTEXT_FRAMES = 1500
 LEAST_CONFIDENCE = 0.05
 
 
@@ -97,8 +97,8 @@ def _start(run: Run, among: set[int]) -> None:
     """A flat start, but for silence, which takes the quietest frames wherever they are."""
     flat_start.segment(run, [number for number in run.data.own() if number in among])
     frames, labels = flat_start.labelled_sample(run)
-    if run.model.front_end.is_mel and (silence := run.model.units.silence_column) is not None:
-        labels = labels.masked_fill(frames[:, 0] < frames[:, 0].quantile(QUIET_SHARE), silence)
+    if run.model.front_end.is_mel and run.model.units.silence_columns:
+        labels = labels.masked_fill(frames[:, 0] < frames[:, 0].quantile(QUIET_SHARE), 0)
     run.model.emission.initialize(frames, labels)
 
 
@@ -112,13 +112,10 @@ def _aligned(model: Model, data: Dataset, number: int) -> list[Cut]:
     item, stride = data.items[number], model.emission.stride
 
     def score(start: int, stop: int, ignored: np.ndarray | None) -> Tensor:
-        first = max(start - CONTEXT_FRAMES // stride, 0)
-        span = first * stride, min(stop * stride + CONTEXT_FRAMES, item.frames)
-        raw, lengths = (
-            part.to(model.device) for part in data.raw(model.front_end).stack([number], [span])
-        )
-        table = score_table(model, model.front_end.finish(raw, lengths), lengths)
-        return table[0, start - first : stop - first]
+        first = max(start - NORMALISING_FRAMES // stride, 0)
+        span = first * stride, min(stop * stride + NORMALISING_FRAMES, item.frames)
+        raw, _ = data.raw(model.front_end).stack([number], [span])
+        return scores_within(model, raw[0], slice(start - first, stop - first))[0]
 
     script = script_of(model, [" ".join(item.words)], item.utterance.label)
     entries, rows = range(len(script.entries)), range(model.emission.rows(item.frames))

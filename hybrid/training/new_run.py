@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from hybrid.data.utterance import Utterance
+from hybrid.decoding.configure import lexicon_for, read_grammar, with_guesses
+from hybrid.decoding.task import Sentences, check_decoding
 from hybrid.emissions import Learning, OwnCode, emission_class, new_emission
 from hybrid.emissions.gmm import LARGE_HOURS, as_aligner
 from hybrid.emissions.kinds import check_shapes
@@ -22,10 +24,8 @@ from hybrid.features.sounds import made_up_sounds, sound_bank
 from hybrid.graph.compiler import Compiler
 from hybrid.language.lexicon import TASK_WORDS, Lexicon
 from hybrid.language.text import words_of
-from hybrid.models.model import Model, Sentences
+from hybrid.models.model import Model
 from hybrid.progress import log, some_of
-from hybrid.recognition.configure import lexicon_for, read_grammar, with_guesses
-from hybrid.recognition.decoder import check_decoding
 from hybrid.search.occupancy import stays_on
 from hybrid.settings import Settings, chosen
 from hybrid.training import long_recordings
@@ -33,10 +33,15 @@ from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.noise import noise_clips, noise_files
 from hybrid.training.corpus.reading import Outline, Reading
-from hybrid.training.corpus.usual_voice import learn_voice
-from hybrid.training.plan import Course, before_projection, plan_training
+from hybrid.training.corpus.vtln import learn_voice
+from hybrid.training.plan import TrainingSetup, before_projection, plan_training
 from hybrid.training.run import Loss, OptimizerFactory, Run, Step
-from hybrid.training.stages.lesson import Lesson, check_own_parts, sized_to_device, updates_in_round
+from hybrid.training.stages.backprop_plan import (
+    BackpropPlan,
+    check_own_parts,
+    sized_to_device,
+    updates_in_round,
+)
 from hybrid.training.stages.summaries import NARROWEST_SHARE
 
 STARTER_FRAMES = 150_000
@@ -100,7 +105,7 @@ def new_run(
         raise HybridError("templates need recordings of one word each; choose another emission")
     grammar = read_grammar(extras.grammar or ("word" if isolated else "loop"), extras.encoding)
     settings = settings.updated({"units.kind": unit_kind})
-    check_decoding(settings, grammar, code)
+    check_decoding(settings, grammar, has_templates)
     source = _source_lexicon(extras.lexicon, utterances, settings)
     lexicon = inventory.corpus_lexicon(unit_kind, utterances, source)
 
@@ -141,7 +146,7 @@ def new_run(
     data.hold_out(settings.training.held_out, lambda words: inventory.units_in(words, lexicon))
     model = _first_model(data, first, front_ends[0], lexicon, source, grammar, extras).to(device)
 
-    lesson = None
+    plan = None
     if kind.learning is Learning.BACKPROP:
         frames = data.frames_in(data.items)
         sized = sized_to_device(settings, frames, device)
@@ -157,22 +162,22 @@ def new_run(
                 settings.finetune.freeze,
             )
             updates = math.ceil(NEW_UNITS_UPDATES * settings.finetune.updates / training.rounds)
-        lesson = Lesson(
+        plan = BackpropPlan(
             training.rounds, updates, rate, sounds, extras.optimizer, extras.loss, frozen
         )
     starters = data.shortest(STARTER_FRAMES) if _hours(settings, outline) >= LARGE_HOURS else None
-    course = Course(
+    setup = TrainingSetup(
         settings,
         first,
         code,
         front_ends[1],
         trial.stride,
-        lesson,
+        plan,
         starters,
         parent.emission if parent else None,
         noise_files(extras.noise),
     )
-    return Run(settings, data, model), plan_training(course)
+    return Run(settings, data, model), plan_training(setup)
 
 
 def sounds_for(front_end: FrontEnd, settings: Settings, noise: Sequence[Path]) -> Tensor:
@@ -347,8 +352,17 @@ def _first_model(
     with torch.random.fork_rng([]):
         torch.manual_seed(settings.seed)
         emission = new_emission(settings, front_end.size, units, extras.code)
-    parts = units, lexicon, vocabulary, grammar, units.even_transitions(), emission
-    return Model(settings, front_end, *parts, code=extras.code)
+    return Model(
+        settings=settings,
+        front_end=front_end,
+        units=units,
+        lexicon=lexicon,
+        vocabulary=vocabulary,
+        grammar=grammar,
+        log_transitions=units.even_transitions(),
+        emission=emission,
+        code=extras.code,
+    )
 
 
 def _warn_of_rare_words(data: Dataset) -> None:

@@ -29,7 +29,7 @@ from hybrid.training.stages import (
     tuning,
     tying,
 )
-from hybrid.training.stages.lesson import Lesson
+from hybrid.training.stages.backprop_plan import BackpropPlan
 
 # On a large corpus, the stages before the last only have to give it good alignments.
 ROUGH_ITERATIONS, ROUGH_GROWTH = 9, 2
@@ -38,7 +38,7 @@ MAP_ITERATIONS = 4
 LEAST_TEXT_SHARE = 0.002  # leaves a new word of a few sentences about as likely as a rare old one
 
 
-class Course(NamedTuple):
+class TrainingSetup(NamedTuple):
     """What the plan for a new model depends on."""
 
     settings: Settings
@@ -46,7 +46,7 @@ class Course(NamedTuple):
     code: OwnCode
     front_end: FrontEnd  # the last model's, before anything is learned for it
     stride: int
-    lesson: Lesson | None  # for a network
+    plan: BackpropPlan | None  # for a network
     starters: Collection[int] | None  # on a large corpus, the short utterances to begin with
     parent: Emission | None = None  # whose lower layers the network begins with
     noise: Sequence[Path] = ()
@@ -57,23 +57,23 @@ class Course(NamedTuple):
         return self.stride > 1 or self.front_end.repeats > 1
 
 
-def plan_training(course: Course) -> list[Step]:
-    settings, first = course.settings, course.first
-    kind, first_kind = emission_class(settings, course.code), emission_class(first, course.code)
+def plan_training(setup: TrainingSetup) -> list[Step]:
+    settings, first = setup.settings, setup.first
+    kind, first_kind = emission_class(settings, setup.code), emission_class(first, setup.code)
     if kind.learning is Learning.TEMPLATES:
         return _stage("templates", templates.choose_templates, tuning.tune_decoding)
-    steps = _stage("flat start", partial(flat_start.start, among=course.starters))
-    is_large = course.starters is not None
+    steps = _stage("flat start", partial(flat_start.start, among=setup.starters))
+    is_large = setup.starters is not None
     if first_kind.learning is Learning.EM:
-        steps += (_large_em if is_large else _small_em)(course, first_kind)
+        steps += (_large_em if is_large else _small_em)(setup, first_kind)
     is_tandem = kind.learning is Learning.EM and settings.features.kind == "encoder"
     if first_kind is not kind or is_tandem:
         align = partial(realignment.align, pruned=is_large)
-        steps += _stage("handing over", align, partial(_hand_over, course=course))
+        steps += _stage("handing over", align, partial(_hand_over, setup=setup))
         maps = [] if is_tandem and settings.features.projected else _feature_maps(settings)
         steps += _stage("handing over", *maps)
-    if course.lesson:
-        return steps + _network(course.lesson, settings)
+    if setup.plan:
+        return steps + _network(setup.plan, settings)
     if first_kind is not kind or is_tandem:
         steps += _stage("tying", *[tying.tie] * (is_tandem and settings.units.context != "none"))
         growths = kind.growth_steps(settings)
@@ -81,7 +81,7 @@ def plan_training(course: Course) -> list[Step]:
     # The held-out utterances rejoin for the last updates, once they have tuned the decoder.
     last = _em("finishing", settings, 2 if settings.training.held_out else 0, 0, pruned=is_large)
     align = partial(realignment.align, pruned=is_large)
-    detect = partial(detector.learn_detector, noise=course.noise)
+    detect = partial(detector.learn_detector, noise=setup.noise)
     return [
         *steps,
         *_stage("tuning", tuning.tune_decoding, tuning.rejoin),
@@ -93,7 +93,7 @@ def plan_training(course: Course) -> list[Step]:
 def plan_adaptation(
     original: Emission,
     fresh: torch.Tensor,
-    lesson: Lesson | None,
+    plan: BackpropPlan | None,
     settings: Settings,
     trust: float,
     transcripts: Ngrams | None,
@@ -104,12 +104,12 @@ def plan_adaptation(
     """
     steps = _stage("aligning", partial(adaptation.start, fresh=fresh, trust=trust))
     check = _stage("checking", partial(safeguard.check, original=original, fresh=fresh))
-    if lesson is None:
+    if plan is None:
         adapt = _stage("adapting", partial(adaptation.adapt, original=original, fresh=fresh))
         steps += adapt * (MAP_ITERATIONS - 1) + check + adapt
     else:
-        steps += _rounds(lesson, settings, range(lesson.rounds - 1)) + check
-        steps += _rounds(lesson, settings, range(lesson.rounds - 1, lesson.rounds))
+        steps += _rounds(plan, settings, range(plan.rounds - 1)) + check
+        steps += _rounds(plan, settings, range(plan.rounds - 1, plan.rounds))
         steps += _stage("finishing", partial(safeguard.blend, original=original, fresh=fresh))
     if transcripts is not None:
         share = max(settings.decoding.text_share * trust**2, LEAST_TEXT_SHARE)
@@ -145,27 +145,27 @@ def _em(
     return _stage(name, *acts)
 
 
-def _small_em(course: Course, kind: type[Emission]) -> list[Step]:
-    first, steps = course.first, []
+def _small_em(setup: TrainingSetup, kind: type[Emission]) -> list[Step]:
+    first, steps = setup.first, []
     iterations, growths = first.training.iterations, kind.growth_steps(first)
     if maps := _feature_maps(first):
         steps += _em("first states", first, iterations // 2, 0)
         steps += _stage("first states", realignment.align, *maps)
     if first.units.context != "none":
         steps += _em("monophones", first, iterations, growths)
-        keep = [aligner.keep_aligner] * course.keeps_aligner
+        keep = [aligner.keep_aligner] * setup.keeps_aligner
         steps += _stage("tying", realignment.align, *keep, tying.tie)
     return steps + _em("re-estimating", first, iterations, growths)
 
 
-def _large_em(course: Course, kind: type[Emission]) -> list[Step]:
-    first, growths = course.first, kind.growth_steps(course.first)
+def _large_em(setup: TrainingSetup, kind: type[Emission]) -> list[Step]:
+    first, growths = setup.first, kind.growth_steps(setup.first)
     rough, align = min(growths, ROUGH_GROWTH), partial(realignment.align, pruned=True)
     iterations = min(first.training.iterations, FIRST_ITERATIONS)
     tie = [tying.tie] * (first.units.context != "none")
-    steps = _em("monophones", first, iterations, rough, course.starters)
+    steps = _em("monophones", first, iterations, rough, setup.starters)
     steps += _stage("monophones", realignment.align)
-    if course.keeps_aligner and tie:
+    if setup.keeps_aligner and tie:
         steps += _em("monophones", first, ALIGNER_ITERATIONS, min(growths - rough, 1), pruned=True)
         steps += _stage("monophones", aligner.keep_aligner)
     for acts in tie, _feature_maps(first):
@@ -185,22 +185,22 @@ def _feature_maps(settings: Settings) -> list[Callable[[Run], Figures]]:
     return [projection.whiten] * settings.features.whiten
 
 
-def _hand_over(run: Run, course: Course) -> None:
+def _hand_over(run: Run, setup: TrainingSetup) -> None:
     """From the model that aligned to the one that is wanted."""
-    if course.keeps_aligner:
+    if setup.keeps_aligner:
         aligner.keep_aligner(run)
-    old, settings, units = run.model, course.settings, run.model.units
-    if settings.features.kind == "encoder" and settings.features.projected and not course.lesson:
-        run.model = old.changed(front_end=course.front_end)  # too wide to give Gaussians first
+    old, settings, units = run.model, setup.settings, run.model.units
+    if settings.features.kind == "encoder" and settings.features.projected and not setup.plan:
+        run.model = old.changed(front_end=setup.front_end)  # too wide to give Gaussians first
         projection.project(run, settings)
         return
-    if settings.units.topology != course.first.units.topology:
-        units = tying.units_for_rows(run, course.stride)
+    if settings.units.topology != setup.first.units.topology:
+        units = tying.units_for_rows(run, setup.stride)
         run.model = old.changed(log_transitions=units.even_transitions())
-    handover.restart(run, before_projection(settings), course.front_end, units)
-    if course.parent:
-        run.model.emission.inherit(course.parent, torch.full([run.model.emission.count], -1))
-    if course.stride > 1:
+    handover.restart(run, before_projection(settings), setup.front_end, units)
+    if setup.parent:
+        run.model.emission.inherit(setup.parent, torch.full([run.model.emission.count], -1))
+    if setup.stride > 1:
         baum_welch.update_transitions(run.model, realignment.move_counts(run))
 
 
@@ -208,16 +208,16 @@ def before_projection(settings: Settings) -> Settings:
     return settings.updated({"features.projected": 0})
 
 
-def _network(lesson: Lesson, settings: Settings) -> list[Step]:
-    after_tuning = lesson.rounds - (lesson.rounds > 2)
+def _network(plan: BackpropPlan, settings: Settings) -> list[Step]:
+    after_tuning = plan.rounds - (plan.rounds > 2)
     return [
-        *_rounds(lesson, settings, range(after_tuning)),
+        *_rounds(plan, settings, range(after_tuning)),
         *_stage("tuning", tuning.tune_decoding, tuning.rejoin),
-        *_rounds(lesson, settings, range(after_tuning, lesson.rounds)),
+        *_rounds(plan, settings, range(after_tuning, plan.rounds)),
         *_stage("finishing", summaries.summarize_states, rehearsal.record_prototypes),
     ]
 
 
-def _rounds(lesson: Lesson, settings: Settings, numbers: range) -> list[Step]:
+def _rounds(plan: BackpropPlan, settings: Settings, numbers: range) -> list[Step]:
     is_online = settings.training.optimizer == "online"
-    return [step for number in numbers for step in backprop.round_steps(lesson, number, is_online)]
+    return [step for number in numbers for step in backprop.round_steps(plan, number, is_online)]

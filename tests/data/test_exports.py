@@ -8,9 +8,9 @@ import soundfile
 from support import browser_page, say, write
 
 from hybrid import Utterance
-from hybrid.data.exports import as_text, write_alignment
 from hybrid.data.transcripts import read_transcript
-from hybrid.recognition.results import Gap, Phone, Recognition, Word
+from hybrid.decoding.results import Gap, Phone, Recognition, Word
+from hybrid.recognition.exports import as_text, write_alignment
 
 
 def random_result(seed, count=120):

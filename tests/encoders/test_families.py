@@ -73,7 +73,7 @@ def test_frames_depend_on_neither_company_nor_level_nor_blocks(kind, tmp_path, m
     ]
     for clip, frames in zip(clips, own.analyze_each(clips), strict=True):
         assert len(frames) == (len(clip) - 400) // 160 + 1
-        in_blocks = torch.cat(list(own.analyze_blocks((clip / 100).split(7001))))
+        in_blocks = torch.cat(own.analysis_windows(False).feed((clip / 100).split(7001), True))
         assert_close(in_blocks, frames, atol=2e-2, rtol=1e-2)
 
 

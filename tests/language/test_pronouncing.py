@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import write
 
-from hybrid.language import guessing
+from hybrid.language import g2p
 from hybrid.language.lexicon import read_lexicons
 from hybrid.language.readings import readings
 from hybrid.language.transcript import tokens_of
@@ -21,7 +21,7 @@ def made_up_words(count):
 
 def test_rules_are_learned_in_any_alphabet():
     words = list(made_up_words(500).items())
-    guesser = guessing.learn({word: [phones] for word, phones in words[50:]})
+    guesser = g2p.learn({word: [phones] for word, phones in words[50:]})
     assert guesser.guess([word for word, _ in words[:50]]) == [phones for _, phones in words[:50]]
 
 

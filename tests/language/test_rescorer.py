@@ -10,12 +10,12 @@ from support import ARPA, say, write
 
 import hybrid
 from hybrid import HybridError, Recognizer
+from hybrid.decoding import rescoring
+from hybrid.decoding.rescoring import Rescoring
 from hybrid.language import kneser_ney
 from hybrid.language.ngrams import END, MARKERS, START
 from hybrid.language.rescorer import Branches, Rescorer
 from hybrid.models import rescorers, storage
-from hybrid.recognition import rescoring
-from hybrid.recognition.rescoring import Rescoring
 from hybrid.training import rescorer_run
 
 VOCABULARY = [*MARKERS, *"abcde"]
@@ -83,14 +83,14 @@ def test_rescored_rivals_score_as_whole_sentences_under_the_mixture(
     monkeypatch.setattr(rescoring, "REACH", 99)
     # All differ at the third word, so only one can win. The rescorer does not know word 7.
     middles = [(3,), (), *itertools.product([4, 5, 7], repeat=2)]
-    rivals = [((6, 6, *middle, 6, 3), -0.1 * place) for place, middle in enumerate(middles)]
-    searches = [rivals, rivals[3:4], [((), -1.0)]]
+    alternatives = [((6, 6, *middle, 6, 3), -0.1 * place) for place, middle in enumerate(middles)]
+    searches = [alternatives, alternatives[3:4], [((), -1.0)]]
     found = Rescoring(untrained, trigram, 0.3).rescored(searches, 2.0, np.inf)
     for before, after in zip(searches[:2], found, strict=False):
         expected = {sentence: score + 2 * gain(sentence) for sentence, score in before}
         assert dict(after) == pytest.approx(expected)
         assert [sentence for sentence, _ in after] == sorted(expected, key=expected.get)[::-1]
-    assert found[0][0][0] != rivals[0][0]
+    assert found[0][0][0] != alternatives[0][0]
     assert found[2] == [((), -1.0)]
 
 
@@ -99,11 +99,11 @@ def test_edits_in_different_places_win_together_unless_too_far_behind(untrained,
     untrained.bias[:] = -50
     untrained.bias[4] = 0  # it is sure of word 4, and leaves the others to the n-gram
     best, early, late, both = ((one, 5, 5, 5, 5, 5, two) for two in (3, 4) for one in (3, 4))
-    rivals = [(best, 0.0), (early, -0.1), (late, -0.3)]
+    alternatives = [(best, 0.0), (early, -0.1), (late, -0.3)]
     judge = Rescoring(untrained, trigram, 0.5)
-    scores = dict(judge.rescored([rivals], 1.0, np.inf)[0])
+    scores = dict(judge.rescored([alternatives], 1.0, np.inf)[0])
     assert list(scores) == [both, *sorted([early, late], key=scores.get)[::-1]]
-    assert judge.rescored([rivals], 1.0, 0.2)[0][0][0] == early
+    assert judge.rescored([alternatives], 1.0, 0.2)[0][0][0] == early
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from support import WORDS, say
 
 from hybrid import Recognizer
 from hybrid.data.synthetic import DIGITS
-from hybrid.recognition.alignment import search
+from hybrid.decoding.alignment import search
 
 
 @pytest.mark.parametrize("cells", [10**12, 0], ids=["exact", "beam"])

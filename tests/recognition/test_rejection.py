@@ -9,9 +9,10 @@ from support import QUICK, WORDS, rows_of, say, write
 import hybrid
 from hybrid import Recognizer
 from hybrid.data import synthetic
+from hybrid.decoding.rejection import in_clear_phrases
+from hybrid.decoding.results import Word
+from hybrid.emissions.vad import speech_log_odds
 from hybrid.features.sounds import made_up_sounds
-from hybrid.recognition.rejection import in_clear_phrases, speech_log_odds
-from hybrid.recognition.results import Word
 
 
 @pytest.mark.parametrize("emission", ["mlp", "gmm", "discrete", "predictor"])

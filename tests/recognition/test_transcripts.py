@@ -11,9 +11,9 @@ from praatio import textgrid
 from support import WORDS, say, write
 
 from hybrid.data.transcripts import read_transcript
+from hybrid.decoding.alignment import search
 from hybrid.features.sounds import made_up_sounds
 from hybrid.language import lexicon
-from hybrid.recognition.alignment import search
 
 SPEECH, OTHER = say("one two six nine"), say("five four zero five four", voice=21)
 SPANS = np.array(SPEECH.spans)

@@ -9,7 +9,7 @@ from oracle import all_paths, random_graph
 from support import say
 
 from hybrid import Graph, HybridError, Recognizer, viterbi
-from hybrid.recognition.timing import log_densities
+from hybrid.decoding.timing import log_densities
 from hybrid.search.nbest import nbest
 from hybrid.search.timed import TimedGraph
 from hybrid.settings import Timing
@@ -141,9 +141,11 @@ def test_geometric_durations_equal_the_plain_hmm(request, file, backend):
     model = Recognizer.load(request.getfixturevalue(file), "cpu")
     scores = model.scores(say("six six one", pause=2.5).samples, 8000)[None].double()
     lengths = torch.tensor([scores.shape[1]])
-    timed = model.configure(settings={"timing.durations": "geometric"})._decoder._unconstrained
+    timed = model.configure(
+        settings={"timing.durations": "geometric"}
+    )._transcriber.decoder._unconstrained
     found = timed.viterbi(scores, lengths, backend)
-    torch.testing.assert_close(found, viterbi(scores, model._decoder.graph))
+    torch.testing.assert_close(found, viterbi(scores, model._transcriber.decoder.graph))
 
 
 @pytest.mark.parametrize("seed", range(8))

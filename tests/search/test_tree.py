@@ -17,7 +17,7 @@ from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import END, MARKERS, START, unigrams
 from hybrid.search.tree import lookahead
 from hybrid.search.tree.search import TreeSearch
-from hybrid.search.tree.tokens import Knobs
+from hybrid.search.tree.tokens import SearchOptions
 
 WORDS = [f"w{number}" for number in range(7)]
 
@@ -69,8 +69,8 @@ def test_skipping_branches_by_their_onsets_loses_no_path_within_the_beam(seed, p
     spoken = [(ngrams.index[word], one) for word in WORDS for one in lexicon.entries[word]]
     tree = build_tree(units, moves, *zip(*spoken, strict=True), ngrams, 1.0)
     visiting_all = tree._replace(onset_weights=np.full_like(tree.onset_weights, 1e9))
-    knobs = Knobs(1.5, penalty, 9.0, 1000, 9.0, True)
-    quick, slow = (TreeSearch(one, ngrams).search(scores, knobs) for one in (tree, visiting_all))
+    options = SearchOptions(1.5, penalty, 9.0, 1000, 9.0, True)
+    quick, slow = (TreeSearch(one, ngrams).search(scores, options) for one in (tree, visiting_all))
     assert len(slow.links) > 1
     assert quick == slow
 
@@ -100,8 +100,8 @@ def test_the_beam_widens_for_a_rare_word_while_tokens_are_few(widening, most_tok
     ngrams.log_probabilities[1 + words[1]] = -5.5
     tree = build_tree(units, np.zeros(units.first_move[-1]), words, ["ab", "cd"], ngrams, 0.0)
     scores = np.array([[0, -50, 0, -50], [-50, -20, -50, 0]], np.float32)
-    knobs = Knobs(1.0, 0.0, 4.0, most_tokens, 4.0, False, widening)
-    assert TreeSearch(tree, ngrams).search(scores, knobs).best == (ngrams.index[expected],)
+    options = SearchOptions(1.0, 0.0, 4.0, most_tokens, 4.0, False, widening)
+    assert TreeSearch(tree, ngrams).search(scores, options).best == (ngrams.index[expected],)
 
 
 def assert_both_searches_agree(units, moves, lexicon, ngrams, scores):
@@ -113,7 +113,9 @@ def assert_both_searches_agree(units, moves, lexicon, ngrams, scores):
     spoken = [(ngrams.index[word], one) for word in words for one in lexicon.entries[word]]
     weights = [weight for word in words for weight in variants[word].values()]
     tree = build_tree(units, moves, *zip(*spoken, strict=True), ngrams, 1.0, weights)
-    lattice = TreeSearch(tree, ngrams).search(scores, Knobs(1.5, 0.3, 1e9, 10**9, 5.0, True))
+    lattice = TreeSearch(tree, ngrams).search(
+        scores, SearchOptions(1.5, 0.3, 1e9, 10**9, 5.0, True)
+    )
     assert lattice.score == pytest.approx(float(exact.score), abs=1e-3)
     found = [ngrams.vocabulary[word] for word in lattice.best]
     assert found == compiled.words_on(exact.states[0].numpy())

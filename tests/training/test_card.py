@@ -104,10 +104,10 @@ def test_a_resumed_run_meets_the_same_batches(words, tmp_path, monkeypatch):
     unbroken = hybrid.train(words.train, **options)
     end_round = backprop._end_round
 
-    def interrupted(run, lesson, number):
+    def interrupted(run, plan, number):
         if number == 1:
             raise KeyboardInterrupt
-        return end_round(run, lesson, number)
+        return end_round(run, plan, number)
 
     with monkeypatch.context() as patch:
         patch.setattr(backprop, "_end_round", interrupted)

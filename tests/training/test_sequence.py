@@ -8,11 +8,11 @@ from torch.testing import assert_close
 
 import hybrid
 from hybrid import forward
+from hybrid.decoding.configure import lexicon_from
 from hybrid.features.augment import PAUSE, retime
 from hybrid.graph.expansion import UnitGraph, expand
 from hybrid.graph.graph import altered
 from hybrid.graph.units import OUTSIDE
-from hybrid.recognition.configure import lexicon_from
 from hybrid.search.occupancy import occupancies
 from hybrid.settings import Augment
 from hybrid.training.corpus.examples import Examples, Targets, halves
@@ -49,7 +49,7 @@ def pieces_of(run):
     group = next(Pieces(frames, 70, 0).groups(2000, 1, 0))
     lengths = torch.from_numpy(np.diff(group.spans)[:, 0])
     settings, draws = Augment(edges=0.5, non_speech=0.1), torch.Generator().manual_seed(0)
-    has_silence = run.model.units.silence_column is not None
+    has_silence = run.model.units.silence_columns > 0
     whole = torch.from_numpy(group.whole).expand(2, -1)
     return group, retime(settings, lengths, whole, has_silence, draws)
 

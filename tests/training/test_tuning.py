@@ -5,26 +5,30 @@ import pytest
 from support import ARPA, SENTENCES, rows_of, write
 
 import hybrid
+from hybrid.decoding.reweighing import errors_after
 from hybrid.language.arpa import read_arpa
-from hybrid.recognition.reweighing import errors_after
 
 
 def test_rivals_tell_what_other_weights_would_find(tmp_path):
     ngrams = read_arpa(write(tmp_path / "a.arpa", ARPA), None)
 
-    def rival(text, score):
+    def alternative(text, score):
         return tuple(ngrams.index[word] for word in text), score
 
     # The truth mends both ends. One end needs a higher penalty, and the other a higher weight.
-    rivals = [rival("ccabcac", 0.0), rival("cabcac", -1.0), rival("ccabcab", -3.0)]
+    alternatives = [
+        alternative("ccabcac", 0.0),
+        alternative("cabcac", -1.0),
+        alternative("ccabcab", -3.0),
+    ]
     gain = ngrams.score(list("ccabcab")) - ngrams.score(list("ccabcac"))
     saved = ngrams.score(list("cabcac")) - ngrams.score(list("ccabcac"))
     enough = 3.1 / gain
     changes = np.array([[0, 0], [0, 0.9], [0, 1.1], [enough, -enough * saved], [enough, 1.1]])
-    assert errors_after(changes, rivals, ngrams, list("cabcab")).tolist() == [2, 2, 1, 1, 0]
-    # Of two rivals for one stretch, only the better counts.
-    rivals.append(rival("babcac", -0.5))
-    assert errors_after(np.array([[0, 2.0]]), rivals, ngrams, list("cabcab")).tolist() == [2]
+    assert errors_after(changes, alternatives, ngrams, list("cabcab")).tolist() == [2, 2, 1, 1, 0]
+    # Of two alternatives for one stretch, only the better counts.
+    alternatives.append(alternative("babcac", -0.5))
+    assert errors_after(np.array([[0, 2.0]]), alternatives, ngrams, list("cabcab")).tolist() == [2]
 
 
 def test_tuning_mends_a_bad_penalty_and_leaves_the_original(phones, tmp_path):

@@ -22,6 +22,14 @@ def recordings_below(folder: Path) -> list[Path]:
     return recordings_among(visible_files(folder))
 
 
+def recordings_in(path: Path) -> list[Path]:
+    """Those below a folder, which must have some; or a file itself."""
+    found = recordings_below(path) if path.is_dir() else [path]
+    if not found:
+        raise HybridError(f"{path} holds no recordings; name a folder of audio or video files")
+    return found
+
+
 def name_parts(name: str) -> tuple[str, ...]:
     parts = PurePosixPath(name.replace("\\", "/")).parts
     return tuple(part for part in parts if part not in ("*", "/")) or ("",)

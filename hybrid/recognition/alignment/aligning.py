@@ -7,16 +7,15 @@ import numpy as np
 import torch
 
 from hybrid.data.utterance import Mark, Utterance
-from hybrid.errors import HybridError
+from hybrid.decoding.alignment.script import Entry, script_of
+from hybrid.decoding.alignment.search import Said
+from hybrid.decoding.results import Cue, Gap, Phone, Recognition, Word
+from hybrid.errors import HybridError, TooShort
 from hybrid.models.model import Model
 from hybrid.progress import log, some_of
 from hybrid.recognition.alignment.placing import LEAST_WORD_FRAMES, Placing, mean_confidence
-from hybrid.recognition.alignment.script import Entry, script_of
-from hybrid.recognition.alignment.search import Said
-from hybrid.recognition.recordings import TooShort
-from hybrid.recognition.results import Cue, Gap, Phone, Recognition, Word
-from hybrid.recognition.tape import Tape, short_or_stream
-from hybrid.recognition.transcribing import is_too_narrow, warn_of_narrow_band
+from hybrid.recognition.recordings import is_too_narrow, warn_of_narrow_band
+from hybrid.recognition.stored import StoredFeatures
 
 LEAST_FOUND_SHARE, LEAST_MEAN_CONFIDENCE = 0.5, 0.1
 
@@ -28,32 +27,32 @@ def align(model: Model, utterance: Utterance, text: str) -> Recognition:
     if not script.entries:
         raise HybridError(f"{utterance.label} has an empty transcript; write its words")
     front_ends = [part.front_end for part in (model, model.aligner) if part]
-    tape = Tape(front_ends, utterance, short_or_stream(utterance))
-    if tape.recording.silent:
+    stored = StoredFeatures(front_ends, utterance)
+    if stored.recording.silent:
         raise HybridError(f"{utterance.label} is digital silence; check the recording")
-    warn_of_narrow_band(model, [utterance.label] * is_too_narrow(model, tape.recording))
-    _make_up_for_lag(model, tape)
-    placing = Placing(model, tape, script)
+    warn_of_narrow_band(model, [utterance.label] * is_too_narrow(model, stored.recording))
+    _make_up_for_lag(model, stored)
+    placing = Placing(model, stored, script)
     said = placing.within_marks(marks) if marks and not marks[0].rough else placing.freely(marks)
-    words = _words(model, tape, script.entries, said, marks, utterance)
-    times = tape.recording.clock(1).times(placing.other_sound(said, range(tape.frames)).ravel())
+    words = _words(model, stored, script.entries, said, marks, utterance)
+    times = stored.recording.clock(1).times(placing.other_sound(said, range(stored.frames)).ravel())
     gaps = tuple(map(Gap, times[::2], times[1::2]))
-    _check_match(model, utterance.label, [word for _, word in words], gaps, tape)
+    _check_match(model, utterance.label, [word for _, word in words], gaps, stored)
     cues = _cues(marks, words) if marks and marks[0].rough else ()
-    return Recognition(tuple(word for _, word in words), tape.recording.end, gaps=gaps, cues=cues)
+    return Recognition(tuple(word for _, word in words), stored.recording.end, gaps=gaps, cues=cues)
 
 
-def _make_up_for_lag(model: Model, tape: Tape) -> None:
+def _make_up_for_lag(model: Model, stored: StoredFeatures) -> None:
     """Count the frames as that much earlier."""
     if model.aligner and "lag" in model.aligner.tables:
-        recording = tape.recording
+        recording = stored.recording
         first = recording.first_frame - float(model.aligner.tables["lag"]) * recording.hop
-        tape.recording = recording._replace(first_frame=first)
+        stored.recording = recording._replace(first_frame=first)
 
 
 def _words(
     model: Model,
-    tape: Tape,
+    stored: StoredFeatures,
     entries: list[Entry],
     said: list[Said],
     marks: Sequence[Mark],
@@ -62,7 +61,7 @@ def _words(
     """Each word with the number of its mark. A doubtful one that was not said is no word."""
     by_entry = {entry: list(own) for entry, own in itertools.groupby(said, lambda word: word.entry)}
     spoken_doubts = {(entries[place].part, entries[place].doubt) for place in by_entry}
-    clock, is_whole = tape.recording.clock(1), model.settings.units.kind == "words"
+    clock, is_whole = stored.recording.clock(1), model.settings.units.kind == "words"
     words, last = list[tuple[int, Word]](), utterance.start
     for place, entry in enumerate(entries):
         mark = marks[entry.part] if marks else None
@@ -93,10 +92,10 @@ def _words(
 
 
 def _check_match(
-    model: Model, label: str, words: list[Word], gaps: Sequence[Gap], tape: Tape
+    model: Model, label: str, words: list[Word], gaps: Sequence[Gap], stored: StoredFeatures
 ) -> None:
     found = [word for word in words if word.found]
-    is_scrap = not found and tape.frames < LEAST_WORD_FRAMES * min(len(words), 3)
+    is_scrap = not found and stored.frames < LEAST_WORD_FRAMES * min(len(words), 3)
     if is_scrap or (model.settings.alignment.exact and len(found) < len(words)):
         raise TooShort(
             f"{label} is too short for the {len(words)} word(s) of its transcript; check that they "

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid.decoding.alignment.search import Said
 from hybrid.graph.compiler import Compiler
 from hybrid.graph.graph import altered, column_for_each_state
 from hybrid.graph.windows import Spans, state_windows
 from hybrid.language.grammar import transcript
 from hybrid.language.lexicon import Lexicon
 from hybrid.models.model import Model
-from hybrid.recognition.alignment.search import Said
-from hybrid.recognition.tape import BLOCK_FRAMES, CONTEXT_FRAMES, Tape
+from hybrid.recognition.stored import BLOCK_FRAMES, StoredFeatures
 from hybrid.search import viterbi
 
 MARGIN_FRAMES = 9  # how far an edge may move
@@ -22,7 +22,7 @@ MOST_WORDS = 40  # in one search
 
 
 def sharpened(
-    model: Model, tape: Tape, said: list[Said], limits: range, ignored: np.ndarray
+    model: Model, stored: StoredFeatures, said: list[Said], limits: range, ignored: np.ndarray
 ) -> list[Said]:
     """`model` must score every frame; the words stay within the frames `limits`."""
     done: list[Said] = []
@@ -31,12 +31,15 @@ def sharpened(
         earliest = done[-1].bounds[-1] if done else limits.start
         latest = following[0].bounds[0] if following else limits.stop
         start = max(phrase[0].bounds[0] - MARGIN_FRAMES, earliest)
-        end = min(phrase[-1].bounds[-1] + MARGIN_FRAMES, latest, tape.frames)
+        end = min(phrase[-1].bounds[-1] + MARGIN_FRAMES, latest, stored.frames)
         if end > stop:
-            first, stop = start, min(max(end, start + BLOCK_FRAMES), limits.stop, tape.frames)
-            first, stop = max(first - CONTEXT_FRAMES, 0), stop
-            frames = tape.features(
-                model.front_end, first, min(stop + CONTEXT_FRAMES, tape.frames), ignored
+            first, stop = start, min(max(end, start + BLOCK_FRAMES), limits.stop, stored.frames)
+            first, stop = max(first - model.emission.context_frames, 0), stop
+            frames = stored.features(
+                model.front_end,
+                first,
+                min(stop + model.emission.context_frames, stored.frames),
+                ignored,
             )
             features = model.emission.prepare(
                 frames, torch.tensor([frames.shape[1]], device=model.device)

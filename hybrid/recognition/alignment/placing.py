@@ -7,13 +7,14 @@ import numpy as np
 import torch
 
 from hybrid.data.utterance import Mark
+from hybrid.decoding.alignment import search
+from hybrid.decoding.alignment.script import Script
+from hybrid.decoding.alignment.search import Found, Said
 from hybrid.features.frontend import REACH_FRAMES
 from hybrid.models.model import Model
-from hybrid.recognition.alignment import edges, search
-from hybrid.recognition.alignment.script import Script
-from hybrid.recognition.alignment.search import Found, Said
+from hybrid.recognition.alignment import edges
 from hybrid.recognition.alignment.sound import Levels
-from hybrid.recognition.tape import Tape
+from hybrid.recognition.stored import StoredFeatures
 
 LEAST_IGNORED_FRAMES = 100  # of other sound, before it is worth normalising without it
 LEAST_WORD_FRAMES, MOST_WORD_FRAMES, MOST_MISHEARD = 10, 110, 2
@@ -25,21 +26,26 @@ NEIGHBOUR_CUES = 3  # on each side
 class Placing:
     """The work on one recording. Entries are the script's; rows are the emission's."""
 
-    def __init__(self, model: Model, tape: Tape, script: Script) -> None:
-        self.model, self.tape, self.script, self.stride = model, tape, script, model.emission.stride
-        self.rows = range(model.emission.rows(tape.frames))
+    def __init__(self, model: Model, stored: StoredFeatures, script: Script) -> None:
+        self.model, self.stored, self.script, self.stride = (
+            model,
+            stored,
+            script,
+            model.emission.stride,
+        )
+        self.rows = range(model.emission.rows(stored.frames))
         self.in_gap = np.zeros(len(self.rows) * self.stride, bool)  # as the search found them
-        self.levels = Levels((model.aligner or model).front_end, tape)
+        self.levels = Levels(stored.decibels((model.aligner or model).front_end))
         # The front end raises a quiet speaker's turn, but not one word between two loud ones. So
         # a model that has not learned to ignore the level hears a long recording louder too.
-        is_long = model.front_end.is_mel and tape.frames > REACH_FRAMES
+        is_long = model.front_end.is_mel and stored.frames > REACH_FRAMES
         self.needs_louder = is_long and not model.settings.augment.gain_db
 
     def freely(self, cues: Sequence[Mark]) -> list[Said]:
         said = self._find(range(len(self.script.entries)), self.rows)
         if cues:
             said = self._by_hints(said, cues)
-        return self._sharpened(said, range(self.tape.frames))
+        return self._sharpened(said, range(self.stored.frames))
 
     def within_marks(self, marks: Sequence[Mark]) -> list[Said]:
         said = []
@@ -58,9 +64,9 @@ class Placing:
         return self.levels.other_sound(said, frames, self.in_gap[frames.start : frames.stop])
 
     def _scores(self, start: int, stop: int, ignored: np.ndarray | None) -> torch.Tensor:
-        scores = self.tape.scores(self.model, start, stop, ignored)
+        scores = self.stored.scores(self.model, start, stop, ignored)
         if self.needs_louder:
-            scores.clamp_(min=self.tape.scores(self.model, start, stop, ignored, LOUDER_DB))
+            scores.clamp_(min=self.stored.scores(self.model, start, stop, ignored, LOUDER_DB))
         return scores
 
     def _search(self, entries: range, rows: range) -> Found:
@@ -101,7 +107,7 @@ class Placing:
 
     def _ignored(self, found: Found, row: int) -> np.ndarray:
         in_gap = found.other_sound.repeat(self.stride)
-        frames = range(row * self.stride, min(row * self.stride + len(in_gap), self.tape.frames))
+        frames = range(row * self.stride, min(row * self.stride + len(in_gap), self.stored.frames))
         spans = _long(self.levels.other_sound(found.said, frames, in_gap))
         return spans if self.model.front_end.settings.normalize == "mean" else spans[:0]
 
@@ -109,16 +115,18 @@ class Placing:
         fine = self.model.aligner or self.model
         if not said or fine.emission.stride > 1:
             return said
-        is_whole = len(frames) == self.tape.frames
+        is_whole = len(frames) == self.stored.frames
         expected = len(self.script.entries) if is_whole else said[-1].entry - said[0].entry + 1
         if fine is self.model and _count_entries(said) == expected:  # no skip has pushed an edge
             return said
-        return edges.sharpened(fine, self.tape, said, frames, _long(self.other_sound(said, frames)))
+        return edges.sharpened(
+            fine, self.stored, said, frames, _long(self.other_sound(said, frames))
+        )
 
     def _frames_of(self, mark: Mark) -> range:
-        recording = self.tape.recording
+        recording = self.stored.recording
         start, end = (np.array([mark.start, mark.end]) - recording.first_frame) / recording.hop
-        bounds = np.clip([np.ceil(start - 1e-6), np.floor(end + 1e-6)], 0, self.tape.frames)
+        bounds = np.clip([np.ceil(start - 1e-6), np.floor(end + 1e-6)], 0, self.stored.frames)
         return range(*bounds.astype(int))
 
     def _entries_of(self, marks: Sequence[Mark]) -> list[range]:
@@ -145,7 +153,7 @@ class Placing:
             starts_after = (other[0].bounds[0] for other in by_cue[place + 1 :] if other)
             start = max(hints[place].start + shift - HINT_FRAMES // 2, next(ends_before, 0))
             stop = hints[place].stop + shift + HINT_FRAMES // 2
-            stop = min(stop, next(starts_after, self.tape.frames))
+            stop = min(stop, next(starts_after, self.stored.frames))
             rows = range(-(-start // self.stride), stop // self.stride)
             tried = self._search(entries[place], rows).said if rows else []
             is_whole = _count_entries(tried) >= max(_count_entries(own), 1)

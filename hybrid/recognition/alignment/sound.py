@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hybrid.arrays import run_starts
-from hybrid.features.frontend import FrontEnd
-from hybrid.recognition.alignment.search import WINDOW_FRAMES, Said
-from hybrid.recognition.tape import Tape
+from hybrid.decoding.alignment.search import Said
 
 # Sound is what lies this far above the recording's floor, and no further than this under its words.
 ABOVE_FLOOR_DB, UNDER_WORDS_DB = 12.0, 22.0
@@ -18,14 +16,9 @@ LEAST_GAP_FRAMES, JOINED_GAP_FRAMES, WORD_TAIL_FRAMES = 15, 80, 6
 class Levels:
     """A recording's loudness, frame by frame. Given features have none, so the search decides."""
 
-    def __init__(self, front_end: FrontEnd, tape: Tape) -> None:
-        parts = [
-            tape.decibels(front_end, start, min(start + WINDOW_FRAMES, tape.frames))
-            for start in range(0, tape.frames, WINDOW_FRAMES)
-        ]
-        known = [part for part in parts if part is not None]
-        self._decibels = np.concatenate(known) if known else np.zeros(0)
-        self._floor = float(np.quantile(_smoothed(self._decibels), FLOOR_SHARE)) if known else 0.0
+    def __init__(self, decibels: np.ndarray) -> None:
+        self._decibels = decibels
+        self._floor = float(np.quantile(_smoothed(decibels), FLOOR_SHARE)) if len(decibels) else 0.0
 
     def other_sound(self, said: Sequence[Said], frames: range, in_gap: np.ndarray) -> np.ndarray:
         """[n, 2] spans of frames. `in_gap` marks those of `frames` that the search gave to gaps."""

@@ -20,17 +20,24 @@ TOKEN = np.dtype(
         ("history", np.int32),
         ("link", np.int32),
         ("ahead", np.float32),
-        ("words", np.uint32),  # a hash of its words, by which it knows a rival from itself
+        ("words", np.uint32),  # a hash of its words, by which it knows an alternative from itself
         ("slot", np.int32),
     ],
     align=True,
 )
-# A word after the link `before`; or with NO_WORD a merge, in which `before` won.
+# A word after the link `before`; or with NO_WORD a merge, in which `before` won. A word is known
+# from the row in which its last unit begins.
 LINK = np.dtype(
-    [("word", np.int32), ("before", np.int32), ("loser", np.int32), ("behind", np.float32)]
+    [
+        ("word", np.int32),
+        ("before", np.int32),
+        ("loser", np.int32),
+        ("behind", np.float32),
+        ("row", np.int32),
+    ]
 )
 NO_LINK = -1
-TOKENS, LINKS = range(2)  # what `used` counts
+TOKENS, LINKS, ROWS = range(3)  # what `used` counts
 BINS = 128
 SLACK = 0.04  # of the beam: how far past the last frame's cut a new token may lie
 # Of the beam. A finished word has nothing more to gain, and starting every next word is costly.
@@ -39,7 +46,7 @@ ROUNDING = 1e-3  # nats by which a bound in single precision may be too low
 FEW_SHARE = 0.2  # of the most tokens: while there are fewer, the beam widens
 
 
-class Knobs(NamedTuple):
+class SearchOptions(NamedTuple):
     """Beams and the penalty are in nats."""
 
     language_weight: float
@@ -51,30 +58,31 @@ class Knobs(NamedTuple):
     widening: float = 1.0  # the factor by which few tokens may widen the beam
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """A search that runs out of tokens or links leaves `used` at their number."""
 
     tokens: np.ndarray  # [2, capacity] the last frame's and this frame's, in turn
     slots: np.ndarray  # a hash table of this frame's tokens, -1 where empty
     links: np.ndarray
     bins: np.ndarray
-    hopes: np.ndarray  # [2 E] the most that each onset can add to a path in this frame
+    best_possible: np.ndarray  # [2 E] the most that each onset can add to a path in this frame
     used: np.ndarray
 
 
 @inlined
-def _add_link(room: Room, word: int, before: int, loser: int, behind: float) -> int:
-    number = min(room.used[LINKS], len(room.links) - 1)
-    link = room.links[number]
+def _add_link(workspace: Workspace, word: int, before: int, loser: int, behind: float) -> int:
+    number = min(workspace.used[LINKS], len(workspace.links) - 1)
+    link = workspace.links[number]
     link.word, link.before, link.loser, link.behind = word, before, loser, behind
-    room.used[LINKS] = number + 1
+    link.row = workspace.used[ROWS]
+    workspace.used[LINKS] = number + 1
     return number
 
 
 @inlined
 def _offer(
-    room: Room,
-    knobs: Knobs,
+    workspace: Workspace,
+    options: SearchOptions,
     tokens: np.ndarray,
     state: int,
     history: int,
@@ -83,69 +91,75 @@ def _offer(
     link: int,
     words: int,
 ) -> None:
-    mask = len(room.slots) - 1
+    mask = len(workspace.slots) - 1
     slot = (state + history * 0x9E3779B1) & mask  # a unit's states stay close in the cache
-    while room.slots[np.uint64(slot)] >= 0:
-        token = tokens[np.uint64(room.slots[np.uint64(slot)])]
+    while workspace.slots[np.uint64(slot)] >= 0:
+        token = tokens[np.uint64(workspace.slots[np.uint64(slot)])]
         if token.state == state and token.history == history:
             behind, wins = abs(score - token.score), score > token.score
             winner, loser = (link, np.int64(token.link)) if wins else (np.int64(token.link), link)
-            differs = winner != loser if knobs.keep_timings else words != token.words
-            if differs and behind < knobs.lattice_beam:
-                winner = _add_link(room, np.int64(NO_WORD), winner, loser, behind)
+            differs = winner != loser if options.keep_timings else words != token.words
+            if differs and behind < options.lattice_beam:
+                winner = _add_link(workspace, np.int64(NO_WORD), winner, loser, behind)
             token.link = winner
             if wins:
                 token.score, token.ahead, token.words = score, ahead, words
             return
         slot = (slot + 17) & mask
-    count = room.used[TOKENS]
+    count = workspace.used[TOKENS]
     if count < len(tokens):
         token = tokens[np.uint64(count)]
         token.score, token.state, token.history, token.link = score, state, history, link
         token.ahead, token.words, token.slot = ahead, words, slot
-        room.slots[np.uint64(slot)], room.used[TOKENS] = count, count + 1
+        workspace.slots[np.uint64(slot)], workspace.used[TOKENS] = count, count + 1
 
 
 @inlined
-def _cut(room: Room, knobs: Knobs, tokens: np.ndarray, count: int) -> tuple[int, float]:
+def _cut(
+    workspace: Workspace, options: SearchOptions, tokens: np.ndarray, count: int
+) -> tuple[int, float]:
     """Empty the hash table. Returns the best token, and this frame's beam."""
     best, lowest = 0, np.inf
     for number in range(count):
-        room.slots[tokens[number].slot] = -1
+        workspace.slots[tokens[number].slot] = -1
         best = number if tokens[number].score > tokens[best].score else best
         lowest = min(lowest, tokens[number].score)
-    widest, few = knobs.beam * knobs.widening, FEW_SHARE * knobs.most_tokens
+    widest, few = options.beam * options.widening, FEW_SHARE * options.most_tokens
     if count <= few:
         return best, widest
     width = min(widest, tokens[best].score - lowest) / BINS + 1e-9
     for step in range(BINS + 1):
-        room.bins[step] = 0
+        workspace.bins[step] = 0
     for number in range(count):
-        room.bins[int(min((tokens[best].score - tokens[number].score) / width, BINS))] += 1
+        workspace.bins[int(min((tokens[best].score - tokens[number].score) / width, BINS))] += 1
     kept = 0
     for step in range(BINS):
-        kept += room.bins[step]
+        kept += workspace.bins[step]
         beam = (step + 1) * width
-        if kept >= knobs.most_tokens or (kept >= few and beam >= knobs.beam):
+        if kept >= options.most_tokens or (kept >= few and beam >= options.beam):
             return best, beam
-    return best, knobs.beam if kept >= few else widest
+    return best, options.beam if kept >= few else widest
 
 
 @inlined
-def _score_onsets(room: Room, tree: PrefixTree, knobs: Knobs, frame: np.ndarray) -> None:
-    for onset in range(len(room.hopes)):
-        room.hopes[onset] = -np.inf
+def _score_onsets(
+    workspace: Workspace, tree: PrefixTree, options: SearchOptions, frame: np.ndarray
+) -> None:
+    for onset in range(len(workspace.best_possible)):
+        workspace.best_possible[onset] = -np.inf
     for member in range(len(tree.onset_weights)):
         own, column = tree.onset_members[member, 0], tree.onset_members[member, 1]
-        hope = frame[np.uint64(column)] + tree.onset_weights[member] + ROUNDING
-        hope -= knobs.word_penalty * (own & 1)
-        room.hopes[np.uint64(own)] = max(room.hopes[np.uint64(own)], hope)
+        possible = frame[np.uint64(column)] + tree.onset_weights[member] + ROUNDING
+        possible -= options.word_penalty * (own & 1)
+        workspace.best_possible[np.uint64(own)] = max(
+            workspace.best_possible[np.uint64(own)], possible
+        )
 
 
 @inlined
-def _hope(room: Room, tree: PrefixTree, moved_branch: int) -> float:
+def _best_possible(workspace: Workspace, tree: PrefixTree, moved_branch: int) -> float:
     """Most branches do not sound like the frame; this tells without a visit to their states."""
-    return room.hopes[np.uint64(tree.onsets[np.uint64(moved_branch)])]
+    return workspace.best_possible[np.uint64(tree.onsets[np.uint64(moved_branch)])]
 
 
 @inlined
@@ -155,22 +169,31 @@ def _search(
     trie: Trie,
     start: int,
     cache: Cache,
-    knobs: Knobs,
-    room: Room,
-) -> int:
+    options: SearchOptions,
+    workspace: Workspace,
+    ends: bool,
+) -> bool:
     first_state, none = np.int64(len(tree.columns)), np.int64(NO_LINK)
-    room.used[TOKENS] = room.used[LINKS] = 0
-    _offer(room, knobs, room.tokens[0], first_state, start, 0.0, 0.0, none, none & 0)
-    for t in range(len(scores) + 1):  # the last turn only ends the sentence
-        old, new, count = room.tokens[t & 1], room.tokens[1 - (t & 1)], room.used[TOKENS]
-        best, beam = _cut(room, knobs, old, count)
-        if count == 0 or count == len(old) or room.used[LINKS] == len(room.links):
-            return NO_LINK
+    if workspace.used[ROWS] == 0:
+        workspace.used[TOKENS] = workspace.used[LINKS] = 0
+        _offer(
+            workspace, options, workspace.tokens[0], first_state, start, 0.0, 0.0, none, none & 0
+        )
+    for t in range(workspace.used[ROWS], len(scores) + ends):  # a last turn only ends the sentence
+        workspace.used[ROWS] = t
+        old, new, count = (
+            workspace.tokens[t & 1],
+            workspace.tokens[1 - (t & 1)],
+            workspace.used[TOKENS],
+        )
+        best, beam = _cut(workspace, options, old, count)
+        if count == 0 or count == len(old) or workspace.used[LINKS] == len(workspace.links):
+            return False
         ending, frame = t == len(scores), scores[min(t, len(scores) - 1)]
-        cutoff, reach, bar = old[best].score - beam, beam + SLACK * knobs.beam, -np.inf
-        word_cutoff = max(cutoff, old[best].score - WORD_END_SHARE * knobs.beam)
-        room.used[TOKENS] = 0
-        _score_onsets(room, tree, knobs, frame)
+        cutoff, reach, bar = old[best].score - beam, beam + SLACK * options.beam, -np.inf
+        word_cutoff = max(cutoff, old[best].score - WORD_END_SHARE * options.beam)
+        workspace.used[TOKENS] = 0
+        _score_onsets(workspace, tree, options, frame)
         for turn in range(count):  # the best goes first, since it sets the bar for the others
             token = old[np.uint64(best if turn == 0 else 0 if turn == best else turn)]
             if token.score < cutoff:
@@ -184,8 +207,8 @@ def _search(
                 if score > bar:
                     bar = max(bar, score - reach)
                     _offer(
-                        room,
-                        knobs,
+                        workspace,
+                        options,
                         new,
                         target,
                         history,
@@ -204,32 +227,35 @@ def _search(
                     continue
                 moved = np.int64(tree.exit_shifts[np.uint64(way)])
                 if node != ROOT:  # the look-ahead can only fall, so the n-gram need not be asked
-                    while first < stop and leaving + _hope(room, tree, moved + first) < bar:
+                    while (
+                        first < stop
+                        and leaving + _best_possible(workspace, tree, moved + first) < bar
+                    ):
                         first += 1
                     if first == stop:
                         continue
                 if shift == none:
                     shift = block_of(cache, tree, trie, history, node) - tree.first_branch[node]
-                leaving -= knobs.language_weight * token.ahead
+                leaving -= options.language_weight * token.ahead
                 if ending:
-                    total = leaving + knobs.language_weight * cache.gains[shift + END_BRANCH]
+                    total = leaving + options.language_weight * cache.gains[shift + END_BRANCH]
                     if total > -np.inf:
-                        _offer(room, knobs, new, first_state, start, total, 0.0, link, words)
+                        _offer(workspace, options, new, first_state, start, total, 0.0, link, words)
                     continue
                 for branch in range(first, stop):
                     row = np.uint64(shift + branch)
-                    arriving = leaving + knobs.language_weight * cache.gains[row]
+                    arriving = leaving + options.language_weight * cache.gains[row]
                     # One test, as two would be mispredicted more. NaN, from 0 x -inf, fails it.
                     if not (arriving > cutoff) & (
-                        arriving + _hope(room, tree, moved + branch) > bar
+                        arriving + _best_possible(workspace, tree, moved + branch) > bar
                     ):
                         continue
                     word = np.int64(tree.branch_words[np.uint64(branch)])
                     own_link, own_words = link, words
                     if word != NO_WORD:
                         rank = np.uint64(tree.first_rank[np.uint64(branch)])
-                        arriving += knobs.language_weight * tree.variant_weights[rank]
-                        arriving -= knobs.word_penalty
+                        arriving += options.language_weight * tree.variant_weights[rank]
+                        arriving -= options.word_penalty
                         own_words = (words * 0x01000193 + word + 1) & 0xFFFFFFFF
                     fork = tree.forks[np.uint64(moved + branch)]
                     for arc in range(tree.first_arc[fork], tree.first_arc[fork + 1]):
@@ -239,17 +265,26 @@ def _search(
                         if score > bar:
                             bar = max(bar, score - reach)
                             if word != NO_WORD and own_link == link:
-                                own_link = _add_link(room, word, link, none, 0.0)
+                                own_link = _add_link(workspace, word, link, none, 0.0)
                             later, ahead = (
                                 np.int64(cache.histories[row]),
                                 np.float64(cache.aheads[row]),
                             )
                             _offer(
-                                room, knobs, new, target, later, score, ahead, own_link, own_words
+                                workspace,
+                                options,
+                                new,
+                                target,
+                                later,
+                                score,
+                                ahead,
+                                own_link,
+                                own_words,
                             )
-    last = room.tokens[1 - (len(scores) & 1)]
-    _cut(room, knobs, last, room.used[TOKENS])
-    return 1 - (len(scores) & 1) if room.used[TOKENS] else NO_LINK
+    workspace.used[ROWS] = len(scores) + ends
+    if ends:
+        _cut(workspace, options, workspace.tokens[workspace.used[ROWS] & 1], workspace.used[TOKENS])
+    return bool(workspace.used[TOKENS])
 
 
 @kernel
@@ -259,8 +294,12 @@ def search_kernel(
     trie: Trie,
     start: int,
     cache: Cache,
-    knobs: Knobs,
-    room: Room,
-) -> int:
-    """Search scores [T, E]. The finished sentence is the first token of the row returned, or -1."""
-    return _search(scores, tree, trie, start, cache, knobs, room)
+    options: SearchOptions,
+    workspace: Workspace,
+    ends: bool,
+) -> bool:
+    """Go on through scores [T, E] from the row that the workspace has reached.
+
+    Returns whether a token lives. Once the sentence `ends`, there is only one.
+    """
+    return _search(scores, tree, trie, start, cache, options, workspace, ends)

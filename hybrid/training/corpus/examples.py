@@ -101,7 +101,7 @@ def _speech(source: Source, group: Group, draws: torch.Generator) -> Speech:
     longest = int(np.diff(group.spans).max())
     frames, lengths = store(front_end).stack(group.numbers, group.spans.tolist(), fixed(longest))
     may_pad = torch.from_numpy(group.whole).expand(2, -1)
-    has_silence = source.model.units.silence_column is not None
+    has_silence = source.model.units.silence_columns > 0
     retimed = retime(source.augment, lengths, may_pad, has_silence, draws)
     spare = fixed(retimed.times.shape[1]) - retimed.times.shape[1]
     retimed = retimed._replace(times=functional.pad(retimed.times, (0, spare), value=PAUSE))
@@ -110,14 +110,14 @@ def _speech(source: Source, group: Group, draws: torch.Generator) -> Speech:
 
 
 def _targets(source: Source, group: Group, retimed: Retimed, draws: torch.Generator) -> Targets:
-    emission, silence = source.model.emission, source.model.units.silence_column
+    emission = source.model.emission
     width, rows = emission.rows(retimed.times.shape[1]), emission.rows(retimed.lengths)
     # A row's label is that of its middle frame.
     middles = torch.arange(width)[None] * emission.stride + emission.stride // 2
     times = take(retimed.times, middles, retimed.lengths)
     table, lengths = source.targets.stack(group.numbers, group.spans.tolist())
     columns, shares = take(table, times, lengths).flatten(0, 1).chunk(2, 1)
-    columns = torch.where(times.reshape(-1, 1) == PAUSE, silence or 0, columns.long())
+    columns = torch.where(times.reshape(-1, 1) == PAUSE, 0, columns.long())  # silence
     valid = inside(rows, width)
     if source.keep is not None:
         clear = (middles >= CUT_MARGIN) & (middles < retimed.lengths[:, None] - CUT_MARGIN)

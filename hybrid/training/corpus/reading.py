@@ -11,14 +11,14 @@ import numpy as np
 from hybrid.data.signals import fingerprint, peek, read_signal, seconds_of
 from hybrid.data.store import NoRoom, Store
 from hybrid.data.utterance import Signal, Utterance
-from hybrid.errors import MOST_LISTED, HybridError, refuse
+from hybrid.errors import MOST_LISTED, HybridError, TooShort, refuse
 from hybrid.features.cache import FeatureCache
 from hybrid.features.copies import changed_copy, speed_of
 from hybrid.features.endpoints import speech_span
 from hybrid.features.frontend import HIGHEST_USUAL_RATE, FrontEnd
 from hybrid.language.text import words_of
 from hybrid.progress import log, track
-from hybrid.recognition.recordings import Recording, TooShort, analyze, convert, with_pauses
+from hybrid.recognition.recordings import Recording, analyze, convert, with_pauses
 from hybrid.settings import Settings
 from hybrid.tensors import batches_by_length
 from hybrid.training import distributed

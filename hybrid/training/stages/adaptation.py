@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid.decoding import configure
 from hybrid.emissions import Emission
 from hybrid.graph.successors import merged_counts
 from hybrid.language.ngrams import Ngrams
 from hybrid.models import packing
 from hybrid.models.model import BY_STATE
-from hybrid.recognition import configure
 from hybrid.training.run import Figures, Run
 from hybrid.training.stages import baum_welch, flat_start, realignment, rehearsal, summaries
 

@@ -9,6 +9,7 @@ import copy
 import numpy as np
 import torch
 
+from hybrid.graph.units import SILENCE
 from hybrid.language.lexicon import Lexicon
 from hybrid.training import distributed
 from hybrid.training.run import Run
@@ -45,7 +46,7 @@ def _lag(run: Run) -> float:
             analysed, lengths = (part.to(model.device) for part in raw.stack([number]))
             frames = model.front_end.normalize(analysed, lengths)
             phones = run.alignments[number].sequence(model.units)
-            is_spoken = phones.units != model.units.silence_column
+            is_spoken = phones.units != model.units.index.get(SILENCE)
             edges = phones.bounds[1:-1][is_spoken[:-1] & is_spoken[1:]]
             sums += changes_around(frames[0].numpy(force=True), edges)
     return REACH - peak_of(distributed.summed(torch.from_numpy(sums)).numpy())

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from hybrid.data.store import Store
+from hybrid.decoding.tree import needs_tree
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError
-from hybrid.recognition.tree_decoder import needs_tree
 from hybrid.search import forward_backward
 from hybrid.search.occupancy import stays_on
 from hybrid.training import distributed, schedules
@@ -23,8 +23,8 @@ from hybrid.training.corpus.pieces import Pieces
 from hybrid.training.run import Diverged, Figures, Run, Step
 from hybrid.training.stages import online, realignment, summaries, tuning
 from hybrid.training.stages import updates as in_batches
+from hybrid.training.stages.backprop_plan import BackpropPlan
 from hybrid.training.stages.baum_welch import update_transitions
-from hybrid.training.stages.lesson import Lesson
 from hybrid.training.stages.sequence import GrammarMmi, LatticeFreeMmi
 from hybrid.training.stages.updates import SUMS
 
@@ -38,14 +38,14 @@ SOFT_TARGETS = 4
 _DONE = "done"  # in the optimiser's state: the number of updates so far
 
 
-def round_steps(lesson: Lesson, number: int, is_online: bool) -> list[Step]:
-    updates = range(number * lesson.updates, (number + 1) * lesson.updates)
+def round_steps(plan: BackpropPlan, number: int, is_online: bool) -> list[Step]:
+    updates = range(number * plan.updates, (number + 1) * plan.updates)
     size = len(updates) if is_online else SLICE_UPDATES
     slices = [updates[first : first + size] for first in range(0, len(updates), size)]
     acts: list[Callable[[Run], Figures]] = [
-        functools.partial(_begin_round, lesson=lesson),
-        *(functools.partial(_train, lesson=lesson, updates=part) for part in slices),
-        functools.partial(_end_round, lesson=lesson, number=number),
+        functools.partial(_begin_round, plan=plan),
+        *(functools.partial(_train, plan=plan, updates=part) for part in slices),
+        functools.partial(_end_round, plan=plan, number=number),
     ]
     return [Step("training the network", act) for act in acts]
 
@@ -55,7 +55,7 @@ def _neural(run: Run) -> Neural:
     return run.model.emission
 
 
-def _begin_round(run: Run, lesson: Lesson) -> None:
+def _begin_round(run: Run, plan: BackpropPlan) -> None:
     if not all(distributed.gathered([bool(run.aligned())])):
         raise HybridError("a process has no utterances to train on; use fewer processes")
     emission = _neural(run)
@@ -71,34 +71,34 @@ def _begin_round(run: Run, lesson: Lesson) -> None:
         ).clamp(max=1)
     run.optimizer |= {"keep": keep, SUMS: torch.zeros(3)}
     run.targets = run.mmi = None
-    if lesson.recounts:
+    if plan.recounts:
         emission.frames_seen.copy_(counts * keep)
     if _sequence_criterion(run, 1.0) is LatticeFreeMmi and (
-        lesson.recounts or "successors" not in run.model.tables
+        plan.recounts or "successors" not in run.model.tables
     ):
-        update_transitions(run.model, realignment.move_counts(run) * lesson.recounts)
+        update_transitions(run.model, realignment.move_counts(run) * plan.recounts)
         successors = torch.from_numpy(summaries.successor_counts(run))
         run.model = run.model.changed(tables=run.model.tables | {"successors": successors})
 
 
-def _end_round(run: Run, lesson: Lesson, number: int) -> Figures:
+def _end_round(run: Run, plan: BackpropPlan, number: int) -> Figures:
     loss, accuracy, count = distributed.summed(run.optimizer[SUMS].to("cpu", copy=True)).tolist()
     figures = {"round": number + 1, "loss": loss / count, "frame_accuracy": accuracy / count}
     checked = tuning.check(run)
     every = run.settings.training.realign_every
     if every and (number + 1) % every == 0:
         figures["moved"] = realignment.realign(run).moved
-        if lesson.recounts:
+        if plan.recounts:
             update_transitions(run.model, realignment.move_counts(run))
-    last = range((number + 1) * lesson.updates - 1, (number + 1) * lesson.updates)
+    last = range((number + 1) * plan.updates - 1, (number + 1) * plan.updates)
     peak = float(run.optimizer["peak"])
-    return figures | {"learning_rate": peak * float(_factors(run, lesson, last))} | checked
+    return figures | {"learning_rate": peak * float(_factors(run, plan, last))} | checked
 
 
-def _factors(run: Run, lesson: Lesson, updates: range) -> Tensor:
+def _factors(run: Run, plan: BackpropPlan, updates: range) -> Tensor:
     steps = torch.arange(updates.start, updates.stop, dtype=torch.float64)
     held_out = [entry["held_out_loss"] for entry in run.model.history if "held_out_loss" in entry]
-    progress = steps / (lesson.rounds * lesson.updates)
+    progress = steps / (plan.rounds * plan.updates)
     return schedules.factors(run.settings.training, steps, progress, held_out)
 
 
@@ -110,63 +110,63 @@ def _sequence_criterion(run: Run, progress: float) -> type[GrammarMmi | LatticeF
     return LatticeFreeMmi if criterion == "lf-mmi" else None
 
 
-def _train(run: Run, lesson: Lesson, updates: range) -> None:
+def _train(run: Run, plan: BackpropPlan, updates: range) -> None:
     if updates.start < int(run.optimizer.get(_DONE, 0)):
         return
     emission, training = _neural(run), run.settings.training
     torch.manual_seed(int(torch.randint(2**31, ())) + distributed.rank())
-    number = updates.start // lesson.updates
+    number = updates.start // plan.updates
     if run.targets is None:
         run.targets = _targets(run, soft=training.criterion == "soft" and number > 0)
-        criterion = _sequence_criterion(run, (number + 1) / lesson.rounds)
+        criterion = _sequence_criterion(run, (number + 1) / plan.rounds)
         run.mmi = criterion(run) if criterion else None
     if training.optimizer == "online":
-        _train_online(run, lesson, updates)
+        _train_online(run, plan, updates)
     else:
-        updates = _train_in_batches(run, lesson, updates)
+        updates = _train_in_batches(run, plan, updates)
     run.optimizer[_DONE] = torch.tensor(updates.stop)
     is_finite = all(one.isfinite().all() for one in (run.optimizer[SUMS], *emission.parameters()))
     if not all(distributed.gathered([is_finite])):
         raise Diverged(f"the loss became NaN in round {number + 1}; lower the learning rate")
 
 
-def _train_online(run: Run, lesson: Lesson, updates: range) -> None:
-    rates = lesson.peak_rate * _factors(run, lesson, updates)
-    with _batches(run, lesson, ONLINE_ROWS, updates.start // ONLINE_ROWS, False, eager) as batches:
+def _train_online(run: Run, plan: BackpropPlan, updates: range) -> None:
+    rates = plan.peak_rate * _factors(run, plan, updates)
+    with _batches(run, plan, ONLINE_ROWS, updates.start // ONLINE_ROWS, False, eager) as batches:
         sums = online.train(_neural(run), run.settings.training, batches, rates)
-    run.optimizer |= {SUMS: sums, "peak": torch.tensor(lesson.peak_rate, dtype=torch.float64)}
+    run.optimizer |= {SUMS: sums, "peak": torch.tensor(plan.peak_rate, dtype=torch.float64)}
 
 
-def _train_in_batches(run: Run, lesson: Lesson, updates: range) -> range:
+def _train_in_batches(run: Run, plan: BackpropPlan, updates: range) -> range:
     """Returns the updates that it made, which may go on into the round's next slices."""
     emission, training, device = _neural(run), run.settings.training, run.model.device
-    is_captured = all(distributed.gathered([_can_be_captured(run, lesson)]))
+    is_captured = all(distributed.gathered([_can_be_captured(run, plan)]))
     if is_captured:
-        round_end = (updates.start // lesson.updates + 1) * lesson.updates
+        round_end = (updates.start // plan.updates + 1) * plan.updates
         stop = min(updates.start + CAPTURED_SLICES * SLICE_UPDATES, round_end)
         updates = range(updates.start, stop)
-    factors = dict(zip(updates, _factors(run, lesson, updates).tolist(), strict=True))
+    factors = dict(zip(updates, _factors(run, plan, updates).tolist(), strict=True))
     rows = max(1, training.batch_frames // emission.stride // distributed.size())
     scattered = emission.rows_stand_alone and run.mmi is None
     with (
         capturing(device, is_captured) as replayed,
-        _batches(run, lesson, rows, updates.start, scattered, replayed) as batches,
+        _batches(run, plan, rows, updates.start, scattered, replayed) as batches,
     ):
         in_batches.train(
-            emission, training, lesson, run.optimizer, batches, factors, run.mmi, replayed
+            emission, training, plan, run.optimizer, batches, factors, run.mmi, replayed
         )
     return updates
 
 
-def _can_be_captured(run: Run, lesson: Lesson) -> bool:
+def _can_be_captured(run: Run, plan: BackpropPlan) -> bool:
     """Not a user's own code, which may do anything, or graphs that the host must lay out."""
-    is_built_in = _neural(run).can_be_captured and not (lesson.loss or lesson.optimizer)
+    is_built_in = _neural(run).can_be_captured and not (plan.loss or plan.optimizer)
     return is_built_in and not isinstance(run.mmi, GrammarMmi) and stays_on(run.model.device)
 
 
 @contextlib.contextmanager
 def _batches(
-    run: Run, lesson: Lesson, rows: int, first: int, scattered: bool, replayed: Replayer
+    run: Run, plan: BackpropPlan, rows: int, first: int, scattered: bool, replayed: Replayer
 ) -> Iterator[Iterator[Examples]]:
     model, augment = run.model, run.settings.augment
     assert run.targets is not None
@@ -178,7 +178,7 @@ def _batches(
         run.data,
         run.targets,
         augment,
-        lesson.sounds.to(model.device),
+        plan.sounds.to(model.device),
         rows,
         run.optimizer["keep"].cpu() if scattered else None,
         run.mmi and run.mmi.numerators,

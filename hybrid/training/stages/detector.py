@@ -16,12 +16,12 @@ MOST_RECORDED = 120  # of the user's noises
 
 
 def learn_detector(run: Run, noise: Sequence[Path]) -> None:
-    """Keep them in the table "speech", as `rejection.speech_log_odds` takes it."""
+    """Keep them in the table "speech", as `vad.speech_log_odds` takes it."""
     model, front_end, augment = run.model, run.model.front_end, run.settings.augment
     if not (front_end.can_augment and augment.enabled and augment.non_speech):
         return
     frames, labels = run.sample(None, SAMPLE_FRAMES)
-    speech = frames[labels >= model.units.sizes[0] * (model.units.silence_column is not None)]
+    speech = frames[labels >= model.units.silence_columns]
     made_up = [torch.from_numpy(clip) for clip in made_up_sounds(SOUNDS, front_end.rate)]
     if len(speech) < GAUSSIANS or min(map(len, made_up)) <= front_end.window:
         return

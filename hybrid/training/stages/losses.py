@@ -7,16 +7,20 @@ from torch.nn import functional
 from hybrid.emissions.neural import Neural
 from hybrid.settings import Training
 from hybrid.training.corpus.examples import Examples
-from hybrid.training.stages.lesson import Lesson
+from hybrid.training.stages.backprop_plan import BackpropPlan
 
 
 def frame_loss(
-    emission: Neural, training: Training, lesson: Lesson, batch: Examples, log_posteriors: Tensor
+    emission: Neural,
+    training: Training,
+    plan: BackpropPlan,
+    batch: Examples,
+    log_posteriors: Tensor,
 ) -> Tensor:
     columns = batch.targets.columns
-    is_plain = columns.shape[1] == 1 and not emission.settings.per_word and not lesson.hold
+    is_plain = columns.shape[1] == 1 and not emission.settings.per_word and not plan.hold
     if not is_plain or training.criterion == "squared":
-        targets = _targets(emission, training.label_smoothing, lesson, batch)
+        targets = _targets(emission, training.label_smoothing, plan, batch)
         return distance(log_posteriors, targets, training.criterion == "squared")
     # The same, without a table of targets.
     smoothing = training.label_smoothing
@@ -36,7 +40,7 @@ def distance(log_posteriors: Tensor, targets: Tensor, squared: bool) -> Tensor:
 
 
 @torch.no_grad()
-def _targets(emission: Neural, smoothing: float, lesson: Lesson, batch: Examples) -> Tensor:
+def _targets(emission: Neural, smoothing: float, plan: BackpropPlan, batch: Examples) -> Tensor:
     """[N, E] the labels, smoothed, and mixed with the teacher's posteriors."""
     chosen, columns, shares, *_ = batch.targets
     targets = shares.new_zeros(len(chosen), emission.count).scatter_add_(1, columns, shares)
@@ -44,8 +48,8 @@ def _targets(emission: Neural, smoothing: float, lesson: Lesson, batch: Examples
         others = emission.groups != emission.groups[columns[:, :1]]
         return targets.masked_fill(others, torch.nan)
     targets = (1 - smoothing) * targets + smoothing / emission.count
-    if (teacher := lesson.teacher) is not None and lesson.hold:
+    if (teacher := plan.teacher) is not None and plan.hold:
         known = teacher.frames_seen[columns[:, :1]] > 0  # it knows nothing of new words
         logits = teacher.logits(teacher.network, batch.inputs, chosen)
-        targets = targets.lerp(teacher.log_posteriors(logits).exp(), lesson.hold * known)
+        targets = targets.lerp(teacher.log_posteriors(logits).exp(), plan.hold * known)
     return targets

@@ -11,7 +11,7 @@ import torch
 from torch.nn import functional
 
 from hybrid.data.utterance import Utterance
-from hybrid.recognition import timing
+from hybrid.decoding import timing
 from hybrid.training import distributed
 from hybrid.training.alignment import Alignment
 from hybrid.training.corpus.dataset import Item

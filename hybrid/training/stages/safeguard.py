@@ -5,9 +5,9 @@ import copy
 import torch
 from torch import Tensor
 
+from hybrid.decoding.tree import decoder_for
 from hybrid.emissions import Emission, Learning
 from hybrid.progress import log
-from hybrid.recognition.tree_decoder import decoder_for
 from hybrid.training.run import Figures, Run
 from hybrid.training.stages import tuning
 

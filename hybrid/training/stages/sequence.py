@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from hybrid.arrays import ranges
+from hybrid.decoding.exact import ExactDecoder
 from hybrid.features.augment import PAUSE, Retimed
 from hybrid.graph.graph import Graph
-from hybrid.graph.units import OUTSIDE, Units
-from hybrid.recognition.exact_decoder import ExactDecoder
+from hybrid.graph.units import OUTSIDE, SILENCE, Units
 from hybrid.search.chains import Chains
 from hybrid.search.occupancy import occupancies
 from hybrid.training.alignment import Phones
@@ -147,7 +147,7 @@ class LatticeFreeMmi(Mmi):
 
 def _between_pauses(phones: Phones, units: Units) -> Phones:
     """Where an end lacks a pause it gets one of no frames, which augmentation may lengthen."""
-    silence = units.silence_column
+    silence = units.index.get(SILENCE)
     if silence is None:
         return phones
     before, after = int(phones.units[0] != silence), int(phones.units[-1] != silence)

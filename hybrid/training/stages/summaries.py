@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 import torch
 
+from hybrid.decoding import timing
 from hybrid.graph.successors import merged_counts
 from hybrid.graph.units import SILENCE
 from hybrid.language import variants
-from hybrid.language.guessing import Pronunciation
+from hybrid.language.g2p import Pronunciation
 from hybrid.progress import log, some_of
-from hybrid.recognition import timing
 from hybrid.training import distributed
 from hybrid.training.run import Run
 

@@ -9,14 +9,15 @@ import torch
 from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
+from hybrid.decoding import confidence
+from hybrid.decoding.exact import ExactDecoder
+from hybrid.decoding.paths import PathDecoder
+from hybrid.decoding.reweighing import errors_after
+from hybrid.decoding.tree import USUAL_NGRAM_WEIGHT, TreeDecoder, needs_tree, uses_tree
 from hybrid.emissions.neural import Neural
 from hybrid.language.ngrams import Ngrams
 from hybrid.models.model import Model
-from hybrid.recognition import confidence
-from hybrid.recognition.decoder import Decoder, score_table
-from hybrid.recognition.exact_decoder import ExactDecoder
-from hybrid.recognition.reweighing import errors_after
-from hybrid.recognition.tree_decoder import USUAL_NGRAM_WEIGHT, TreeDecoder, needs_tree, uses_tree
+from hybrid.recognition.scoring import score_table
 from hybrid.settings import Timing
 from hybrid.training import distributed
 from hybrid.training.run import Figures, Run
@@ -29,7 +30,7 @@ PENALTY_STEP = 2.0
 WEIGHT_STEP = 1.12  # a factor
 STRAYING_COST = 0.06  # standard deviations of the error count, for each unit of penalty
 STEP_COST = 0.1  # likewise, for each step of either weight
-# A search's rivals tell little of weights that are further from its own.
+# A search's alternatives tell little of weights that are further from its own.
 MOST_STEPS, MOST_SEARCHES = 3, 3
 
 
@@ -126,7 +127,7 @@ def _try_all(run: Run, model: Model) -> tuple[Weights, float | None]:
 
 
 def _climb(run: Run, model: Model) -> tuple[Weights, float]:
-    """A search is costly here, so its rivals tell what other weights would have given."""
+    """A search is costly here, so its alternatives tell what other weights would have given."""
     wanted, decoder = run.settings.decoding, TreeDecoder(model)
     steps = range(-MOST_STEPS, MOST_STEPS + 1)
     weight_steps = steps if wanted.language_weight is None and model.grammar != "loop" else [0]
@@ -151,14 +152,16 @@ def _search_once(
     run: Run, decoder: TreeDecoder, changes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The errors [n] to expect after changes [n, 2] to the weights; and the confidences' fit."""
-    model, errors, judged = decoder.model, np.zeros(len(changes)), []
+    model, errors, judged = decoder.task, np.zeros(len(changes)), []
     for heard in _held_out(run):
         paths = decoder.search(heard.scores, heard.rows)
         evidence = confidence.evidence_along(model, paths, heard.scores)
         for number, path, row in zip(heard.numbers, paths, evidence, strict=True):
             said = run.data.items[number].words
             errors += (
-                errors_after(changes, path.rivals, decoder.ngrams, said) if path else len(said)
+                errors_after(changes, path.alternatives, decoder.ngrams, said)
+                if path
+                else len(said)
             )
             if path and path.margins is not None and path.words:
                 words = confidence.timed_words(model, path, row, confidence.Clock(0, 1, np.inf))
@@ -185,14 +188,14 @@ def _held_out(run: Run) -> Iterator[_Heard]:
         yield _Heard(batch.numbers, scores, run.model.emission.rows(batch.lengths))
 
 
-def errors_of_each(run: Run, decoders: Sequence[Decoder]) -> np.ndarray:
+def errors_of_each(run: Run, decoders: Sequence[PathDecoder]) -> np.ndarray:
     errors = np.zeros(len(decoders))
     for heard in _held_out(run):
         errors += [_errors(run, decoder, heard) for decoder in decoders]
     return distributed.summed(torch.from_numpy(errors)).numpy()
 
 
-def _errors(run: Run, decoder: Decoder, heard: _Heard) -> int:
+def _errors(run: Run, decoder: PathDecoder, heard: _Heard) -> int:
     found = [path.words if path else [] for path in decoder.search(heard.scores, heard.rows)]
     said = (run.data.items[number].words for number in heard.numbers)
     return sum(map(Levenshtein.distance, said, found))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from hybrid.graph.tying import tie_states
-from hybrid.graph.units import FIRST, LAST, LEFT, PLACE, RIGHT, Units, within_words
+from hybrid.graph.units import FIRST, LAST, LEFT, PLACE, RIGHT, SILENCE, Units, within_words
 from hybrid.settings import Settings
 from hybrid.training import distributed
 from hybrid.training.corpus.inventory import build_units
@@ -32,7 +32,7 @@ def tie(run: Run) -> Figures:
 def units_for_rows(run: Run, stride: int) -> Units:
     """The units of an emission that gives a row for every few frames; the alignments follow."""
     old = run.model
-    units = build_units(run.settings, {*old.units.names[old.units.silence_column is not None :]})
+    units = build_units(run.settings, {*old.units.names} - {SILENCE})
     run.alignments = {
         number: alignment.recut(old.units, units, stride)
         for number, alignment in run.alignments.items()

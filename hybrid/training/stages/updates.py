@@ -17,7 +17,7 @@ from hybrid.training.capture import Replayer, eager
 from hybrid.training.corpus import examples
 from hybrid.training.corpus.examples import Examples
 from hybrid.training.stages import losses
-from hybrid.training.stages.lesson import Lesson, trainable
+from hybrid.training.stages.backprop_plan import BackpropPlan, trainable
 from hybrid.training.stages.optimizer import Optimizer, OwnOptimizer, waits_for_host
 from hybrid.training.stages.sequence import Mmi
 
@@ -28,7 +28,7 @@ SUMS = "sums"  # in the optimiser's state: of the round's losses, accuracies and
 def train(
     emission: Neural,
     training: Training,
-    lesson: Lesson,
+    plan: BackpropPlan,
     state: dict[str, Tensor],
     batches: Iterator[Examples],
     factors: dict[int, float],
@@ -48,10 +48,10 @@ def train(
         with torch.autocast(device.type, torch.bfloat16) if mixed else contextlib.nullcontext():
             logits = emission.logits(network, batch.inputs, batch.targets.chosen)
         log_posteriors = emission.log_posteriors(logits)
-        if lesson.loss:
-            loss = lesson.loss(logits.float(), labels).reshape(())
+        if plan.loss:
+            loss = plan.loss(logits.float(), labels).reshape(())
         else:
-            loss = losses.frame_loss(emission, training, lesson, batch, log_posteriors)
+            loss = losses.frame_loss(emission, training, plan, batch, log_posteriors)
         if mmi:
             sequence_loss = mmi.loss(log_posteriors - log_priors, batch.targets)
             loss = loss.lerp(sequence_loss, training.mmi_weight)
@@ -63,10 +63,10 @@ def train(
     def attempt(measures: bool, batch: Examples, share: float) -> None:
         backpropagate(batch, share, measures)
 
-    with _in_training(network, lesson) as free:
+    with _in_training(network, plan) as free:
         optimizer: Optimizer | OwnOptimizer
-        if lesson.optimizer:
-            optimizer = OwnOptimizer(free, state, lesson.optimizer)
+        if plan.optimizer:
+            optimizer = OwnOptimizer(free, state, plan.optimizer)
         else:
             # On a card the casts would cost more than the products save.
             products = torch.bfloat16 if mixed and device.type == "cpu" else None
@@ -74,7 +74,7 @@ def train(
             optimizer = Optimizer(
                 free, state, training.weight_decay, rotates, products, replayed=replayed
             )
-        peak = optimizer.peak if isinstance(optimizer, OwnOptimizer) else lesson.peak_rate
+        peak = optimizer.peak if isinstance(optimizer, OwnOptimizer) else plan.peak_rate
         is_captured = replayed is not eager
         reset = functools.partial(_zero_in_place, free) if is_captured else network.zero_grad
         halves = functools.partial(examples.halves, emission=emission)
@@ -103,16 +103,16 @@ def _zero_in_place(parameters: list[nn.Parameter]) -> None:
 
 
 @contextlib.contextmanager
-def _in_training(network: nn.Module, lesson: Lesson) -> Iterator[list[nn.Parameter]]:
+def _in_training(network: nn.Module, plan: BackpropPlan) -> Iterator[list[nn.Parameter]]:
     """Yields the parameters to train. The others want no gradients until it ends."""
-    free = trainable(network, lesson.frozen)
+    free = trainable(network, plan.frozen)
     held = [
         one
         for one in network.parameters()
         if one.requires_grad and not any(one is other for other in free)
     ]
     network.train()
-    for module in () if lesson.recounts else network.modules():
+    for module in () if plan.recounts else network.modules():
         if isinstance(module, nn.modules.batchnorm._BatchNorm):
             module.eval()
     try:

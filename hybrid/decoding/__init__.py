@@ -1,0 +1,1 @@
+"""Scores in, timed words out. It knows no model and no audio."""

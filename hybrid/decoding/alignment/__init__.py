@@ -1,0 +1,1 @@
+"""Finding a transcript in a table of scores."""

@@ -1,0 +1,128 @@
+"""From a path of states to words with times and confidences."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from rapidfuzz.distance import Levenshtein
+from torch import Tensor
+
+from hybrid.decoding.paths import Path
+from hybrid.decoding.results import Phone, Word
+from hybrid.decoding.task import Task
+from hybrid.tensors import CHUNK_CELLS
+
+# One very bad frame should not decide a word's confidence.
+LEAST_LOG_POSTERIOR = -15.0
+# The weights of `cues` in the log odds that a word is right, until tuning has fitted a model's own.
+USUAL_CALIBRATION = np.array([0.3, 0.9, -0.04, 0.4, 0.0])
+PRIOR_STRENGTH = 3.0
+
+
+class Clock(NamedTuple):
+    """Row t of some scores begins `first + t * step` seconds into a file.
+
+    No time lies outside `start` to `end`.
+    """
+
+    first: float
+    step: float
+    end: float
+    start: float = 0.0
+
+    def times(self, rows: np.ndarray) -> list[float]:
+        return (self.first + rows * self.step).clip(self.start, self.end).round(4).tolist()
+
+    def row_at(self, seconds: float) -> int:
+        return round((seconds - self.first) / self.step)
+
+    def later(self, rows: int) -> "Clock":
+        return self._replace(first=self.first + rows * self.step)
+
+
+def timed_words(task: Task, path: Path, log_posteriors: np.ndarray, clock: Clock) -> list[Word]:
+    """The words on a path.
+
+    A unit's confidence is the geometric mean, over its frames, of its posterior against all other
+    units. A word's is the geometric mean of its units', or where the search has weighed the word
+    against its alternatives, the chance that it is right.
+    """
+    compiled, states = path.compiled, path.states
+    edges = compiled.unit_starts(states)
+    bounds = np.append(edges, len(states))
+    log_confidences = np.add.reduceat(log_posteriors[: len(states)], edges) / np.diff(bounds)
+    times, confidences = clock.times(bounds), np.exp(log_confidences).tolist()
+    words, firsts = [], edges.searchsorted(compiled.word_starts(states)).tolist()
+    for first, stop in zip(firsts, [*firsts[1:], len(edges)], strict=True):
+        chain = compiled.chains[compiled.chain[states[edges[first]]]]
+        if chain.word is not None and stop - first == len(chain.units):  # live, it may be cut off
+            spelling = task.spelling(chain.word)
+            names = [spelling] if task.settings.units.kind == "words" else chain.units
+            phones = tuple(
+                Phone(name, times[at], times[at + 1], confidences[at])
+                for at, name in zip(range(first, stop), names, strict=True)
+            )
+            confidence = float(np.exp(log_confidences[first:stop].mean()))
+            words.append(Word(spelling, times[first], times[stop], confidence, phones))
+    return words
+
+
+def cues(words: Sequence[Word], margins: np.ndarray) -> np.ndarray:
+    """[words, 5] what tells whether each of `timed_words` is right."""
+    acoustic = np.log([word.confidence for word in words])
+    lengths = np.log([len(word.phones) for word in words])
+    return np.column_stack([np.ones(len(words)), margins, margins**2, acoustic, lengths])
+
+
+def chances_of_being_right(task: Task, words: Sequence[Word], margins: np.ndarray) -> np.ndarray:
+    fitted = task.tables.get("calibration")
+    weights = USUAL_CALIBRATION if fitted is None else fitted.numpy()
+    return 1 / (1 + np.exp(-cues(words, margins) @ weights))
+
+
+def which_are_right(heard: Sequence[str], said: Sequence[str]) -> np.ndarray:
+    right = np.ones(len(heard), bool)
+    right[[edit.src_pos for edit in Levenshtein.editops(heard, said) if edit.tag != "insert"]] = (
+        False
+    )
+    return right
+
+
+def fit_calibration(all_cues: Sequence[np.ndarray], right: Sequence[np.ndarray]) -> np.ndarray:
+    """Logistic regression, drawn towards the usual weights so a few words cannot mislead it."""
+    weights = USUAL_CALIBRATION.copy()
+    if not all_cues:
+        return weights
+    inputs, targets = np.concatenate(all_cues), np.concatenate(right)
+    for _ in range(30):
+        chances = 1 / (1 + np.exp(-inputs @ weights))
+        slope = inputs.T @ (chances - targets) + PRIOR_STRENGTH * (weights - USUAL_CALIBRATION)
+        # Damped, since Newton's steps overshoot from a poor start.
+        curvature = (inputs.T * (chances * (1 - chances) + 0.02)) @ inputs
+        weights -= np.linalg.solve(curvature + PRIOR_STRENGTH * np.eye(len(weights)), slope)
+    return weights
+
+
+def unit_log_posteriors(task: Task, taken: Sequence[np.ndarray], scores: Tensor) -> np.ndarray:
+    """[B, T] how far each row of the scores [B, T, E] favours the unit of the column `taken`."""
+    columns = np.zeros(scores.shape[:2], np.int64)
+    for row, own in zip(columns, taken, strict=True):
+        row[: len(own)] = own
+    groups = task.vouching_groups
+    of_column, of_row = (
+        torch.as_tensor(part, device=scores.device) for part in (groups, groups[columns])
+    )
+    step, parts = CHUNK_CELLS // len(groups) + 1, []
+    tables, owners = scores.flatten(0, 1).split(step), of_row.flatten().split(step)
+    for table, own in zip(tables, owners, strict=True):
+        gaps = (table - table.amax(1, keepdim=True)).mul_(task.evidence_scale)
+        odds = gaps.clamp_(min=-50).exp_()
+        shares = (odds * (of_column == own[:, None])).sum(1) / odds.sum(1)
+        parts.append(shares.log().clamp(LEAST_LOG_POSTERIOR, 0))
+    return torch.cat(parts).view(columns.shape).numpy(force=True).astype(float)
+
+
+def evidence_along(task: Task, paths: Sequence[Path | None], scores: Tensor) -> np.ndarray:
+    taken = [path.columns if path else np.zeros(0, np.int64) for path in paths]
+    return unit_log_posteriors(task, taken, scores)

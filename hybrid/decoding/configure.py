@@ -1,0 +1,224 @@
+"""Giving a task another grammar, more words, or other decoding settings."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hybrid.data.texts import Texts, read_texts
+from hybrid.decoding.task import Sentences, Task, check_decoding
+from hybrid.errors import HybridError, refuse
+from hybrid.graph.compiler import Compiler
+from hybrid.graph.units import Units
+from hybrid.language import kneser_ney, mixing
+from hybrid.language.arpa import is_arpa, read_arpa
+from hybrid.language.jsgf import read_jsgf
+from hybrid.language.lexicon import Lexicon, read_lexicons
+from hybrid.language.ngrams import MARKERS, Ngrams
+from hybrid.language.rescorer import Rescorer
+from hybrid.progress import log, some_of
+from hybrid.settings import Settings, flatten
+
+AnyTask = TypeVar("AnyTask", bound=Task)
+Lexicons = str | Path | Sequence[str | Path] | None
+# A lexicon that knows less of an n-gram model's running words is likely in another language.
+LEAST_KNOWN_SHARE = 0.5
+OWN_TEXT_ORDER = 3
+_ADJUSTABLE = ("decoding.", "timing.", "lexicon.", "alignment.", "encoder.name", "encoder.embed")
+
+
+def lexicon_from(sources: Lexicons, encoding: str | None) -> Lexicon | None:
+    if not sources:
+        return None
+    return read_lexicons([sources] if isinstance(sources, str | Path) else sources, encoding)
+
+
+def read_grammar(source: str | Path, encoding: str | None) -> Sentences:
+    if str(source) in ("word", "loop"):
+        return str(source)
+    if not Path(source).exists():
+        raise HybridError(
+            f"there is no grammar file {source}; give word, loop, or a JSGF or ARPA file"
+        )
+    return (read_arpa if is_arpa(Path(source), encoding) else read_jsgf)(Path(source), encoding)
+
+
+def with_guesses(
+    lexicon: Lexicon,
+    words: Collection[str],
+    phones: Collection[str] | None,
+    settings: Settings,
+    again: bool = False,
+) -> Lexicon:
+    """With guesses for the words that it lacks, or `again` for all, if the settings allow it.
+
+    The guesses are listed in a warning.
+    """
+    if not settings.lexicon.guess or settings.units.kind == "words":
+        return lexicon
+    wanted = [word for word in dict.fromkeys(words) if again or not lexicon.lookup(word)]
+    extended = lexicon.with_guesses(wanted, phones)
+    if new := [word for word in wanted if word in extended.guessed]:
+        shown = [f"{word} ({' '.join(extended.entries[word][0])})" for word in new]
+        log.warning(
+            f"guessed {len(new)} pronunciation(s): {some_of(shown)}. `hybrid pronounce` lists "
+            "guesses as a lexicon; correct them there, and pass that file with --lexicon"
+        )
+    return extended
+
+
+def lexicon_for(
+    grammar: Sentences,
+    name: str,
+    lexicon: Lexicon,
+    source: Lexicon,
+    units: Units,
+    settings: Settings,
+) -> Lexicon:
+    """`lexicon` with an entry for each word of the grammar, from `source` or by a guess."""
+    if isinstance(grammar, str):
+        return lexicon
+    words = grammar.spoken_words if isinstance(grammar, Ngrams) else grammar.words
+    found = {
+        word: spoken
+        for word in words
+        if (spoken := lexicon.entries.get(word) or source.lookup(word))
+    }
+    written = {word: source.spellings[word] for word in found.keys() & source.spellings}
+    known = Lexicon(found, written, guessed=source.guessed.intersection(found))
+    if not isinstance(grammar, Ngrams) or _shares_enough(grammar, name, found):
+        guesses = with_guesses(
+            source, [word for word in words if word not in found], units.index, settings
+        )
+        new = {word: guesses.entries[word] for word in words if word in guesses.guessed}
+        known = known.merged(Lexicon(new, guessed=frozenset(new), guesser=guesses.guesser))
+    lexicon = dataclasses.replace(
+        known.merged(lexicon), spellings=known.spellings | lexicon.spellings
+    )
+    compiler = Compiler(units, lexicon)
+    missing = [word for word in words if not compiler.pronunciations(word)]
+    if not isinstance(grammar, Ngrams):
+        refuse(f"{name} cannot be used", [f"{name}: {one}" for one in compiler.problems(missing)])
+    elif len(missing) == len(words):
+        raise HybridError(
+            f"{name} has no word that the model can pronounce; add them with --lexicon"
+        )
+    elif missing:
+        log.warning(
+            f"{name}: leaving out words that the model cannot pronounce: {some_of(missing)}"
+        )
+    return lexicon
+
+
+def with_lexicon(task: AnyTask, lexicon: Lexicon) -> AnyTask:
+    """The words of a task lexicon join the vocabulary, if the model has their phones."""
+    if task.settings.units.kind == "words":
+        raise HybridError(
+            "this model has whole words, not phones, so a lexicon cannot add to it; use `hybrid "
+            "finetune`"
+        )
+    task = task.changed(lexicon=task.lexicon.merged(lexicon))
+    wanted = list(dict.fromkeys(task.vocabulary + lexicon.task_words()))
+    if left_out := [word for word in wanted if not task.compiler.pronunciations(word)]:
+        log.warning(f"leaving out {some_of(left_out)}: {task.compiler.problems(left_out)[0]}")
+    task.vocabulary = [word for word in wanted if task.compiler.pronunciations(word)]
+    return task
+
+
+def with_own_text(task: AnyTask, own: Ngrams, name: str, share: float) -> AnyTask:
+    """The model with another n-gram model mixed into its own."""
+    if not isinstance(task.grammar, Ngrams):
+        raise HybridError(
+            f"{name} can be mixed only into an n-gram model, and this model has none; make one "
+            "with `hybrid lm`, and pass it as --grammar"
+        )
+    lexicon = with_guesses(task.lexicon, own.spoken_words, task.units.index, task.settings)
+    found = {word: spoken for word in own.spoken_words if (spoken := lexicon.lookup(word))}
+    task = task.changed(
+        lexicon=lexicon.merged(Lexicon(found, guessed=lexicon.guessed)),
+        grammar=mixing.interpolate(task.grammar, own, share),
+    )
+    if missing := [word for word in own.spoken_words if not task.compiler.pronunciations(word)]:
+        log.warning(
+            f"{name}: these words cannot be pronounced, so they are left out: {some_of(missing)}; "
+            "give their pronunciations with --lexicon"
+        )
+    return task
+
+
+def reconfigured(
+    task: AnyTask,
+    grammar: str | Path | None,
+    lexicon: Lexicons,
+    text: Texts | None,
+    changes: Mapping[str, Any] | None,
+    encoding: str | None,
+    rescorer: tuple[str, Rescorer] | None = None,
+) -> AnyTask:
+    settings = task.settings.updated(changes)
+    fixed = [
+        key
+        for key in flatten(changes or {})
+        if not key.startswith(_ADJUSTABLE) or key == "timing.constraint_trim"
+    ]
+    refuse(
+        "some settings are fixed",
+        [f"{key} is fixed by training; train again to change it" for key in fixed],
+    )
+    task = task.changed(settings=settings)
+    if added := lexicon_from(lexicon, encoding):
+        task = with_lexicon(task, added)
+    if grammar is not None:
+        sentences, known = read_grammar(grammar, encoding), task.lexicon
+        extended = lexicon_for(sentences, str(grammar), known, known, task.units, settings)
+        task = task.changed(grammar=sentences, lexicon=extended, rescorer=None)
+    if text:
+        own = kneser_ney.estimate(*read_texts(text, None, encoding), OWN_TEXT_ORDER)
+        task = with_own_text(task, own, "the text", settings.decoding.text_share)
+    if added and grammar is None:
+        task = with_new_words(task, added.task_words())
+    if rescorer is not None:
+        task = with_rescorer(task, *rescorer)
+    check_decoding(settings, task.grammar, task.has_templates, task.rescorer_in_use is not None)
+    return task
+
+
+def with_rescorer(task: AnyTask, name: str, rescorer: Rescorer) -> AnyTask:
+    if not isinstance(task.grammar, Ngrams):
+        raise HybridError(
+            f"{name} can rescore only an n-gram model, and this model has none; make one with "
+            "`hybrid lm`, and pass it as --grammar"
+        )
+    if _share_of(task.grammar, set(rescorer.vocabulary)) < LEAST_KNOWN_SHARE:
+        raise HybridError(
+            f"{name} shares few words with the n-gram model; train both on the same text"
+        )
+    return task.changed(rescorer=rescorer)
+
+
+def with_new_words(task: AnyTask, words: Sequence[str]) -> AnyTask:
+    """Where the grammar is an n-gram model, the words that it lacks join it as rare unigrams."""
+    if not isinstance(task.grammar, Ngrams):
+        return task
+    new = [word for word in words if word not in task.grammar.index]
+    return task.changed(grammar=mixing.with_unigrams(task.grammar, new)) if new else task
+
+
+def _share_of(ngrams: Ngrams, known: Collection[str]) -> float:
+    """How many of the model's running words are known, from 0 to 1."""
+    chances = np.exp(ngrams.log_probabilities[1 + len(MARKERS) : 1 + len(ngrams.vocabulary)])
+    is_known = [word in known for word in ngrams.spoken_words]
+    return float(chances[is_known].sum() / max(chances.sum(), 1e-30))
+
+
+def _shares_enough(ngrams: Ngrams, name: str, known: Collection[str]) -> bool:
+    share, words = _share_of(ngrams, known), len(ngrams.spoken_words)
+    if share < LEAST_KNOWN_SHARE and known:
+        log.warning(
+            f"{name} shares few words with the lexicon: {len(known):,} of its {words:,}, "
+            "so the others are not guessed; check that the two are in the same language and "
+            "alphabet, or pass a larger --lexicon"
+        )
+    return share >= LEAST_KNOWN_SHARE
