@@ -21,12 +21,12 @@ from timing import fastest
 import hybrid
 from hybrid import forward, forward_backward, viterbi
 from hybrid.data import synthetic
-from hybrid.emissions import EMISSIONS
 from hybrid.graph.compiler import Compiler
 from hybrid.language.grammar import transcript, word_loop
 from hybrid.language.lexicon import Lexicon, cmudict
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import Settings
+from hybrid.training import presets
 from hybrid.training.loop import Files, execute
 from hybrid.training.new_run import Extras, new_run
 from hybrid.training.stages import backprop
@@ -80,9 +80,10 @@ def made_up_corpus(hours):
 
 def ready_to_train(device, emission, hours):
     """A run with the default design for that much speech, as its network's updates begin."""
-    changes = EMISSIONS[emission].suited_settings(Settings(), hours, ())
+    size = "large" if hours else "small"
+    changes = presets.load(f"{size}-{emission}", *["low-rate"] * bool(hours)).at(hours)
     changes |= {"emission": emission, "training.iterations": 1, "training.held_out": 0}
-    changes |= {"features.bands": 40, "units.frames_per_tied_state": 10} if hours else {}
+    changes |= {"units.frames_per_tied_state": 10}
     settings = Settings().updated(changes)
     changes |= sized_to_device(settings, round(360_000 * hours), device)
     changes |= {"training.rounds": 1, "training.epochs": 100_000}

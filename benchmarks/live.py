@@ -62,7 +62,9 @@ def pipe():
         started, own = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": "1"}
         done = subprocess.run(command, input=sound, env=own, capture_output=True, check=True)
         speed = hours * 3600 / (time.perf_counter() - started)
-        print(f"{hours} hours: {speed:.0f} times real time, {float(done.stdout.split()[-1]):.2f} GB")
+        print(
+            f"{hours} hours: {speed:.0f} times real time, {float(done.stdout.split()[-1]):.2f} GB"
+        )
 
 
 def jobs():

@@ -301,10 +301,9 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-# Unless the user gives these, they follow the amount of data and the kind of emission. The values
-# in the sections above are where that starts from.
+# Unless the user gives these, a preset may. Where none does, the sections above have them.
 FOLLOW_THE_DATA = (
-    "features.projected", "features.mask_missing", "features.warp_voices", "encoder.copies",
+    "features.projected", "features.mask_missing", "features.warp_voices",
     "units.topology", "units.silence_states", "units.tied_states",
     "gmm.mixtures", "gmm.variance_floor",
     "network.hidden", "network.context", "network.stride", "network.stream",

@@ -31,9 +31,9 @@ from hybrid.language.text import words_of
 from hybrid.models import storage
 from hybrid.progress import log
 from hybrid.recognition.recognizer import Recognizer
-from hybrid.settings import Settings, flatten
+from hybrid.settings import DEFAULTS, Settings, flatten
 from hybrid.tensors import choose_device
-from hybrid.training import distributed
+from hybrid.training import distributed, presets
 from hybrid.training.finetuning_run import finetuning_run
 from hybrid.training.loop import Files, execute, work_through
 from hybrid.training.new_run import Extras, new_run
@@ -53,6 +53,7 @@ def train(
     *,
     emission: Kind | None = None,
     encoder: Place = None,
+    preset: Place = None,
     settings: Changes = None,
     seed: int | None = None,
     lexicon: Lexicons = None,
@@ -75,6 +76,7 @@ def train(
             with a speaker.
         emission: a name such as "gmm", or a subclass of `Emission`.
         encoder: the hub's id or the folder of a pretrained encoder, to take the mel bands' place.
+        preset: a design's name or TOML file, in the place of the one that the data would get.
         settings: changes to the defaults, such as {"gmm.mixtures": 4}.
         network: called with the numbers of features and states; returns the module that replaces
             the MLP, from [B, T, features] to logits [B, T / stride, states].
@@ -84,14 +86,14 @@ def train(
         cache, metrics, tensorboard: a folder for features, a JSON Lines file and a log folder.
     """
     named = {"emission": emission, "seed": seed, "encoder.name": encoder and str(encoder)}
-    changes, code = for_training(_merged(settings, **named), network)
+    changes, code = for_training(_given_by(preset, encoding) | _merged(settings, **named), network)
     utterances = read_corpus(data, encoding)
-    inputs = Inputs(utterances, grammar, *_paths(lexicon), *_paths(noise))
+    inputs = Inputs(utterances, grammar, preset, *_paths(lexicon), *_paths(noise))
     files = _files(inputs, out, resume, metrics, tensorboard)
     given = lexicon_from(lexicon, encoding)
     extras = Extras(given, grammar, code, optimizer, loss, _paths(noise), _path(cache), encoding)
     with distributed.joining(choose_device(device)) as where:
-        run, steps = new_run(utterances, changes, where, extras)
+        run, steps = new_run(utterances, changes, where, extras._replace(preset=preset))
         return Recognizer(execute(run, steps, files))
 
 
@@ -303,6 +305,13 @@ def train_rescorer(
     with distributed.joining(choose_device(device)) as where:
         run, tasks = rescorer_run(read_texts(text, words, encoding), width, epochs, settings, where)
         work_through(run, tasks, files)
+
+
+def _given_by(preset: Place, encoding: str | None) -> dict[str, Any]:
+    """Its settings that are never automatic, such as the emission. They are needed first."""
+    own = presets.load(preset, encoding=encoding).settings if preset else {}
+    early = {key for key in own if DEFAULTS[key] is not None} - {"units.context"}
+    return {key: own[key] for key in early if not isinstance(own[key], presets.ByHours)}
 
 
 def _check_sizes(**bounded: tuple[int, int, int]) -> None:

@@ -63,6 +63,10 @@ Encoder = Annotated[
     str | None,
     Option(metavar="ID-OR-FOLDER", help="Train on a pretrained encoder, as openai/whisper-base."),
 ]
+Preset = Annotated[
+    str | None,
+    Option(metavar="NAME-OR-FILE", help="A design, such as large-tdnn, or a TOML file like it."),
+]
 Lexicon = Annotated[
     list[str] | None,
     Option(metavar="FILE", help="Pronunciations: a file, cmudict or letters. May be repeated."),

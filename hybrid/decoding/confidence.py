@@ -56,7 +56,7 @@ def timed_words(task: Task, path: Path, log_posteriors: np.ndarray, clock: Clock
     words, firsts = [], edges.searchsorted(compiled.word_starts(states)).tolist()
     for first, stop in zip(firsts, [*firsts[1:], len(edges)], strict=True):
         chain = compiled.chains[compiled.chain[states[edges[first]]]]
-        if chain.word is not None and stop - first == len(chain.units):  # live, it may be cut off
+        if chain.word is not None:
             spelling = task.spelling(chain.word)
             names = [spelling] if task.settings.units.kind == "words" else chain.units
             phones = tuple(

@@ -32,6 +32,12 @@ class Path(NamedTuple):
     def columns(self) -> np.ndarray:
         return self.compiled.graph.emission_ids.numpy()[self.states]
 
+    def without_open_word(self) -> "Path":
+        """Of a path that may stop anywhere, all but a last word that may yet go on."""
+        if self.compiled.is_pause[self.compiled.chain[self.states[-1]]]:
+            return self
+        return self._replace(states=self.states[: self.compiled.word_starts(self.states)[-1]])
+
     def along(self, scores: Tensor) -> Tensor:
         """[T] the scores [T, E] of its columns."""
         columns = torch.as_tensor(self.columns, device=scores.device)

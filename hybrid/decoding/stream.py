@@ -135,7 +135,10 @@ class Utterances:
         self, search: OnlineSearch, table: Scored, is_last: bool, horizon: float = np.inf
     ) -> list[Word]:
         """Those after the settled ones that end by the row `horizon`, which are then settled."""
-        if (path := search.path(self._settled, is_last)) is None:
+        path = search.path(self._settled, is_last)
+        if path and not is_last:
+            path = path.without_open_word()
+        if path is None or not len(path.states):
             return []
         stop = path.first_row + len(path.states)
         own = table.part(path.first_row, stop)
@@ -144,7 +147,7 @@ class Utterances:
         clock, fresh = table.clock, []
         for word in found:
             is_new = word.start + word.end > 2 * self._last_end
-            if is_new and (is_last or clock.row_at(word.end) <= min(horizon, stop - 1)):
+            if is_new and (is_last or clock.row_at(word.end) <= horizon):
                 fresh.append(dataclasses.replace(word, start=max(word.start, self._last_end)))
         if fresh:
             self._last_end = fresh[-1].end

@@ -1,7 +1,7 @@
 """The interface between an emission model and everything else."""
 
 import enum
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,7 +16,6 @@ Statistics = dict[str, Tensor]
 # An update needs at least this many frames; with fewer, the old parameters stay.
 LEAST_FRAMES = 1e-3
 UNSTATED_CONTEXT = 120  # frames, for a user's own code that does not say
-TANDEM_FEATURES = 48  # that LDA leaves of an encoder's hundreds
 
 
 class Learning(enum.Enum):
@@ -49,34 +48,9 @@ class Emission(nn.Module):
         self.size, self.count = size, len(units.state_of_column)
 
     @classmethod
-    def suited_settings(
-        cls, settings: Settings, hours: float, chosen: Collection[str]
-    ) -> dict[str, Any]:
-        """Its own defaults for that much speech in phones or letters; 0 hours for whole words.
-
-        `chosen` names the settings that are not its to change.
-        """
-        return {}
-
-    @classmethod
-    def settings_on_single_words(cls, settings: Settings) -> dict[str, Any]:
-        """What changes in those on a small corpus with one word to a recording."""
-        return {}
-
-    @classmethod
-    def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
-        """What changes in those on a pretrained encoder. `all_hours` counts whole words too."""
-        return {"features.projected": TANDEM_FEATURES} if cls.learning is Learning.EM else {}
-
-    @classmethod
     def aligner_settings(cls, settings: Settings) -> Settings | None:
         """Those of the model whose alignments it starts from; None to start from transcripts."""
         return None
-
-    @classmethod
-    def aligner_defaults(cls, settings: Settings) -> dict[str, Any]:
-        """Its own defaults where it aligns a large corpus for another emission."""
-        return {}
 
     @classmethod
     def growth_steps(cls, settings: Settings) -> int:

@@ -5,7 +5,6 @@ those same terms are all that re-estimation needs.
 """
 
 import math
-from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -25,10 +24,7 @@ from hybrid.emissions.clustering import kmeans, nearest
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
 
-LARGE_HOURS = 1.0  # from here on a corpus is trained in the ways that scale
 ALIGNER_MIXTURES = 4
-PROJECTED = 40
-WHOLE_WORD_FLOOR = 0.15  # a word's few takes show too little of how the next voice will differ
 MANY_GAUSSIANS, CACHED_CELLS = 4096, 2**21
 
 
@@ -77,25 +73,6 @@ class Gmm(Emission):
         self.register_buffer("floor", torch.zeros(size).double())
         self.register_buffer("centre", torch.zeros(size).double())
         self._memo = Memo()
-
-    @classmethod
-    def suited_settings(
-        cls, settings: Settings, hours: float, chosen: Collection[str]
-    ) -> dict[str, Any]:
-        if hours < LARGE_HOURS:
-            is_usual = not hours and settings.gmm.covariance == "diagonal"
-            return {"gmm.variance_floor": WHOLE_WORD_FLOOR} if is_usual else {}
-        return {
-            "gmm.mixtures": 16 if hours < 20 else 32,
-            "features.projected": PROJECTED if settings.features.kind in ("auto", "mfcc") else 0,
-            "features.warp_voices": True,
-            "training.iterations": 25,
-        }
-
-    @classmethod
-    def aligner_defaults(cls, settings: Settings) -> dict[str, Any]:
-        projected = PROJECTED if settings.features.kind == "mfcc" else 0
-        return {"gmm.mixtures": 8, "features.projected": projected, "training.iterations": 12}
 
     @classmethod
     def growth_steps(cls, settings: Settings) -> int:

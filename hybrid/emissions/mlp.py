@@ -1,19 +1,12 @@
 """A hybrid whose network sees a window of frames."""
 
-from collections.abc import Collection
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
-from hybrid.emissions.gmm import LARGE_HOURS
 from hybrid.emissions.networks.mlp import mlp
 from hybrid.emissions.networks.sigmoid import SigmoidNetworks
 from hybrid.emissions.neural import (
     Neural,
-    gentle_finetuning,
-    lattice_free_settings,
-    low_rate_settings,
 )
 from hybrid.errors import HybridError
 from hybrid.graph.units import Units
@@ -21,30 +14,6 @@ from hybrid.settings import Settings
 from hybrid.tensors import constant
 
 CHUNK_ROWS = {"cpu": 1024, "cuda": 65536}
-LARGE_STRIDE, LARGE_FILTERS = 3, 64
-SMALL_FILTERS = 24
-# A network that knows few voices takes a strange one for the made-up sounds, if it hears many.
-SINGLE_WORDS = {"augment.sounds": 0.15, "augment.non_speech": 0.025}
-WHOLE_WORDS = {"training.label_smoothing": 0.12}
-ON_AN_ENCODER = {
-    "network.context": [-6, -2, 0, 2, 6],
-    "network.filters": 0,
-    "network.stream": 256,
-    "network.hidden": [384] * 3,
-    "network.dropout": 0.15,
-}
-LARGE_NETWORK = {
-    "network.context": [-24, -19, -15, -12, -9, -6, -4, -2, -1, 0, 1, 2, 4, 6, 9, 12, 15, 19],
-    "training.batch_frames": 2048,
-    "training.learning_rate": 3e-3,
-    "training.realign_every": 0,
-    "training.epochs": 3.0,
-    "features.warp_voices": True,
-    "augment.warp": 0.05,
-    "augment.tempo": 0.12,
-    "augment.noise": 0.15,
-    "augment.reverb": 0.05,
-}
 
 
 class Mlp(Neural):
@@ -60,46 +29,6 @@ class Mlp(Neural):
             self.network = SigmoidNetworks(inputs, self.settings.hidden[0], self.groups)
         else:
             self.network = mlp(self.settings, inputs, self.count)
-
-    @classmethod
-    def suited_settings(
-        cls, settings: Settings, hours: float, chosen: Collection[str]
-    ) -> dict[str, Any]:
-        network = settings.network
-        is_large = hours >= LARGE_HOURS and network.kind != "sigmoid"
-        stride = network.stride
-        if is_large and "network.stride" not in chosen and _allows_low_rate(settings):
-            stride = LARGE_STRIDE
-        suited = low_rate_settings(stride > 1 and hours > 0) | {"network.stride": stride}
-        if network.stream:
-            suited |= gentle_finetuning(hours)
-        is_usual = "network.hidden" not in chosen and settings.features.kind in ("auto", "fbank")
-        if not is_large and network.kind == "sigmoid":
-            return suited
-        if not is_large:
-            suited |= {} if hours else WHOLE_WORDS
-            return suited | {"network.filters": SMALL_FILTERS * is_usual}
-        suited |= LARGE_NETWORK
-        if "network.hidden" not in chosen:  # the user's own widths mean plain layers
-            stream, width = (224, 256) if hours < 20 else (512, 768)
-            suited |= {"network.stream": stream, "network.hidden": [width] * 5}
-            if stride > 1 and is_usual:
-                suited["network.filters"] = LARGE_FILTERS
-        if stride == 1:
-            return suited
-        epochs = max(3.0, round(40 / hours**0.55, 1))
-        return suited | lattice_free_settings(epochs) | {"network.dropout": 0.1}
-
-    @classmethod
-    def settings_on_single_words(cls, settings: Settings) -> dict[str, Any]:
-        return {} if settings.network.kind == "sigmoid" else SINGLE_WORDS
-
-    @classmethod
-    def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
-        network = ON_AN_ENCODER | {"network.stride": LARGE_STRIDE if hours else 2}
-        return (
-            super().settings_on_encoder(hours, all_hours) | low_rate_settings(hours > 0) | network
-        )
 
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         """Standardised windows [N, K x D]."""
@@ -143,11 +72,3 @@ class Mlp(Neural):
         if self.settings.kind == "sigmoid":
             raise HybridError("a sigmoid network cannot take new words; train it again with them")
         super().inherit(old, sources)
-
-
-def _allows_low_rate(settings: Settings) -> bool:
-    """Not where the user has chosen something that counts single frames."""
-    units, timing = settings.units, settings.timing
-    has_own_states = units.states or units.state_counts or units.topology != "linear"
-    is_timed = timing.durations != "none" or timing.constraint
-    return not (has_own_states or is_timed or settings.training.bootstrap == "flat")

@@ -1,6 +1,6 @@
 """The hybrid emission: log P(state | frames) - log P(state), a scaled log likelihood."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,19 +14,6 @@ from hybrid.settings import Settings
 # frame from which the network can see them, and each realignment would move their edges further.
 SILENCE_PRIOR = 2.0
 RAREST_PRIOR = 0.02  # likewise
-# With few rows a second, a phone must be able to last a single row.
-LOW_RATE_UNITS = {"units.topology": "onset", "units.states": 2, "units.context": "biphone"}
-LATTICE_FREE = {"training.criterion": "lf-mmi", "training.mmi_weight": 0.85}
-COPIED_HOURS = 0.4  # with less speech, an encoder hears a changed copy of it too
-ENCODER_EPOCHS = 8  # for an hour of speech; four times as much needs half as many
-ON_AN_ENCODER = {
-    "network.reduced": 128,
-    "training.learning_rate": 3e-3,
-    "training.weight_decay": 0.2,
-    "augment.tempo": 0.1,
-    "augment.time_mask": 12,
-    "finetune.learning_rate": 5e-4,
-}
 
 
 class Neural(Emission):
@@ -55,15 +42,6 @@ class Neural(Emission):
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("scale", torch.ones(size))
         self.silence = slice(units.sizes[0] if SILENCE in units.index else 0)
-
-    @classmethod
-    def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
-        copies = int(all_hours < COPIED_HOURS)
-        epochs = round(ENCODER_EPOCHS / (max(all_hours, 0.05) * (1 + copies)) ** 0.5, 1)
-        suited = ON_AN_ENCODER | {"encoder.copies": copies, "training.epochs": epochs}
-        if not hours:
-            return suited
-        return suited | LATTICE_FREE | {"training.batch_frames": 4800 if hours > 1 else 2400}
 
     @classmethod
     def aligner_settings(cls, settings: Settings) -> Settings | None:
@@ -121,28 +99,3 @@ class Neural(Emission):
 
     def standardize(self, frames: Tensor) -> Tensor:
         return (frames.float() - self.centre) / self.scale
-
-
-def low_rate_settings(has_phones: bool) -> dict[str, Any]:
-    """Defaults for a network that gives a row for every few frames."""
-    return LOW_RATE_UNITS | {"units.silence_states": 1} if has_phones else {}
-
-
-def lattice_free_settings(epochs: float) -> dict[str, Any]:
-    """Defaults for such a network on a large corpus."""
-    return LATTICE_FREE | {
-        "training.batch_frames": 4800,
-        "training.epochs": epochs,
-        "units.tied_states": 1000,
-        # Over so many epochs a network would learn its few speakers by heart.
-        "training.weight_decay": 0.2,
-        "augment.time_mask": 12,
-        "augment.bend": 0.03,
-        "augment.contrast": 0.15,
-    }
-
-
-def gentle_finetuning(hours: float) -> dict[str, Any]:
-    """Defaults for a deep network, which takes many small steps."""
-    updates = min(max(round(900 * hours), 200), 20_000)
-    return {"finetune.updates": updates, "finetune.learning_rate": 5e-4}

@@ -1,13 +1,12 @@
 """Hybrids with a network of the user's, which takes features or the waveform."""
 
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hybrid.emissions.neural import Neural, low_rate_settings
+from hybrid.emissions.neural import Neural
 from hybrid.encoders.families import first_output
 from hybrid.errors import HybridError
 from hybrid.graph.units import Units
@@ -100,13 +99,6 @@ class Waveform(OwnNetwork):
                 f"the network gives a row about every {seconds:.1f} ms, which is no multiple of "
                 f"features.hop_ms = {settings.features.hop_ms:g}; set that to a whole part of it"
             )
-
-    @classmethod
-    def suited_settings(
-        cls, settings: Settings, hours: float, chosen: Collection[str]
-    ) -> dict[str, Any]:
-        gentle = {"training.learning_rate": 1e-3, "finetune.learning_rate": 1e-4}
-        return low_rate_settings(hours > 0) | gentle
 
     def standardize(self, frames: Tensor) -> Tensor:
         """Each recording to zero mean and unit variance, as most encoders were trained."""

@@ -1,19 +1,11 @@
 """A hybrid with the built-in time-delay network."""
 
-from collections.abc import Collection
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
-from hybrid.emissions.gmm import LARGE_HOURS
 from hybrid.emissions.networks.tdnn import STRIDE, TimeDelayNetwork
 from hybrid.emissions.neural import (
-    LATTICE_FREE,
     Neural,
-    gentle_finetuning,
-    lattice_free_settings,
-    low_rate_settings,
 )
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
@@ -21,15 +13,6 @@ from hybrid.tensors import take
 
 # Convolutions are planned anew for each shape, so there are few shapes: multiples of the step.
 CHUNK_ROWS, ROW_STEP = 2048, 32
-ON_AN_ENCODER = {"tdnn.kind": "gated", "tdnn.layers": 3, "tdnn.width": 256, "tdnn.bottleneck": 384}
-LARGE_NETWORK = {
-    "tdnn.kind": "gated",
-    "features.warp_voices": True,
-    "augment.warp": 0.07,
-    "augment.tempo": 0.15,
-    "augment.noise": 0.25,
-    "augment.reverb": 0.1,
-}
 
 
 class Tdnn(Neural):
@@ -43,28 +26,6 @@ class Tdnn(Neural):
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
         self.network = TimeDelayNetwork(settings.tdnn, size, self.count, settings.network.reduced)
-
-    @classmethod
-    def suited_settings(
-        cls, settings: Settings, hours: float, chosen: Collection[str]
-    ) -> dict[str, Any]:
-        suited = low_rate_settings(hours > 0) | LATTICE_FREE | gentle_finetuning(hours)
-        suited |= {
-            "training.learning_rate": 3e-3,
-            "training.batch_frames": 2400,
-            "training.realign_every": 0,
-            "augment.time_mask": 12,
-            "augment.gain_db": 12.0,
-        }
-        if hours < LARGE_HOURS:
-            return suited | {"tdnn.layers": 5, "tdnn.width": 192, "tdnn.bottleneck": 64}
-        layers, width, units = (9, 224, 256) if hours < 50 else (14, 512, 768)
-        suited |= {"tdnn.layers": layers, "tdnn.width": width, "tdnn.bottleneck": units}
-        return suited | LARGE_NETWORK | lattice_free_settings(max(4.0, round(50 / hours**0.55, 1)))
-
-    @classmethod
-    def settings_on_encoder(cls, hours: float, all_hours: float) -> dict[str, Any]:
-        return super().settings_on_encoder(hours, all_hours) | ON_AN_ENCODER
 
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         every = torch.arange(frames.shape[1], device=frames.device)[None]

@@ -29,6 +29,7 @@ REACH_FRAMES = 700
 NORMALISING_FRAMES = 2 * REACH_FRAMES + 100  # on each side, that a row of scores depends on
 DERIVING_FRAMES = 6  # likewise for deltas and splicing
 LOWEST_USUAL_RATE, HIGHEST_USUAL_RATE = 8000, 16000
+WIDE_RATE = 12000  # from here on there is room for more bands
 SPEECH_DB = 30
 UNCOUNTED_DB = 40
 USUAL_LEVEL = -6.5  # a band's log power below the loudest frame's, in speech
@@ -52,7 +53,7 @@ def resolve_features(
     resolved = {
         "kind": kind,
         "sample_rate": rate,
-        "bands": features.bands or (24 if rate < 12000 else 32),
+        "bands": features.bands or (24 if rate < WIDE_RATE else 32),
         # Phones need the weak bands; single words gain more from hiding the noise floor.
         "range_db": features.range_db or (60.0 if whole_words else 80.0),
         "deltas": deltas if features.deltas is None else features.deltas,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hybrid.emissions.vad import speech_log_odds
 from hybrid.features.endpoints import NATS_PER_DB
-from hybrid.features.frontend import DERIVING_FRAMES
+from hybrid.features.frontend import DERIVING_FRAMES, NORMALISING_FRAMES
 from hybrid.models.model import Model
 from hybrid.recognition.recordings import Recording
 from hybrid.tensors import CHUNK_CELLS, nearby_max, stack
@@ -29,7 +29,12 @@ def score_table(model: Model, frames: Tensor, lengths: Tensor) -> Tensor:
 
 
 def scores_within(
-    model: Model, raw: Tensor, rows: slice, counted: Tensor | None = None, gain_db: float = 0.0
+    model: Model,
+    raw: Tensor,
+    rows: slice,
+    counted: Tensor | None = None,
+    gain_db: float = 0.0,
+    most_context: int = NORMALISING_FRAMES,
 ) -> tuple[Tensor, np.ndarray | None]:
     """Scores [T', E] of some rows of raw frames [T, R], and `voice_activity` there.
 
@@ -41,7 +46,8 @@ def scores_within(
     normalized = model.front_end.normalize(raw, _length_of(raw), counted)
 
     start, stop, _ = rows.indices(emission.rows(raw.shape[1]))
-    margin = emission.rows(max(emission.context_frames + DERIVING_FRAMES, SILENT_REACH))
+    context = min(emission.context_frames + DERIVING_FRAMES, most_context)
+    margin = emission.rows(max(context, SILENT_REACH))
     first = max(start - margin, 0)
     near = slice(first * stride, (stop + margin) * stride)
     wanted = slice(start - first, stop - first)

@@ -24,15 +24,16 @@ from hybrid.windows import Windows
 
 
 class Pace(NamedTuple):
-    """In frames: how many are taken at a time, and how far normalisation and the emission see."""
+    """All in frames."""
 
-    step: int
-    history: int
-    lookahead: int
+    step: int  # taken at a time
+    history: int  # that running normalisation remembers
+    context: int  # the most that the emission sees before a row
+    lookahead: int  # the most that either waits for
 
 
-RECORDED = Pace(step=6000, history=NORMALISING_FRAMES, lookahead=NORMALISING_FRAMES)
-LIVE = Pace(step=48, history=600, lookahead=39)
+RECORDED = Pace(6000, NORMALISING_FRAMES, NORMALISING_FRAMES, NORMALISING_FRAMES)
+LIVE = Pace(step=72, history=570, context=54, lookahead=39)
 LIVE_ENCODER_STEP = 192  # each step hears a whole window again, and gives its own look-ahead
 
 
@@ -53,6 +54,7 @@ class FrameStream(Stream):
         super().__init__(utterances, block_size, round(waited * recording.hop, 2))
         self.recording = recording
         self._model = model
+        self._context = pace.context
         self._rows = 0
         before, after = map(model.emission.rows, (pace.history, lookahead))
         self._scoring = Windows(self._rows_of, model.stride, 1, before, after)
@@ -71,7 +73,7 @@ class FrameStream(Stream):
         if not self._utterances.is_live:
             release_freed_memory()
         raw = self._model.front_end.without_bands_above(raw, self.recording.hertz)
-        scores, speech = scores_within(self._model, raw, rows)
+        scores, speech = scores_within(self._model, raw, rows, most_context=self._context)
         clock = self._clock.later(self._rows)._replace(end=math.inf)
         self._rows += len(scores)
         return Scored(scores, clock, speech)

@@ -12,14 +12,13 @@ from hybrid.data.utterance import Utterance
 from hybrid.decoding.configure import lexicon_for, read_grammar, with_guesses
 from hybrid.decoding.task import Sentences, check_decoding
 from hybrid.emissions import Learning, OwnCode, emission_class, new_emission
-from hybrid.emissions.gmm import LARGE_HOURS, as_aligner
+from hybrid.emissions.gmm import as_aligner
 from hybrid.emissions.kinds import check_shapes
-from hybrid.emissions.unfrozen import Unfrozen
 from hybrid.encoders.families import RATE
 from hybrid.encoders.loading import resolved, width_of
 from hybrid.errors import HybridError
 from hybrid.features.encoder import new_front_end
-from hybrid.features.frontend import FrontEnd, raw_size_of, resolve_features
+from hybrid.features.frontend import FrontEnd, raw_size_of
 from hybrid.features.sounds import made_up_sounds, sound_bank
 from hybrid.graph.compiler import Compiler
 from hybrid.language.lexicon import TASK_WORDS, Lexicon
@@ -32,9 +31,11 @@ from hybrid.training import long_recordings
 from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.noise import noise_clips, noise_files
-from hybrid.training.corpus.reading import Outline, Reading
+from hybrid.training.corpus.reading import Reading
 from hybrid.training.corpus.vtln import learn_voice
+from hybrid.training.finetuning_settings import steps_for
 from hybrid.training.plan import TrainingSetup, before_projection, plan_training
+from hybrid.training.presets.choice import design_for
 from hybrid.training.run import Loss, OptimizerFactory, Run, Step
 from hybrid.training.stages.backprop_plan import (
     BackpropPlan,
@@ -42,7 +43,6 @@ from hybrid.training.stages.backprop_plan import (
     sized_to_device,
     updates_in_round,
 )
-from hybrid.training.stages.summaries import NARROWEST_SHARE
 
 STARTER_FRAMES = 150_000
 MADE_UP_SOUNDS = 180
@@ -56,13 +56,6 @@ ON_AN_ENCODER = {
 # A new output layer takes more and larger steps than adapting does.
 NEW_UNITS_RATE, NEW_UNITS_UPDATES = 2, 2
 RARE_TAKES, COMMON_TAKES = 2, 8
-LARGE_CORPUS = {
-    "training.method": "viterbi",
-    "training.realign_every": 5,
-    "units.context": "cross-word",
-    "units.silence_states": 3,
-    "gmm.variance_floor": 0.02,
-}
 ROUGH_MODEL = {
     "training.method": "baum-welch",
     "training.start": "uniform",
@@ -83,6 +76,7 @@ class Extras(NamedTuple):
     noise: Sequence[Path] = ()
     cache: Path | None = None
     encoding: str | None = None
+    preset: str | Path | None = None
 
 
 def new_run(
@@ -114,7 +108,10 @@ def new_run(
     wanted = chosen(changes)
     if extras.noise:  # real sounds deserve their usual share, whatever made-up ones get
         wanted.setdefault("augment.sounds", settings.augment.sounds)
-    settings, first = _settled(settings, wanted, code, outline, grammar == "word")
+    if parent:
+        wanted = steps_for(settings, outline.hours) | wanted
+    design = design_for(settings, wanted, code, outline, grammar == "word", extras.preset)
+    settings, first, in_stages = design
     given_size = width_of(settings.encoder) if settings.encoder.name else outline.feature_size
     front_ends = [
         new_front_end(before_projection(one), raw_size_of(one.features, given_size)).to(device)
@@ -165,7 +162,7 @@ def new_run(
         plan = BackpropPlan(
             training.rounds, updates, rate, sounds, extras.optimizer, extras.loss, frozen
         )
-    starters = data.shortest(STARTER_FRAMES) if _hours(settings, outline) >= LARGE_HOURS else None
+    starters = data.shortest(STARTER_FRAMES) if in_stages else None
     setup = TrainingSetup(
         settings,
         first,
@@ -223,79 +220,6 @@ def _source_lexicon(
         given.learned_guesser()  # now, since the model will keep only some of the entries
     counts = inventory.word_counts(utterances)
     return with_guesses(given, [word for word, _ in counts.most_common()], None, settings)
-
-
-def _hours(settings: Settings, outline: Outline) -> float:
-    """As `Emission.suited_settings` takes them."""
-    return 0.0 if settings.units.kind == "words" else max(outline.hours, 1e-4)
-
-
-def _settled(
-    settings: Settings, wanted: dict[str, Any], code: OwnCode, outline: Outline, single: bool
-) -> tuple[Settings, Settings]:
-    """The settings with nothing left automatic, and those of the model that starts training."""
-    kind, hours = emission_class(settings, code), _hours(settings, outline)
-    is_large, has_words = hours >= LARGE_HOURS, settings.units.kind == "words"
-    starts_flat = kind.learning is Learning.BACKPROP and kind.aligner_settings(settings) is None
-    general: dict[str, Any] = {"units.context": "none" if has_words else "triphone"}
-    if is_large:
-        general |= LARGE_CORPUS | {"units.tied_states": round(20 * (hours / 5) ** 0.35) * 100}
-        general |= {"features.bands": 40} if (outline.rate or 0) >= 12000 else {}
-    if outline.period:
-        general["features.hop_ms"] = 1000 * outline.period
-    suited = general | kind.suited_settings(settings, hours, wanted)
-    if single and not is_large:
-        suited |= kind.settings_on_single_words(settings)
-    if settings.encoder.name:
-        suited |= kind.settings_on_encoder(hours, outline.hours)
-    if starts_flat:
-        suited |= {"units.context": "none", "training.realign_every": 1}
-    if kind.learning is Learning.TEMPLATES:
-        wanted = wanted | {"features.endpoints": True, "units.silence_states": 0}
-    if single and kind.learning is not Learning.BACKPROP:  # nothing to check or tune
-        wanted = wanted | {"training.held_out": 0}
-    settings = settings.updated(suited | wanted | {"units.kind": settings.units.kind})
-    if settings.units.context != "none" and (starts_flat or has_words):
-        raise HybridError(
-            f"units.context={settings.units.context} needs phones or letters, and "
-            "training.bootstrap=gmm; set it to none"
-        )
-    features = resolve_features(settings.features, kind.usual_features, outline.rate, has_words)
-    if features.kind == "waveform" and kind.usual_features != "waveform":
-        raise HybridError("features.kind=waveform needs a network that takes it; pass network=")
-    has_narrow_sound = settings.augment.narrow_band or outline.narrow_share >= NARROWEST_SHARE
-    if "features.mask_missing" not in wanted and has_narrow_sound:
-        features = features.model_copy(update={"mask_missing": True})
-    if features.kind not in ("mfcc", "fbank") or features.normalize != "mean":
-        if wanted.get("features.warp_voices"):
-            raise HybridError(
-                "features.warp_voices needs mfcc or fbank with features.normalize=mean; turn it off"
-            )
-        features = features.model_copy(update={"warp_voices": False})
-    settings = settings.model_copy(update={"features": features})
-    first = kind.aligner_settings(settings)
-    if settings.encoder.name and kind.learning is Learning.EM:  # LDA needs alignments
-        first = as_aligner(settings)
-    if settings.encoder.unfreeze and kind is not Unfrozen:
-        raise HybridError("encoder.unfreeze needs a built-in network; use --emission tdnn")
-    if first is None:
-        return settings, settings
-    if is_large:
-        shares_units = first.units.topology == settings.units.topology
-        own = {
-            key: value
-            for key, value in general.items()
-            if not (shares_units and key.startswith("units."))
-        }
-        own |= emission_class(first, code).aligner_defaults(first)
-        first = first.updated(
-            {
-                key: value
-                for key, value in own.items()
-                if key not in wanted or key.startswith("units.")
-            }
-        )
-    return settings, first
 
 
 def _share_usual_voice(
