@@ -6,14 +6,16 @@ import math
 import mmap
 from io import BufferedIOBase
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
+import xxhash
 
 from hybrid.writing import replacing
 
 Arrays = dict[str, np.ndarray]
 ALIGNMENT = 64  # bytes, as NumPy aligns the values after a header
-CHECKSUM_BYTES = 32
+CHECKSUM_BYTES = 16
 
 
 def load(path: Path) -> Arrays | None:
@@ -43,7 +45,9 @@ def save(path: Path, arrays: Arrays) -> None:
 def _checksum(file: BufferedIOBase, path: Path) -> bytes:
     """Of the name too, so that one file cannot pass for another."""
     file.seek(CHECKSUM_BYTES)
-    return hashlib.file_digest(file, lambda: hashlib.sha256(path.name.encode())).digest()
+    return hashlib.file_digest(
+        file, lambda: cast(Any, xxhash.xxh3_128(path.name.encode()))
+    ).digest()
 
 
 def _next_array(file: BufferedIOBase, mapped: mmap.mmap) -> np.ndarray:

@@ -40,9 +40,10 @@ def remembered(make: Callable[[], Arrays], inputs: Iterable[Any]) -> Arrays:
         arrays = make()
         with contextlib.suppress(HybridError):  # a full or read-only disk only costs time
             caching.save(path, arrays)
+        with contextlib.suppress(OSError):
+            _forget_old_files()
     with contextlib.suppress(OSError):
         os.utime(path)
-        _forget_old_files()
     return arrays
 
 

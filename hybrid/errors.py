@@ -28,7 +28,8 @@ def each_or_refuse(
     read: Callable[[Item], Result], items: Iterable[Item], heading: str
 ) -> list[Result]:
     """The result for each item; or one error that lists what is wrong with all the bad ones."""
-    results, problems = [], []
+    results = []
+    problems = []
     for item in items:
         try:
             results.append(read(item))

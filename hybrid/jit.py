@@ -17,7 +17,8 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.caching import IndexDataCacheFile
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 from hybrid.progress import log
 
@@ -59,6 +60,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             named.__qualname__ = f"{function.__name__}_{first.dtype.name}_{version}"
             try:
                 dispatcher: Any = numba.njit(nogil=True, error_model="numpy", cache=True)(named)
+                dispatcher._cache.__class__ = _QuickCache
                 dispatcher._cache._cache_file.__class__ = _CheckedCacheFile
             except RuntimeError:  # no folder can be written to
                 dispatcher = numba.njit(nogil=True, error_model="numpy")(named)
@@ -68,6 +70,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled[precision](first, *rest)
 
     return call
+
+
+class _QuickCache(FunctionCache):
+    """numba itself would first import all that it needs to compile, which takes half a second."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 class _CheckedCacheFile(IndexDataCacheFile):
@@ -97,7 +108,9 @@ class _CheckedCacheFile(IndexDataCacheFile):
 @functools.cache
 def source_digest(module: str) -> str:
     """A hash of a module's source, and of all that it imports from its package, at any depth."""
-    package, sources, waiting = module.partition(".")[0], dict[str, bytes](), [module]
+    package = module.partition(".")[0]
+    sources = dict[str, bytes]()
+    waiting = [module]
     imports = re.compile(rf"^from ({package}[\w.]*) import (\([^)]*\)|.*)".encode(), re.MULTILINE)
     while waiting:
         name = waiting.pop()

@@ -37,7 +37,8 @@ class Windows(Generic[Output]):
     def feed(self, pieces: Sequence[Tensor], is_last: bool) -> list[Output]:
         if not (self._waiting or pieces):
             return []
-        waiting, outputs = torch.cat([*self._waiting, *pieces]), []
+        waiting = torch.cat([*self._waiting, *pieces])
+        outputs = []
         while window := self._next_window(len(waiting), is_last):
             ready = window // self._hop - self._after
             wanted = slice(self._done * self._made, ready * self._made)

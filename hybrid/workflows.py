@@ -123,7 +123,8 @@ def finetune(
     inputs = Inputs(utterances, _file_of(model), grammar, *_paths(lexicon), *_paths(noise))
     files = _files(inputs, out, resume, metrics, None)
     original = _loaded(model)._model
-    given, code = lexicon_from(lexicon, encoding), original.code
+    given = lexicon_from(lexicon, encoding)
+    code = original.code
     extras = Extras(given, grammar, code, optimizer, loss, _paths(noise), _path(cache), encoding)
     changes = _merged(settings, seed=seed)
     with distributed.joining(original.device) as where:

@@ -106,7 +106,8 @@ def _take_mode(old: Path, file: BufferedRandom, partial: Path) -> None:
     """Before anything is written, so that private text is never readable by others."""
     if not old.exists():
         return
-    new, status = partial if partial.exists() else file.fileno(), old.stat()
+    new = partial if partial.exists() else file.fileno()
+    status = old.stat()
     if hasattr(os, "chown"):
         with contextlib.suppress(OSError):  # only root may give a file away
             os.chown(new, -1, status.st_gid)

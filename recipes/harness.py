@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import pooch
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -103,6 +102,8 @@ def books_model(experiment, name="books", published=PUBLISHED_TRIGRAM, **size):
     try:
         books = experiment.folder("books")
     except HybridError:
+        import pooch
+
         # The reader checks the file by gzip's checksum and the header's counts.
         return pooch.retrieve(published, None, published.rpartition("/")[2], experiment.out)
     if not path.exists():

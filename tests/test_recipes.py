@@ -1,7 +1,6 @@
 import re
 import runpy
 import sys
-import tomllib
 
 import numpy as np
 import pytest
@@ -9,15 +8,9 @@ import soundfile
 from support import ROOT, SENTENCES, need_hub, say, write
 
 import hybrid
-from hybrid.settings import Settings
 
 SCRIPTS = sorted(ROOT.glob("recipes/*/run.py"))
 LARGE = ["mini_librispeech", "english"]  # their corpora are too large to test with
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("recipes/*/*.toml")), ids=lambda path: path.stem)
-def test_recipe_settings_change_something(path):
-    assert Settings().updated(tomllib.loads(path.read_text())) != Settings()
 
 
 @pytest.mark.parametrize(

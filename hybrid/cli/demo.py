@@ -25,7 +25,8 @@ def demo(
     """Compare a hybrid and a GMM-HMM on spoken digits."""
     from hybrid.data import public
 
-    settings, folder = options.changes_from(None, assignments, None), None
+    settings = options.changes_from(None, assignments, None)
+    folder = None
     note = "Data: the Free Spoken Digit Dataset, by its contributors (CC BY-SA 4.0)."
     try:
         folder = None if synthetic else public.find_corpus("fsdd", offline)

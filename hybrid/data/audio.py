@@ -173,7 +173,8 @@ def _cut(blocks: Iterator[np.ndarray], rate: int, name: str, cut: Cut) -> Iterat
 
 def _decoded(file: BinaryIO, name: str, cut: Cut) -> Iterator[_Block]:
     with file, _Sequential(file) as sound:
-        rate, first = sound.samplerate, round(cut.start * sound.samplerate)
+        rate = sound.samplerate
+        first = round(cut.start * sound.samplerate)
         size = _BLOCK if cut.end is None else max(1, min(_BLOCK, round(cut.end * rate) - first))
         is_known = sound.frames < _UNKNOWN_LENGTH
         size = min(size, max(sound.frames, 1))  # a block's memory is taken before it is read
@@ -185,7 +186,8 @@ def _decoded(file: BinaryIO, name: str, cut: Cut) -> Iterator[_Block]:
         def blocks() -> Iterator[np.ndarray]:
             position = min(first, sound.frames) if is_known else 0
             while position < sound.frames and len(block := sound.read(size, "float32", True)):
-                skipped, position = max(first - position, 0), position + len(block)
+                skipped = max(first - position, 0)
+                position = position + len(block)
                 yield from [block[skipped:]] if skipped < len(block) else []
             is_compressed = sound.format in ("FLAC", "MP3")
             if is_known and is_compressed and position < sound.frames - rate // 2:

@@ -49,7 +49,8 @@ class _WithNewHead(io.RawIOBase):
     """A file with other first bytes. Hours of audio are never copied for that."""
 
     def __init__(self, file: BinaryIO, mended: _Mended) -> None:
-        self._file, self._head = file, mended.head
+        self._file = file
+        self._head = mended.head
         self._shift = mended.rest - len(mended.head)
         self._size = file.seek(0, io.SEEK_END) - self._shift
         self._at = 0
@@ -74,7 +75,8 @@ class _WithNewHead(io.RawIOBase):
 def mended(path: Path, warn: bool = True) -> BinaryIO:
     """The open file, with a header that gives the true length."""
     with contextlib.ExitStack() as closing:
-        file, better = closing.enter_context(path.open("rb")), None
+        file = closing.enter_context(path.open("rb"))
+        better = None
         head = file.read(HEAD_BYTES)
         if head.startswith((b"RIFF", b"ID3", b"\xff", b"OggS")) or path.suffix.lower() == ".mp3":
             with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
@@ -140,7 +142,8 @@ def _wav_size_field(wav: bytes | mmap.mmap) -> int | None:
 def _mended_wav(wav: mmap.mmap, path: Path, warn: bool) -> _Mended | None:
     if (at := _wav_size_field(wav)) is None:
         return None
-    claimed, present = int.from_bytes(wav[at : at + 4], "little"), len(wav) - at - 4
+    claimed = int.from_bytes(wav[at : at + 4], "little")
+    present = len(wav) - at - 4
     if present < claimed < 0x7FFF0000 and warn:
         log.warning(
             f"{path} is cut off: it is shorter than its header says; using the samples that are "
@@ -149,7 +152,8 @@ def _mended_wav(wav: mmap.mmap, path: Path, warn: bool) -> _Mended | None:
     if claimed >= present - 1:
         return None
     after = at + 4 + claimed + claimed % 2
-    near, left = wav[after - 1 : after + 8], len(wav) - after
+    near = wav[after - 1 : after + 8]
+    left = len(wav) - after
     if near[1:5] == b"RIFF" and wav[after + 8 : after + 12] == b"WAVE":
         raise HybridError(f"{path} is several WAV files end to end; join them with sox instead")
     # Some writers leave out the padding byte after an odd size.
@@ -169,7 +173,8 @@ def _check_ogg(ogg: mmap.mmap) -> None:
 def _frame(header: bytes) -> _Frame | None:
     if len(header) < 4 or not _LAYER_3_SYNC.match(header):
         return None
-    version, is_mono = header[1] >> 3 & 3, header[3] >> 6 == 3
+    version = header[1] >> 3 & 3
+    is_mono = header[3] >> 6 == 3
     is_first_version = version == 3
     kilobits = (_MPEG1_KILOBITS if is_first_version else _MPEG2_KILOBITS)[header[2] >> 4]
     rate = _MPEG1_RATES[header[2] >> 2 & 3] // _RATE_DIVISORS[version]
@@ -209,10 +214,12 @@ def _mended_mp3(mp3: mmap.mmap) -> _Mended | None:
     if first is None or first > start + HEAD_BYTES or mp3[start : start + 4] == b"fLaC":
         return None
     at: int | None = first
-    frames, rates = 0, set()
+    frames = 0
+    rates = set()
     while at is not None and at < len(mp3):
         if frame := _frame(mp3[at : at + 4]):
-            frames, at = frames + 1, at + frame.size
+            frames = frames + 1
+            at = at + frame.size
             rates.add(frame.rate)
         else:
             at = _next_frame(mp3, at)
@@ -225,7 +232,8 @@ def _mended_mp3(mp3: mmap.mmap) -> _Mended | None:
     if tag[:4] in (b"Xing", b"Info"):
         if tag[7] & 1 and int.from_bytes(tag[8:], "big") >= frames - 2:
             return None
-        first, frames = first + own.size, frames - 1
+        first = first + own.size
+        frames = frames - 1
     header[1], header[2] = header[1] | 1, header[2] & 0x0C | 0x90  # no checksum, and room enough
     new = _frame(bytes(header))
     assert new is not None

@@ -22,7 +22,9 @@ CHUNK_BYTES = 2**14
 def download(url: str, path: Path, md5: str | None = None) -> None:
     """After a break it goes on where it was, if the server allows that."""
     with path.open("wb+") as file:
-        furthest, fruitless, has_answered = 0, 0, False
+        furthest = 0
+        fruitless = 0
+        has_answered = False
         for tries in itertools.count(1):
             try:
                 with _request(url, file.tell()) as response:

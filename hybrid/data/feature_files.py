@@ -15,8 +15,12 @@ from hybrid.files import read_bytes, unreadable
 
 HTK_SUFFIXES = frozenset({".htk", ".mfc", ".mfcc", ".plp", ".fbk"})
 SUFFIXES = HTK_SUFFIXES | {".npy", ".ark"}
-_COMPRESSED, _CHECKSUM, _BASE_KIND = 0o2000, 0o10000, 0o77
-_WAVEFORM, _INTEGER_REFLECTIONS, _DISCRETE = 0, 5, 10
+_COMPRESSED = 0o2000
+_CHECKSUM = 0o10000
+_BASE_KIND = 0o77
+_WAVEFORM = 0
+_INTEGER_REFLECTIONS = 5
+_DISCRETE = 10
 _HTK_SECOND = 10**7
 
 
@@ -82,7 +86,8 @@ def _htk(raw: bytes, path: Path) -> Signal:
             f"{path} is cut off, or is not an HTK file: its size and header disagree; write it "
             "again"
         )
-    body, base = raw[12 : 12 + count * width], kind & _BASE_KIND
+    body = raw[12 : 12 + count * width]
+    base = kind & _BASE_KIND
     if base == _WAVEFORM:
         samples = np.frombuffer(body, f"{order}i2").astype(np.float32) / 32768
         return Signal(samples, max(round(_HTK_SECOND / period), 1))

@@ -18,7 +18,8 @@ def skip_key(file: BinaryIO) -> None:
 
 def read_entry(file: BinaryIO) -> np.ndarray | bytes:
     """The matrix at the file's position, or the bytes of the WAV there. Damage is a ValueError."""
-    at, mark = file.tell(), file.read(8)
+    at = file.tell()
+    mark = file.read(8)
     file.seek(at)
     if mark.startswith(b"RIFF"):
         return file.read(min(8 + int.from_bytes(mark[4:], "little"), _bytes_left(file)))
@@ -37,7 +38,8 @@ def read_entry(file: BinaryIO) -> np.ndarray | bytes:
 
 
 def _bytes_left(file: BinaryIO) -> int:
-    at, end = file.tell(), file.seek(0, 2)
+    at = file.tell()
+    end = file.seek(0, 2)
     file.seek(at)
     return end - at
 

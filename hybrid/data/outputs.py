@@ -84,7 +84,8 @@ def result_names(utterances: Sequence[Utterance]) -> list[str]:
         for places in (places for places in sharing.values() if len(places) > 1):
             plain = [place for place in places if is_plain[place]]
             for place in set(places).difference(plain if len(plain) == 1 else ()):
-                names[place], is_plain[place] = next(choices[place], names[place]), False
+                names[place] = next(choices[place], names[place])
+                is_plain[place] = False
     return safe_names(names)  # only the same sound, listed twice, is left to be numbered
 
 

@@ -74,5 +74,6 @@ def _decoded(
         size = size and size - len(arrived)
         waiting += arrived
         whole = len(waiting) - len(waiting) % width
-        file, waiting = io.BytesIO(waiting[:whole]), waiting[whole:]
+        file = io.BytesIO(waiting[:whole])
+        waiting = waiting[whole:]
         yield soundfile.read(file, dtype="float32", always_2d=True, samplerate=1, **layout)[0]

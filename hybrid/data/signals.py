@@ -32,7 +32,8 @@ def read_signal(utterance: Utterance) -> Signal:
 
 def open_signal(utterance: Utterance) -> Signal | Blocks:
     """Audio in a file comes a block at a time, and anything else whole."""
-    cut, label = Cut(utterance.start, utterance.end, utterance.channel), utterance.label
+    cut = Cut(utterance.start, utterance.end, utterance.channel)
+    label = utterance.label
     found: Signal | bytes
     if utterance.signal is not None:
         return Signal(_finite(utterance.signal.values, label), *utterance.signal[1:])
@@ -150,7 +151,8 @@ def _step(signal: Signal) -> float:
 
 
 def _part_of(signal: Signal, utterance: Utterance) -> Signal:
-    values, step = signal.values, _step(signal)
+    values = signal.values
+    step = _step(signal)
     if utterance.part is not None:
         rows, columns = utterance.part
         # Kaldi lets the rows run a little over, since segments' times are rounded.

@@ -61,7 +61,8 @@ def speak(pronunciations: Sequence[str], voice: int, take: int = 0, pause: float
     )
     rng = np.random.default_rng([voice, take, *" ".join(pronunciations).encode()])
     rows: list[np.ndarray] = []
-    spans, step = [], _HOP / RATE
+    spans = []
+    step = _HOP / RATE
     quiet = np.array([500, 1500, 2500, 0, 0])
     for number, phones in enumerate(pronunciations):
         rows += [quiet] * round((rng.choice([0, 0.06, 0.15]) if number else pause) / step)
@@ -81,13 +82,15 @@ def speak(pronunciations: Sequence[str], voice: int, take: int = 0, pause: float
 
 def _render(tracks: np.ndarray, pitch: float, rng: np.random.Generator) -> np.ndarray:
     """Shape pulses and hiss by the resonances, a short window at a time."""
-    size, count = 4 * _HOP, len(tracks) * _HOP
+    size = 4 * _HOP
+    count = len(tracks) * _HOP
     cycles = np.cumsum(np.linspace(1.1, 0.9, count + size) * pitch / RATE)
     pulses = np.diff(cycles.astype(int), prepend=0) * np.sqrt(RATE / pitch)
     sources = np.stack([pulses, rng.normal(size=count + size)])
     windows = np.lib.stride_tricks.sliding_window_view(sources, size, 1)[:, :count:_HOP]
     excitation = np.einsum("tk,ktn->tn", tracks[:, 3:], windows) * np.hanning(size)
-    hertz, centres = np.fft.rfftfreq(size, 1 / RATE), tracks[:, :3, None]
+    hertz = np.fft.rfftfreq(size, 1 / RATE)
+    centres = tracks[:, :3, None]
     envelope = (
         np.array([[1], [0.6], [0.3]]) / (1 + ((hertz - centres) / (50 + centres / 25)) ** 2)
     ).sum(1)
@@ -98,7 +101,8 @@ def _render(tracks: np.ndarray, pitch: float, rng: np.random.Generator) -> np.nd
 
 def in_a_room(samples: np.ndarray, seed: Sequence[int]) -> np.ndarray:
     """With an echo, a coloured microphone and loud noise, all of them new for each seed."""
-    rng, lags = np.random.default_rng(seed), np.arange(RATE // 5)
+    rng = np.random.default_rng(seed)
+    lags = np.arange(RATE // 5)
     echo = rng.normal(0, 0.05, len(lags)) * np.exp(-lags / RATE / rng.uniform(0.01, 0.05))
     echo[:4] = 1, *rng.normal(0, 0.4, 3)
     heard = np.convolve(samples, echo)[: len(samples)]

@@ -17,7 +17,8 @@ Texts = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 def read_texts(sources: Texts, most_words: int | None = None, encoding: str | None = None) -> Text:
     """A file in a folder that is not text is skipped with a warning; a named one is refused."""
-    paths, reader = _paths(sources), Reader()
+    paths = _paths(sources)
+    reader = Reader()
     for path in paths:
         if is_corpus(path):
             for utterance in read_corpus(path, encoding, allow_commands=True):  # none is run

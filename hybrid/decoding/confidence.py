@@ -52,8 +52,10 @@ def timed_words(task: Task, path: Path, log_posteriors: np.ndarray, clock: Clock
     edges = compiled.unit_starts(states)
     bounds = np.append(edges, len(states))
     log_confidences = np.add.reduceat(log_posteriors[: len(states)], edges) / np.diff(bounds)
-    times, confidences = clock.times(bounds), np.exp(log_confidences).tolist()
-    words, firsts = [], edges.searchsorted(compiled.word_starts(states)).tolist()
+    times = clock.times(bounds)
+    confidences = np.exp(log_confidences).tolist()
+    words = []
+    firsts = edges.searchsorted(compiled.word_starts(states)).tolist()
     for first, stop in zip(firsts, [*firsts[1:], len(edges)], strict=True):
         chain = compiled.chains[compiled.chain[states[edges[first]]]]
         if chain.word is not None:
@@ -113,8 +115,10 @@ def unit_log_posteriors(task: Task, taken: Sequence[np.ndarray], scores: Tensor)
     of_column, of_row = (
         torch.as_tensor(part, device=scores.device) for part in (groups, groups[columns])
     )
-    step, parts = CHUNK_CELLS // len(groups) + 1, []
-    tables, owners = scores.flatten(0, 1).split(step), of_row.flatten().split(step)
+    step = CHUNK_CELLS // len(groups) + 1
+    parts = []
+    tables = scores.flatten(0, 1).split(step)
+    owners = of_row.flatten().split(step)
     for table, own in zip(tables, owners, strict=True):
         gaps = (table - table.amax(1, keepdim=True)).mul_(task.evidence_scale)
         odds = gaps.clamp_(min=-50).exp_()

@@ -171,7 +171,8 @@ def reconfigured(
     if added := lexicon_from(lexicon, encoding):
         task = with_lexicon(task, added)
     if grammar is not None:
-        sentences, known = read_grammar(grammar, encoding), task.lexicon
+        sentences = read_grammar(grammar, encoding)
+        known = task.lexicon
         extended = lexicon_for(sentences, str(grammar), known, known, task.units, settings)
         task = task.changed(grammar=sentences, lexicon=extended, rescorer=None)
     if text:
@@ -214,7 +215,8 @@ def _share_of(ngrams: Ngrams, known: Collection[str]) -> float:
 
 
 def _shares_enough(ngrams: Ngrams, name: str, known: Collection[str]) -> bool:
-    share, words = _share_of(ngrams, known), len(ngrams.spoken_words)
+    share = _share_of(ngrams, known)
+    words = len(ngrams.spoken_words)
     if share < LEAST_KNOWN_SHARE and known:
         log.warning(
             f"{name} shares few words with the lexicon: {len(known):,} of its {words:,}, "

@@ -23,7 +23,8 @@ NO_WORD = -1
 class ExactDecoder(PathDecoder):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        sentences, self.timing = task.sentences(), task.settings.timing
+        sentences = task.sentences()
+        self.timing = task.settings.timing
         refuse("the grammar cannot be compiled", task.compiler.problems(sentences.words))
         self.words = sentences.words
         self.compiled = task.compiler.compile(

@@ -27,7 +27,8 @@ class SequenceGraphs:
 
     def transcript(self, knowing: Task, words: tuple[str, ...]) -> Graph:
         """`knowing` is the model with a lexicon that has all the words."""
-        task, decoding = self.task, self.task.settings.decoding
+        task = self.task
+        decoding = self.task.settings.decoding
         weight = 1.0 if decoding.language_weight is None else decoding.language_weight
         compiled = knowing.compiler.compile(
             grammars.transcript(words),

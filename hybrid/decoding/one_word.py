@@ -18,7 +18,8 @@ WORD_GAIN, GAIN_SPREAD = 20.0, 4.0
 
 def chance_of_one_word(decoder: PathDecoder, path: Path, scores: Tensor) -> float:
     """The path's word against the best string of the model's words, in scores [T', E]."""
-    scale, own = decoder.task.search_scale, float(path.along(scores).sum())
+    scale = decoder.task.search_scale
+    own = float(path.along(scores).sum())
     if (float(scores.amax(1).sum()) - own) * scale < WORD_GAIN / 2:  # no string can win
         return 1.0
     compiled, graph = _loop(decoder)

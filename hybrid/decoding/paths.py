@@ -48,7 +48,7 @@ class Settled(NamedTuple):
     """How much of an utterance has been given out as final."""
 
     rows: int = 0
-    last_word: str | None = None
+    words: tuple[str, ...] = ()
 
 
 class OnlineSearch(Protocol):

@@ -10,8 +10,8 @@ import numpy as np
 
 from hybrid.decoding.edits import Edit, applied, edit_between, winners
 from hybrid.decoding.paths import Alternatives
-from hybrid.language.ngrams import UNKNOWN, Ngrams
-from hybrid.language.rescorer import Branches, Rescorer
+from hybrid.language.ngrams import START, UNKNOWN, Ngrams
+from hybrid.language.rescorer import Branches, Memory, Rescorer
 
 REACH = 4  # words after an edit whose scores it is taken to change
 
@@ -26,13 +26,29 @@ class _Plan(NamedTuple):
     unedited: np.ndarray  # ... and the best sentence's node for that word
 
 
+class Context(NamedTuple):
+    """The words that came before those in doubt, as the n-gram's ids, and as the LSTM has them."""
+
+    words: tuple[int, ...] = ()
+    memory: Memory | None = None
+
+
+NO_CONTEXT = Context()
+
+
 class Rescoring:
     def __init__(self, rescorer: Rescorer, ngrams: Ngrams, share: float) -> None:
-        self.rescorer, self.ngrams, self.share = rescorer, ngrams, share
+        self.rescorer = rescorer
+        self.ngrams = ngrams
+        self.share = share
         self.ids = ids_in(rescorer, ngrams)
 
     def rescored(
-        self, searches: Sequence[Alternatives], weight: float, beam: float
+        self,
+        searches: Sequence[Alternatives],
+        weight: float,
+        beam: float,
+        context: Context = NO_CONTEXT,
     ) -> list[Alternatives]:
         """Each search's new best sentence and alternatives. `weight` is the language weight.
 
@@ -40,18 +56,26 @@ class Rescoring:
         """
         branches = Branches()
         plans = [_planned(branches, alternatives, beam) for alternatives in searches]
-        gains = weight * self._gains(branches)
+        gains = weight * self._gains(branches, context)
         found = []
         for ((best, score), *_), plan in zip(searches, plans, strict=True):
             leads = plan.leads + gains[plan.edited] - gains[plan.unedited]
             found.append(_around_winners(best, score + gains[plan.last], plan.edits, leads))
         return found
 
-    def _gains(self, branches: Branches) -> np.ndarray:
+    def extended(self, context: Context, words: tuple[int, ...]) -> Context:
+        """For `words`, which begin with the context's."""
+        new = self.ids[list(words[len(context.words) :])].tolist()
+        return Context(words, self.rescorer.remembering(new, context.memory))
+
+    def _gains(self, branches: Branches, context: Context) -> np.ndarray:
         """[nodes] what the mixture adds to the n-gram's log probability of all words up to each."""
         parents, words = np.array(branches.parents), np.array(branches.words)
-        logs = self.ngrams.token_scores(words, parents)
-        odds = self.rescorer.log_probabilities(branches, self.ids)[1:] - logs[1:]
+        count = len(context.words)  # the last of them takes the place of the branches' start
+        tokens = np.array([START, *context.words, *words[1:]])
+        before = np.append(np.arange(count + 1) - 1, parents[1:] + count)
+        logs = self.ngrams.token_scores(tokens, before)[count + 1 :]
+        odds = self.rescorer.log_probabilities(branches, self.ids, context.memory)[1:] - logs
         gains = np.append(0, np.logaddexp(np.log1p(-self.share), np.log(self.share) + odds))
         gains[self.ids[words] == UNKNOWN] = 0  # rare words and the user's own keep their scores
         for level in branches.levels():
@@ -67,7 +91,8 @@ def ids_in(rescorer: Rescorer, ngrams: Ngrams) -> np.ndarray:
 
 def _planned(branches: Branches, alternatives: Alternatives, beam: float) -> _Plan:
     (best, score), *others = alternatives
-    path, leads = branches.add(0, best), np.array([own - score for _, own in others])
+    path = branches.add(0, best)
+    leads = np.array([own - score for _, own in others])
     edits = [edit_between(best, sentence) for sentence, _ in others]
     edited, unedited = np.zeros((2, len(edits)), int)
     for place in np.flatnonzero(leads > -beam):

@@ -17,11 +17,10 @@ def errors_after(
 
     One that then beats the best sentence replaces its stretch of it, unless a better one has.
     """
-    sentences, scores = (
-        [words for words, _ in alternatives],
-        np.array([score for _, score in alternatives]),
-    )
-    best, lengths = sentences[0], np.array(list(map(len, sentences)))
+    sentences = [words for words, _ in alternatives]
+    scores = np.array([score for _, score in alternatives])
+    best = sentences[0]
+    lengths = np.array(list(map(len, sentences)))
     tokens = np.array([token for words in sentences for token in (START, *words, END)])
     logs = np.add.reduceat(ngrams.token_scores(tokens), (lengths + 2).cumsum() - lengths - 2)
     leads = scores - scores[0] + changes @ [logs - logs[0], lengths[0] - lengths]

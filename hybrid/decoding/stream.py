@@ -144,7 +144,8 @@ class Utterances:
         own = table.part(path.first_row, stop)
         evidence = confidence.evidence_along(self.decoder.task, [path], own.scores[None])[0]
         found = words.words_on(self.decoder, path, own, evidence, follows=path.first_row > 0)
-        clock, fresh = table.clock, []
+        clock = table.clock
+        fresh = []
         for word in found:
             is_new = word.start + word.end > 2 * self._last_end
             if is_new and (is_last or clock.row_at(word.end) <= horizon):
@@ -152,7 +153,8 @@ class Utterances:
         if fresh:
             self._last_end = fresh[-1].end
             keys = {self.decoder.task.spelling(key): key for key in path.words}
-            self._settled = Settled(clock.row_at(self._last_end), keys[fresh[-1].word])
+            said = self._settled.words + tuple(keys[word.word] for word in fresh)
+            self._settled = Settled(clock.row_at(self._last_end), said)
         return fresh
 
 

@@ -155,7 +155,8 @@ class Task:
 
     def pronounced(self, words: list[str]) -> list[tuple[str, Pronunciation]]:
         """The words' usable entries. A grammar's words all have entries, if they can be said."""
-        entries, is_usable = self.lexicon.entries, set(self.units.names).issuperset
+        entries = self.lexicon.entries
+        is_usable = set(self.units.names).issuperset
         return [
             (word, units) for word in words for units in entries.get(word, ()) if is_usable(units)
         ]

@@ -15,7 +15,7 @@ from hybrid import derived
 from hybrid.caching import Arrays
 from hybrid.decoding.exact import ExactDecoder
 from hybrid.decoding.paths import Alternatives, Path, PathDecoder, Settled
-from hybrid.decoding.rescoring import Rescoring
+from hybrid.decoding.rescoring import NO_CONTEXT, Context, Rescoring
 from hybrid.decoding.task import Task
 from hybrid.errors import HybridError
 from hybrid.graph.graph import JUNCTION, altered
@@ -25,7 +25,7 @@ from hybrid.language import grammar as grammars
 from hybrid.language.ngrams import Ngrams, unigrams
 from hybrid.language.variants import weight_of
 from hybrid.search import viterbi
-from hybrid.search.tree.lattice import Horizon, Lattice
+from hybrid.search.tree.lattice import START, Horizon, Lattice
 from hybrid.search.tree.search import Progress, TreeSearch
 from hybrid.search.tree.tokens import SearchOptions
 from hybrid.tensors import unstack
@@ -37,7 +37,6 @@ USUAL_NGRAM_WEIGHT = 4.0  # in units of 1 / the emission's search scale
 BEAM, LATTICE_BEAM, RESCORING_BEAM = 12.0, 7.0, 5.0
 # A rare word pays most of its cost before it is heard, and needs more room than the usual beam.
 WIDENING = 1.25
-RESCORING_CONTEXT = 6  # settled words that the rescorer reads before those in doubt
 NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whole too
 
 
@@ -77,11 +76,13 @@ class TreeDecoder(PathDecoder):
         else:
             self.ngrams = unigrams(task.vocabulary, -math.log(len(task.vocabulary)))
         self.tree_search = TreeSearch(self._tree(), self.ngrams)
-        rescorer, share = task.rescorer_in_use, task.settings.decoding.rescorer_share
-        self._rescoring = Rescoring(rescorer, self.ngrams, share) if rescorer else None
+        rescorer = task.rescorer_in_use
+        share = task.settings.decoding.rescorer_share
+        self.rescoring = Rescoring(rescorer, self.ngrams, share) if rescorer else None
 
     def _tree(self) -> PrefixTree:
-        task, vocabulary = self.task, self.ngrams.vocabulary
+        task = self.task
+        vocabulary = self.ngrams.vocabulary
         if len(vocabulary) < derived.LARGE_VOCABULARY or not task.shipped_checksum:
             return PrefixTree(**self._build_tree())
         inputs = task.shipped_checksum, dataclasses.asdict(task.units), task.log_transitions
@@ -90,11 +91,13 @@ class TreeDecoder(PathDecoder):
         )
 
     def _build_tree(self) -> Arrays:
-        task, index = self.task, self.ngrams.index
+        task = self.task
+        index = self.ngrams.index
         spoken = task.pronounced(self.ngrams.spoken_words)
         if not spoken:
             raise HybridError("the model can pronounce no word of its grammar; pass --lexicon")
-        words, pronunciations = [index[word] for word, _ in spoken], [units for _, units in spoken]
+        words = [index[word] for word, _ in spoken]
+        pronunciations = [units for _, units in spoken]
         weights = [weight_of(task.variants_in_use, *entry) for entry in spoken]
         moves = task.log_transitions
         tree = build_tree(task.units, moves, words, pronunciations, self.ngrams, self.nat, weights)
@@ -103,7 +106,8 @@ class TreeDecoder(PathDecoder):
     def weighted(self, language_weight: float, word_penalty: float) -> "TreeDecoder":
         """Another decoder on the same tree."""
         other = copy.copy(self)
-        other.language_weight, other.word_penalty = language_weight, word_penalty
+        other.language_weight = language_weight
+        other.word_penalty = word_penalty
         return other
 
     def search(self, scores: Tensor, rows: Tensor) -> list[Path | None]:
@@ -115,10 +119,13 @@ class TreeDecoder(PathDecoder):
             for table, lattice in zip(tables, lattices, strict=True)
         ]
 
-    def rescored(self, searches: list[Alternatives]) -> list[Alternatives]:
-        if self._rescoring is None:
+    def rescored(
+        self, searches: list[Alternatives], context: Context = NO_CONTEXT
+    ) -> list[Alternatives]:
+        if self.rescoring is None:
             return searches
-        return self._rescoring.rescored(searches, self.language_weight, RESCORING_BEAM * self.nat)
+        beam = RESCORING_BEAM * self.nat
+        return self.rescoring.rescored(searches, self.language_weight, beam, context)
 
     def _lattices(self, tables: Sequence[Tensor], lattice_beam: float) -> list[Lattice | None]:
         options = self.options(lattice_beam)
@@ -130,7 +137,7 @@ class TreeDecoder(PathDecoder):
             return []
         found = (
             self.rescored([list(lattice.alternatives())])[0]
-            if self._rescoring
+            if self.rescoring
             else lattice.sentences()
         )
         return [(self.spelt(words), score) for words, score in itertools.islice(found, count)]
@@ -186,6 +193,7 @@ class _Online:
     def __init__(self, decoder: TreeDecoder) -> None:
         self.decoder = decoder
         self.progress = Progress(decoder.tree_search, decoder.options(LATTICE_BEAM))
+        self.context = NO_CONTEXT
 
     def advance(self, scores: Tensor) -> None:
         self.scores = scores.cpu()
@@ -193,21 +201,23 @@ class _Online:
 
     def guess(self, settled: Settled) -> list[tuple[str, int]]:
         vocabulary = self.decoder.ngrams.vocabulary
-        _, fresh = self.progress.best_words(self._horizon(settled), 0)
+        fresh = self.progress.best_words(self._horizon(settled))
         return [(vocabulary[word], row) for word, row in fresh]
 
     def path(self, settled: Settled, is_last: bool) -> Path | None:
-        decoder, horizon = self.decoder, self._horizon(settled)
-        before, fresh = self.progress.best_words(horizon, RESCORING_CONTEXT)
+        decoder = self.decoder
+        horizon = self._horizon(settled)
         stop = len(self.scores)
         if not is_last and not decoder.task.units.is_pause[self.progress.best_column()]:
-            stop = fresh[-1][1] + 1  # after that comes a word that is not known yet
+            _, row = self.progress.best_words(horizon)[-1]
+            stop = row + 1  # after that comes a word that is not known yet
         lattice = self.progress.ended(horizon) if is_last else self.progress.so_far(horizon)
         if lattice is None or stop <= settled.rows:
             return None
-        context = tuple(word for word, _ in before)
-        found = [(context + words, score) for words, score in lattice.alternatives()]
-        rescored = [(words[len(context) :], score) for words, score in decoder.rescored([found])[0]]
+        if decoder.rescoring:
+            said = tuple(decoder.ngrams.index[word] for word in settled.words)
+            self.context = decoder.rescoring.extended(self.context, said)
+        (rescored,) = decoder.rescored([list(lattice.alternatives())], self.context)
         path = decoder.path_of(self.scores[settled.rows : stop], rescored, not is_last)
         while path.states[0] < 0 and len(rescored[0][0]) > 1:  # the first overlaps a settled word
             rescored = [(words[1:], score) for words, score in rescored]
@@ -215,4 +225,6 @@ class _Online:
         return path._replace(first_row=settled.rows) if path.states[0] >= 0 else None
 
     def _horizon(self, settled: Settled) -> Horizon:
-        return Horizon(settled.rows, self.decoder.ngrams.index.get(settled.last_word or "", -1))
+        if not settled.words:
+            return START
+        return Horizon(settled.rows, self.decoder.ngrams.index[settled.words[-1]])

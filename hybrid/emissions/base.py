@@ -45,7 +45,8 @@ class Emission(nn.Module):
 
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__()
-        self.size, self.count = size, len(units.state_of_column)
+        self.size = size
+        self.count = len(units.state_of_column)
 
     @classmethod
     def aligner_settings(cls, settings: Settings) -> Settings | None:
@@ -205,7 +206,8 @@ class Memo:
             return [part.to(dtype) for part in derive()]
         stamp = [(id(buffer), buffer.device, buffer._version) for buffer in owner.buffers()]
         if stamp != self._stamp:
-            self._kept, self._stamp = {torch.float64: derive()}, stamp
+            self._kept = {torch.float64: derive()}
+            self._stamp = stamp
         if dtype not in self._kept:
             self._kept[dtype] = [part.to(dtype) for part in self._kept[torch.float64]]
         return self._kept[dtype]

@@ -23,7 +23,8 @@ class Discrete(Emission):
 
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
-        self.settings, codewords = settings.discrete, settings.discrete.codewords
+        self.settings = settings.discrete
+        codewords = settings.discrete.codewords
         if self.settings.floor * codewords >= 1:
             raise HybridError(
                 "discrete.floor times discrete.codewords must be under 1; lower discrete.floor"
@@ -35,7 +36,8 @@ class Discrete(Emission):
         self.register_buffer("scale", torch.ones(size).double())
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
-        table, codes = self.probabilities.log().to(inputs.dtype), self._quantize(inputs)
+        table = self.probabilities.log().to(inputs.dtype)
+        codes = self._quantize(inputs)
         return table.T[codes] if columns is None else table[columns[:, None], codes[..., None]]
 
     def statistics(self, inputs: Tensor, columns: Tensor, occupancy: Tensor) -> Statistics:
@@ -46,7 +48,8 @@ class Discrete(Emission):
 
     def update(self, statistics: Statistics) -> None:
         fed = statistics["counts"].sum(1) >= LEAST_FRAMES
-        counts, floor = statistics["counts"][fed], self.settings.floor
+        counts = statistics["counts"][fed]
+        floor = self.settings.floor
         # Raising some to the floor lowers the others, which may take more below it.
         raised = torch.zeros_like(counts, dtype=torch.bool)
         while True:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from hybrid import gaussians
 from hybrid.emissions.base import (
     LEAST_FRAMES,
     Emission,
@@ -25,7 +26,8 @@ from hybrid.graph.units import Units
 from hybrid.settings import Settings
 
 ALIGNER_MIXTURES = 4
-MANY_GAUSSIANS, CACHED_CELLS = 4096, 2**21
+MANY_GAUSSIANS = 4096
+CACHED_CELLS = 2**21
 
 
 def as_aligner(settings: Settings, mixtures: int = ALIGNER_MIXTURES) -> Settings:
@@ -63,7 +65,8 @@ class Gmm(Emission):
 
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
-        self.settings, self.full = settings.gmm, settings.gmm.covariance == "full"
+        self.settings = settings.gmm
+        self.full = settings.gmm.covariance == "full"
         shape = self.count, self.settings.mixtures
         unit = torch.eye(size) if self.full else torch.ones(size)
         self.register_buffer("weights", torch.eye(1, shape[1]).double().repeat(self.count, 1))
@@ -79,18 +82,16 @@ class Gmm(Emission):
         return math.ceil(math.log2(settings.gmm.mixtures)) if settings.gmm.growth == "split" else 0
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
-        terms, form = (
-            self._terms(inputs),
-            self._linear_form(torch.float64 if self.full else inputs.dtype),
-        )
+        terms = self._terms(inputs)
+        form = self._linear_form(torch.float64 if self.full else inputs.dtype)
         if columns is None and form.shape[0] * form.shape[1] > MANY_GAUSSIANS:
             by_mixture = form.transpose(0, 1).flatten(0, 1)
             parts = [
-                _log_sum((part @ by_mixture.T).unflatten(2, (-1, self.count)))
+                gaussians.log_sum((part @ by_mixture.T).unflatten(2, (-1, self.count)), 2)
                 for part in terms.split(max(CACHED_CELLS // len(terms) // len(by_mixture), 8), 1)
             ]
             return torch.cat(parts, 1)
-        return _log_sum(self._components(terms, columns)).mT
+        return gaussians.log_sum(self._components(terms, columns), 2).mT
 
     def statistics(self, inputs: Tensor, columns: Tensor, occupancy: Tensor) -> Statistics:
         terms = self._terms(inputs)
@@ -120,7 +121,8 @@ class Gmm(Emission):
     def adapt(self, statistics: Statistics, original: "Gmm", trust: Tensor, prior: float) -> None:
         """MAP: each Gaussian's mean moves from the original's as far as its own frames allow."""
         counts, means, _ = self._moments(statistics)
-        used, shares = counts.shape[1], (counts / (counts + prior))[..., None]
+        used = counts.shape[1]
+        shares = (counts / (counts + prior))[..., None]
         self.means[:, :used] = original.means[:, :used].lerp(means + self.centre, shares)
 
     def is_by_column(self, name: str, new: Tensor, old: Tensor) -> bool:
@@ -137,8 +139,10 @@ class Gmm(Emission):
         self.floor.copy_(variance_floor(inputs, self.settings.variance_floor))
         self.centre.copy_(inputs.double().mean(0))
         spread = torch.maximum(self.floor, self.floor / self.settings.variance_floor)
-        self.means[:], self.covariances[:] = self.centre, spread.diag() if self.full else spread
-        mixtures, components = self.settings.mixtures, torch.zeros_like(labels)
+        self.means[:] = self.centre
+        self.covariances[:] = spread.diag() if self.full else spread
+        mixtures = self.settings.mixtures
+        components = torch.zeros_like(labels)
         for column in labels.unique().tolist() if self.settings.growth == "cluster" else []:
             points = inputs[labels == column].double() / spread.sqrt()
             count = max(
@@ -186,8 +190,10 @@ class Gmm(Emission):
     def _terms(self, frames: Tensor) -> Tensor:
         """(1, x, x²), or with full covariances (1, x, the upper triangle of x xᵀ)."""
         x = (frames.double() if self.full else frames) - self.centre.to(frames.dtype)
-        squares = [x[..., i, None] * x[..., i:] for i in range(self.size)] if self.full else [x * x]
-        return torch.cat([torch.ones_like(x[..., :1]), x, *squares], -1)
+        if not self.full:
+            return gaussians.terms_of(x)
+        products = [x[..., i, None] * x[..., i:] for i in range(self.size)]
+        return torch.cat([torch.ones_like(x[..., :1]), x, *products], -1)
 
     def _triangle(self) -> tuple[Tensor, ...]:
         return torch.triu_indices(self.size, self.size, device=self.means.device).unbind()
@@ -218,24 +224,14 @@ class Gmm(Emission):
             if self.weights.is_meta
             else int(self.weights.nonzero()[:, 1].max()) + 1
         )
-        means, covariances = self.means[:, :used] - self.centre, self.covariances[:, :used]
-        if self.full:
-            precisions, (rows, columns) = torch.linalg.inv(covariances), self._triangle()
-            slopes, log_determinants = (precisions @ means[..., None])[..., 0], covariances.logdet()
-            quadratic = precisions[..., rows, columns] * torch.where(rows == columns, -0.5, -1.0)
-        else:
-            slopes, quadratic = means / covariances, -0.5 / covariances
-            log_determinants = covariances.log().sum(2)
-        normalizer = self.size * math.log(2 * math.pi) + log_determinants + (slopes * means).sum(2)
-        constant = self.weights[:, :used].log().clamp(min=-1e30) - 0.5 * normalizer
-        return torch.cat([constant[..., None], slopes, quadratic], 2)
-
-
-def _log_sum(components: Tensor) -> Tensor:
-    """logsumexp over dimension 2, overwriting its input; the clamp keeps `exp` on its fast path."""
-    if components.shape[2] == 1:
-        return components[:, :, 0]
-    if components.requires_grad:
-        return components.logsumexp(2)
-    peak = components.amax(2, keepdim=True)
-    return components.sub_(peak).clamp_(min=-50).exp_().sum(2).log_() + peak[:, :, 0]
+        means = self.means[:, :used] - self.centre
+        covariances = self.covariances[:, :used]
+        log_weights = self.weights[:, :used].log().clamp(min=-1e30)
+        if not self.full:
+            return gaussians.linear_form(log_weights, means, covariances)
+        rows, columns = self._triangle()
+        precisions = torch.linalg.inv(covariances)
+        slopes = (precisions @ means[..., None])[..., 0]
+        quadratic = precisions[..., rows, columns] * torch.where(rows == columns, -0.5, -1.0)
+        normalizer = (2 * math.pi * covariances).logdet() + (slopes * means).sum(2)
+        return torch.cat([(log_weights - 0.5 * normalizer)[..., None], slopes, quadratic], 2)

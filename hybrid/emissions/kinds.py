@@ -140,8 +140,10 @@ def new_emission(settings: Settings, size: int, units: Units, code: OwnCode) -> 
 @torch.no_grad()
 def check_shapes(emission: Emission) -> None:
     """Try an emission on a few frames, so that a mistake in it shows before any training."""
-    name, lengths = type(emission).__name__, torch.tensor([PROBE_FRAMES] * 2)
-    frames, rows = torch.randn(2, PROBE_FRAMES, emission.size), emission.rows(PROBE_FRAMES)
+    name = type(emission).__name__
+    lengths = torch.tensor([PROBE_FRAMES] * 2)
+    frames = torch.randn(2, PROBE_FRAMES, emission.size)
+    rows = emission.rows(PROBE_FRAMES)
     for columns, width in (None, emission.count), (torch.zeros(2, 3, dtype=torch.int64), 3):
         scores = emission(frames, lengths, columns)
         shape = list(getattr(scores, "shape", ()))

@@ -24,7 +24,8 @@ class Mlp(Neural):
 
     def __init__(self, settings: Settings, size: int, units: Units) -> None:
         super().__init__(settings, size, units)
-        self.stride, inputs = self.settings.stride, size * len(self.settings.context)
+        self.stride = self.settings.stride
+        inputs = size * len(self.settings.context)
         if self.settings.kind == "sigmoid":
             self.network = SigmoidNetworks(inputs, self.settings.hidden[0], self.groups)
         else:
@@ -33,7 +34,8 @@ class Mlp(Neural):
     def network_inputs(self, frames: Tensor, lengths: Tensor, chosen: Tensor) -> Tensor:
         """Standardised windows [N, K x D]."""
         count = frames.shape[1]
-        utterances, rows = chosen[:, None] // self.rows(count), chosen[:, None] % self.rows(count)
+        utterances = chosen[:, None] // self.rows(count)
+        rows = chosen[:, None] % self.rows(count)
         offsets = tuple(offset + self.stride // 2 for offset in self.settings.context)
         near = (rows * self.stride + constant(offsets, frames.device)).clamp(min=0)
         near = torch.minimum(near, lengths[utterances] - 1) + utterances * count

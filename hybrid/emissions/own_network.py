@@ -36,7 +36,8 @@ class OwnNetwork(Neural):
         return self.standardize(take(frames, every, lengths))
 
     def logits(self, network: nn.Module, inputs: Tensor, chosen: Tensor) -> Tensor:
-        outputs, rows = self._run(network, inputs), self.rows(inputs.shape[1])
+        outputs = self._run(network, inputs)
+        rows = self.rows(inputs.shape[1])
         steps = (chosen % rows // self.repeats).clamp(max=outputs.shape[1] - 1)
         return outputs[chosen // rows, steps]
 
@@ -90,7 +91,8 @@ class Waveform(OwnNetwork):
         self, settings: Settings, size: int, units: Units, factory: NetworkFactory
     ) -> None:
         super().__init__(settings, size, units, lambda _, states: factory(1, states))
-        self.stride, self.repeats = self.repeats, 1
+        self.stride = self.repeats
+        self.repeats = 1
         with torch.no_grad():
             longer = self._run(self.network, torch.zeros(1, 4 * PROBE_FRAMES, size)).shape[1]
         if abs(longer - 4 * PROBE_FRAMES / self.stride) > 4:

@@ -88,13 +88,16 @@ class Predictor(Emission):
     def initialize(self, inputs: Tensor, labels: Tensor) -> None:
         frames = inputs[:, : self.size]
         self.floor.copy_(variance_floor(frames, self.settings.variance_floor))
-        self.biases[:], self.covariances[:] = frames.mean(0), variance_floor(frames, 1.0).diag()
+        self.biases[:] = frames.mean(0)
+        self.covariances[:] = variance_floor(frames, 1.0).diag()
         self.update(self._moments(inputs, labels, torch.ones_like(labels)))
 
     def update(self, statistics: Statistics) -> None:
         """Predictors given the covariances, then covariances given the predictors."""
-        moments, size = statistics["moments"], self.size
-        counts, sums = moments[:, -1, -1], moments[:, :-1, -1]
+        moments = statistics["moments"]
+        size = self.size
+        counts = moments[:, -1, -1]
+        sums = moments[:, :-1, -1]
         means = sums / counts.clamp(min=1e-30)[:, None]
         scatter = moments[:, :-1, :-1] - sums[:, :, None] * means[:, None]
         self._solve_predictors(scatter[:, :size, size:], scatter[:, size:, size:], counts)
@@ -169,7 +172,9 @@ class Predictor(Emission):
         Every step raises the likelihood. The preconditioner is the paper's pooled solution, so
         where that is exact the first step ends the search.
         """
-        groups, free, size = self.predictor_groups, self._free(), self.size
+        groups = self.predictor_groups
+        free = self._free()
+        size = self.size
         precisions = torch.linalg.inv(self.covariances)
         pooled_auto = _pooled(auto, groups)
         ridge = 1e-8 * (

@@ -36,7 +36,8 @@ class Tdnn(Neural):
 
     def prepare(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """An utterance's end frames are repeated outwards, so its batch changes no score."""
-        rows, margin = self.rows(frames.shape[1]), self.network.reach
+        rows = self.rows(frames.shape[1])
+        margin = self.network.reach
         scores = frames.new_empty(len(frames), rows, self.count)
         for first in range(0, rows, CHUNK_ROWS):
             count = min(CHUNK_ROWS, rows - first)

@@ -30,8 +30,10 @@ class TopLayers(nn.Module):
         )
 
     def forward(self, frames: Tensor) -> Tensor:
-        backbone, rows = loading.all_layers(self.encoder, frames.device), frames[:, ::2]
-        layers, arguments = backbone.layers[-len(self.changes) :], backbone.layer_arguments(rows)
+        backbone = loading.all_layers(self.encoder, frames.device)
+        rows = frames[:, ::2]
+        layers = backbone.layers[-len(self.changes) :]
+        arguments = backbone.layer_arguments(rows)
         for layer, changes in zip(layers, self.changes, strict=True):
             pairs = zip(layer.named_parameters(), changes.parameters(), strict=True)
             weights = {name: own.add(change, alpha=RATE_SHARE) for (name, own), change in pairs}

@@ -9,7 +9,8 @@ from torch.nn import functional
 
 from hybrid.errors import HybridError
 
-RATE, ROW_SAMPLES = 16000, 320
+RATE = 16000
+ROW_SAMPLES = 320
 
 
 class Backbone(nn.Module):

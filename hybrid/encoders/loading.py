@@ -90,7 +90,8 @@ def embedded(settings: Encoder) -> Embedded:
 
 def settings_for(backbone: Backbone) -> Encoder:
     """For a caller's own model: its name if that gives the same weights, or else it is embedded."""
-    config, tensors = backbone.model.config, dict(backbone.state_dict())
+    config = backbone.model.config
+    tensors = dict(backbone.state_dict())
     depth = len(backbone.layers)
     with contextlib.suppress(HybridError):
         named = resolved(Encoder(name=config.name_or_path or "(unnamed)"))
@@ -113,7 +114,8 @@ def load(settings: Encoder, depth: int) -> Backbone:
     from transformers import AutoModel
 
     described = _config(settings)
-    family, config = family_of(described.get("model_type"), settings.name), _parsed(described)
+    family = family_of(described.get("model_type"), settings.name)
+    config = _parsed(described)
     family.cut_config(config, depth)
     with torch.random.fork_rng([]), _quietly(settings.name):
         if settings.digest in EMBEDDED:
@@ -130,7 +132,8 @@ def load(settings: Encoder, depth: int) -> Backbone:
                 trust_remote_code=False,
                 output_loading_info=True,
             )
-            backbone, missing = family.of_whole(model), report["missing_keys"]
+            backbone = family.of_whole(model)
+            missing = report["missing_keys"]
     if needed := [key for key in missing if "decoder" not in key and "masked_spec" not in key]:
         raise HybridError(
             f"{settings.name} lacks weights, such as {min(needed)}; use a whole model"

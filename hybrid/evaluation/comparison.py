@@ -84,7 +84,8 @@ def overlap(training: Sequence[Utterance], test: Sequence[Utterance]) -> dict[st
     for utterance in training:
         with contextlib.suppress(HybridError):  # training reports these itself
             heard.add(fingerprint(read_signal(utterance)))
-    repeated, problems = [], []
+    repeated = []
+    problems = []
     for utterance in test:
         try:
             repeated += [utterance.label] if fingerprint(read_signal(utterance)) in heard else []

@@ -43,7 +43,9 @@ def inspect(corpus: Corpus, given: Lexicon | None) -> Findings:
     problems = [Problem("transcript", message) for message in (*faults, *unheard)]
     if corpus.unread:
         problems.append(Problem("unread", unread_message(corpus)))
-    first_with, by_rate, total = dict[str, Utterance](), collections.defaultdict(list), 0.0
+    first_with = dict[str, Utterance]()
+    by_rate = collections.defaultdict(list)
+    total = 0.0
     for utterance in track(utterances, "checking"):
         try:
             signal = read_signal(utterance)
@@ -73,7 +75,8 @@ def inspect(corpus: Corpus, given: Lexicon | None) -> Findings:
 
 
 def _length_problems(signal: Signal, utterance: Utterance, phones: Lexicon | None) -> list[Problem]:
-    words, seconds = words_of(utterance.text), seconds_of(signal)
+    words = words_of(utterance.text)
+    seconds = seconds_of(signal)
     least = SECONDS_PER_WORD * len(words)
     if phones:
         counts = (min(map(len, phones.lookup(word)), default=0) for word in words)

@@ -21,7 +21,9 @@ from hybrid.tensors import stack
 __all__ = ["confusions", "error_rates", "speaker_errors", "training_curves", "utterance"]
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
-MOST_ROWS, MOST_LABELS, IMAGE_ROWS = 24, 60, 128
+MOST_ROWS = 24
+MOST_LABELS = 60
+IMAGE_ROWS = 128
 SPECTROGRAM_NATS = 14
 WIDTH = 5.6
 
@@ -30,7 +32,8 @@ def error_rates(evaluations: Mapping[str, Evaluation]) -> Figure:
     """Each system's word error rate with its 95% interval."""
     figure, (axes,) = _figure(0.8 + 0.4 * len(evaluations))
     for row, evaluation in enumerate(evaluations.values()):
-        rate, (low, high) = 100 * evaluation.wer, 100 * np.array(evaluation.summary()["interval"])
+        rate = 100 * evaluation.wer
+        low, high = 100 * np.array(evaluation.summary()["interval"])
         axes.plot([low, high], [row, row], color=_colour(row), linewidth=2)
         axes.plot(rate, row, "o", color=_colour(row))
     axes.set_yticks(range(len(evaluations)), _literal(evaluations))
@@ -137,7 +140,8 @@ def utterance(
     """The spectrogram, and for each system the state posteriors with its best path over them."""
     figure, grid = _figure(1.7 + 1.35 * len(recognizers), 1 + len(recognizers), share=True)
     for place, (name, recognizer) in enumerate(recognizers.items()):
-        model, recording = recognizer._model, recognizer._read(as_utterance(audio, sample_rate))
+        model = recognizer._model
+        recording = recognizer._read(as_utterance(audio, sample_rate))
         if place == 0:  # an encoder's features show nothing, but its aligner has mel bands
             aligner = model.aligner
             shown = Recognizer(aligner)._read(audio, sample_rate) if aligner else recording
@@ -185,7 +189,8 @@ def _draw_posteriors(axes: Axes, posteriors: torch.Tensor, times: np.ndarray) ->
 
 def _draw_path(axes: Axes, model: Model, path: Path, times: np.ndarray, colour: str) -> None:
     axes.stairs(path.columns, times, baseline=None, color=colour, linewidth=1.2)
-    compiled, above = path.compiled, axes.get_xaxis_transform()
+    compiled = path.compiled
+    above = axes.get_xaxis_transform()
     for start in compiled.word_starts(path.states)[:MOST_LABELS]:
         if word := compiled.chains[compiled.chain[path.states[start]]].word:
             (label,) = _literal([model.spelling(word)])

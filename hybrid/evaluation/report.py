@@ -19,7 +19,8 @@ from hybrid.settings import unusual
 if TYPE_CHECKING:
     from hybrid.evaluation.comparison import Comparison
 
-MISRECOGNISED, RECOGNISED = 6, 2
+MISRECOGNISED = 6
+RECOGNISED = 2
 LONGEST_EXAMPLE_SECONDS = 15
 SOUND_BYTES = 1_500_000
 
@@ -53,7 +54,8 @@ def render(comparison: "Comparison") -> str:
 
 def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
     """The utterances with the most errors, and a few that every system got right."""
-    systems, outcomes = comparison.systems, comparison.systems[0].evaluation.outcomes
+    systems = comparison.systems
+    outcomes = comparison.systems[0].evaluation.outcomes
     errors = np.sum([system.evaluation.errors_each for system in systems], 0)
     usable = [
         n
@@ -64,7 +66,8 @@ def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
     chosen = [number for number in usable if errors[number]][:MISRECOGNISED] + right[
         :: len(right) // RECOGNISED + 1
     ]
-    examples, room = [], SOUND_BYTES
+    examples = []
+    room = SOUND_BYTES
     for number in chosen:
         utterance = outcomes[number].utterance
         with contextlib.suppress(HybridError):  # too short for one system's frames

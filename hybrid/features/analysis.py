@@ -62,7 +62,8 @@ def lpc_cepstra(frames: Tensor, order: int) -> Tensor:
     lags = torch.stack(
         [(frames[..., k:] * frames[..., : size - k]).sum(-1) for k in range(order + 1)], -1
     )
-    error, predictor = lags[..., :1] * (1 + 1e-9) + POWER_FLOOR, lags[..., :0]
+    error = lags[..., :1] * (1 + 1e-9) + POWER_FLOOR
+    predictor = lags[..., :0]
     for k in range(1, order + 1):
         explained = (predictor * lags[..., 1:k].flip(-1)).sum(-1, keepdim=True)
         reflection = (lags[..., k : k + 1] - explained) / error

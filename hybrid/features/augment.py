@@ -87,7 +87,8 @@ def augmented(
     is_normalized = trust is not None and front_end.settings.normalize == "mean"
     typical = front_end.typical * is_normalized
     source = take(pieces, times, torch.full_like(lengths, pieces.shape[1]))
-    clean, spoken = source + typical, (times != PAUSE)[..., None]
+    clean = source + typical
+    spoken = (times != PAUSE)[..., None]
     energy = clean.logsumexp(2, keepdim=True)
     peak = energy.amax(1, keepdim=True)
     if is_normalized:  # the piece may be a pause between loud words
@@ -204,7 +205,8 @@ def _noise(
     The pieces with an added pause [B, 1] always get a little, and those with no speech [B] a sound.
     """
     batch, frames, count = power.shape
-    device, alone = power.device, alone[:, None, None]
+    device = power.device
+    alone = alone[:, None, None]
     steps = torch.arange(frames, device=device)
     snr = torch.where(padded[:, None], _uniform(power, 45, 70), 100.0)
     is_noisy = _uniform(power, 0, 1) < settings.noise

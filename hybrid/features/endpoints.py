@@ -15,9 +15,11 @@ def speech_span(log_energy: Tensor) -> tuple[int, int]:
     Both lie between the noise and the peak.
     """
     energy = log_energy.numpy(force=True)  # on so few numbers, torch's calls would be the cost
-    peak, tenth = energy.max(), len(energy) // 10
+    peak = energy.max()
+    tenth = len(energy) // 10
     noise = max(np.partition(energy, tenth)[tenth], peak - 50 * NATS_PER_DB)
     low = min(noise + 0.2 * (peak - noise), peak - 10 * NATS_PER_DB)
-    (loud,), (quiet,) = (energy >= noise + 0.5 * (peak - noise)).nonzero(), (energy < low).nonzero()
+    (loud,) = (energy >= noise + 0.5 * (peak - noise)).nonzero()
+    (quiet,) = (energy < low).nonzero()
     first = quiet[quiet < loud[0]].max(initial=-1) + 1
     return int(first), int(quiet[quiet > loud[-1]].min(initial=len(energy)))

@@ -64,7 +64,8 @@ def resolve_features(
 
 def raw_size_of(features: Features, given_size: int) -> int:
     """The width of a raw frame, for resolved settings."""
-    bands, samples_per_ms = features.bands or 0, (features.sample_rate or 0) / 1000
+    bands = features.bands or 0
+    samples_per_ms = (features.sample_rate or 0) / 1000
     window = features.window_ms * samples_per_ms
     most = {"mfcc": bands - (not features.c0), "lpcc": window - 1, "peaks": window / 4}
     if features.coefficients > most.get(features.kind, features.coefficients):
@@ -110,7 +111,8 @@ class FrontEnd(nn.Module):
 
     def __init__(self, settings: Features, raw_size: int) -> None:
         super().__init__()
-        self.settings, self.raw_size = settings, raw_size
+        self.settings = settings
+        self.raw_size = raw_size
         self.rate = settings.sample_rate or 0
         self.window = round(self.rate * settings.window_ms / 1000)
         self.hop = round(self.rate * settings.hop_ms / 1000)
@@ -198,7 +200,8 @@ class FrontEnd(nn.Module):
 
     def analyze(self, samples: Tensor) -> Tensor:
         """Samples [..., N] at the model's rate to raw frames [..., T, R]."""
-        step, pieces = CHUNK_FRAMES * self.hop, []
+        step = CHUNK_FRAMES * self.hop
+        pieces = []
         for first in range(0, samples.shape[-1] - self.window + 1, step):
             piece = samples[..., first : first + step - self.hop + self.window]
             if self.settings.kind == "waveform":  # the middle of each window, so that they join up
@@ -221,7 +224,9 @@ class FrontEnd(nn.Module):
         if len(recordings) == 1:
             return [self.analyze(recordings[0]).cpu()]
         padded = [functional.pad(samples, (0, -len(samples) % self.hop)) for samples in recordings]
-        raw, found, first = self.analyze(torch.cat(padded)).cpu(), [], 0
+        raw = self.analyze(torch.cat(padded)).cpu()
+        found = []
+        first = 0
         for samples, whole in zip(recordings, padded, strict=True):
             found.append(raw[first : first + (len(samples) - self.window) // self.hop + 1])
             first += len(whole) // self.hop

@@ -19,7 +19,8 @@ Draw = np.random.Generator
 @functools.lru_cache(maxsize=4)
 def made_up_sounds(count: int, rate: int, seed: int = 0) -> tuple[np.ndarray, ...]:
     """Clips of samples: hiss, hum, music, knocks, beeps, rattles and calls, over a faint hiss."""
-    draw, times = np.random.default_rng(seed), np.arange(round(SECONDS * rate)) / rate
+    draw = np.random.default_rng(seed)
+    times = np.arange(round(SECONDS * rate)) / rate
     kinds: list[Callable[[Draw, np.ndarray], np.ndarray]] = [
         _hiss, _hum, _music, _music, _knocks, _knocks, _beeps, _rattle, _gusts, _calls,
     ]  # fmt: skip
@@ -75,8 +76,10 @@ def _hum(draw: Draw, times: np.ndarray) -> np.ndarray:
 
 
 def _music(draw: Draw, times: np.ndarray) -> np.ndarray:
-    beat, fading = _spread(draw, 0.1, 0.8), draw.choice([0, _spread(draw, 1, 12)])
-    overtones, notes = int(draw.integers(1, 10)), (times / beat).astype(int)
+    beat = _spread(draw, 0.1, 0.8)
+    fading = draw.choice([0, _spread(draw, 1, 12)])
+    overtones = int(draw.integers(1, 10))
+    notes = (times / beat).astype(int)
     sound = np.zeros(len(times))
     for _ in range(draw.integers(1, 5)):
         pitches = _spread(draw, 110, 700) * 2 ** (draw.integers(0, 13, notes[-1] + 1) / 12)

@@ -13,7 +13,8 @@ from hybrid.features.analysis import warp_matrices
 from hybrid.gaussians import log_density
 
 LOG_FACTORS = (-0.14, -0.105, -0.07, -0.035, 0.0, 0.035, 0.07, 0.105, 0.14)
-GAUSSIANS, CEPSTRA = 32, 13
+GAUSSIANS = 32
+CEPSTRA = 13
 LEAST_LEVEL = -1.0  # nats from the mean of the speech: weaker frames say little of the voice
 EVIDENCE_SCALE = 0.1  # neighbouring frames are far from independent
 CPU_FRAMES = 512  # at once, so that their Gaussians' scores stay in the cache
@@ -27,7 +28,8 @@ class Vtln(nn.Module):
 
     def __init__(self, bands: int, rate: int) -> None:
         super().__init__()
-        self.bands, self.rate = bands, rate
+        self.bands = bands
+        self.rate = rate
         self.register_buffer("mixture", torch.zeros(GAUSSIANS, 1 + 2 * min(CEPSTRA, bands)))
         self.register_buffer("log_volumes", torch.zeros(len(LOG_FACTORS)))
 
@@ -50,7 +52,8 @@ class Vtln(nn.Module):
     def warped(self, frames: Tensor, summed_evidence: Tensor) -> Tensor:
         """The mean over the scales, by their posteriors; a short recording is changed less."""
         shares = (EVIDENCE_SCALE * summed_evidence).softmax(-1)
-        warps, result = _matrices(self.bands, self.rate, frames.device)[0], torch.zeros_like(frames)
+        warps = _matrices(self.bands, self.rate, frames.device)[0]
+        result = torch.zeros_like(frames)
         for warp, share in zip(warps, shares.split(1, -1), strict=True):
             result.addcmul_(frames @ warp.to(frames), share)
         return result

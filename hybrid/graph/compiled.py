@@ -81,12 +81,14 @@ class Compiled:
         return self._enters_chain(path).nonzero()[0]
 
     def unit_starts(self, path: np.ndarray) -> np.ndarray:
-        enters, places = self._enters_chain(path), self.unit_place[path]
+        enters = self._enters_chain(path)
+        places = self.unit_place[path]
         enters[1:] |= places[1:] != places[:-1]
         return enters.nonzero()[0]
 
     def _enters_chain(self, path: np.ndarray) -> np.ndarray:
-        chain, topology = self.chain[path], self.units.topology
+        chain = self.chain[path]
+        topology = self.units.topology
         progress = (self.unit_place if topology == "ergodic" else self.position)[path]
         again = progress[1:] < progress[:-1]
         if topology == "onset":  # a first state with no loop is reached only by entering
@@ -103,7 +105,8 @@ class Compiled:
 
     def by_position(self) -> "Compiled":
         """All chains' first states, then all their second states, and so on."""
-        graph, order = self.graph, np.argsort(self.position, kind="stable")
+        graph = self.graph
+        order = np.argsort(self.position, kind="stable")
         whole = np.concatenate([order, np.arange(len(order), graph.num_states)])
         renumber = torch.from_numpy(np.argsort(whole))
         states = (part[whole] for part in (graph.log_start, graph.log_final, graph.emission_ids))

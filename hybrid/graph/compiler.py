@@ -50,7 +50,8 @@ class Compiler:
     """Compiles grammars over one lexicon and set of units."""
 
     def __init__(self, units: Units, lexicon: Lexicon) -> None:
-        self.units, self.lexicon = units, lexicon
+        self.units = units
+        self.lexicon = lexicon
 
     def pronunciations(self, word: str) -> list[Pronunciation]:
         """Those made of units that the model has."""
@@ -100,7 +101,10 @@ class Builder:
     def __init__(
         self, units: Units, grammar: Grammar, spoken: dict[str, list[Pronunciation]]
     ) -> None:
-        self.units, self.grammar, self.spoken, self.links = units, grammar, spoken, Links()
+        self.units = units
+        self.grammar = grammar
+        self.spoken = spoken
+        self.links = Links()
         self.chains: list[Chain] = []
         self.placed: list[_Placed] = []
         self.inner_links: list[tuple[int, int]] = []

@@ -34,7 +34,8 @@ class Expanded(NamedTuple):
 
 
 def expand(units: Units, outline: UnitGraph) -> Expanded:
-    sizes, junctions = np.diff(units.first_state), len(outline.log_start) - len(outline.units)
+    sizes = np.diff(units.first_state)
+    junctions = len(outline.log_start) - len(outline.units)
     owners, unit_state = ranges(units.first_state[outline.units], sizes[outline.units])
     first_state = np.cumsum([0, *sizes[outline.units], *[1] * junctions])
     columns = units.columns(unit_state, outline.contexts[owners])
@@ -53,7 +54,8 @@ def expand(units: Units, outline: UnitGraph) -> Expanded:
     owners_of_all = np.repeat(np.arange(len(first_state) - 1), np.diff(first_state))
     is_junction = owners_of_all >= len(outline.units)
     has_exit = np.bincount(holders[leaves], minlength=len(first_state))[owners_of_all] > 0
-    is_entry, is_exit = (start_moves > 0) | is_junction, (end_moves > 0) | ~has_exit
+    is_entry = (start_moves > 0) | is_junction
+    is_exit = (end_moves > 0) | ~has_exit
     arcs, sources = _marked_states(is_exit, first_state, outline.sources)
     picks, targets = _marked_states(is_entry, first_state, outline.targets[arcs])
     arcs, sources = arcs[picks], sources[picks]

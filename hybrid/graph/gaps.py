@@ -51,13 +51,12 @@ def compile_with_gaps(
         units, grammar, {word: compiler.pronunciations(word) for word in grammar.words}
     )
     builder.add_edges(1.0, 0.0, {})
-    links, gaps = builder.links, []
+    links = builder.links
+    gaps = []
     for node in range(grammar.final + 1):
         builder.add_pause(node)
-        gap, opening = (
-            builder.add_filler(Chain(None, (GAP,), node)),
-            -openings.get(node, costs.opening),
-        )
+        gap = builder.add_filler(Chain(None, (GAP,), node))
+        opening = -openings.get(node, costs.opening)
         gaps.append(gap)
         for left in builder.lefts[node]:
             links.add(("arrive", node, left, OUTSIDE), gap, opening)

@@ -43,7 +43,8 @@ class Links:
             if self.after.get(node) or self.before.get(node):
                 junctions[node] = items + len(junctions)
         ends = np.full((2, items + len(junctions)), -np.inf)
-        arcs, weights = [], []
+        arcs = []
+        weights = []
         for source, targets in self.after.items():
             for target, weight in targets.items():
                 if source == START and isinstance(target, int):

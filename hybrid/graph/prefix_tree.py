@@ -172,7 +172,8 @@ def _onsets(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The tree's last three fields. Branches with the same lowest column share an onset."""
     owners, arcs = ranges(first_arc[fork_rows], np.diff(first_arc)[fork_rows])
-    columns, size = arc_columns[arcs], arc_columns.max() + 1
+    columns = arc_columns[arcs]
+    size = arc_columns.max() + 1
     lowest = np.full(len(fork_rows), size - 1)
     np.minimum.at(lowest, owners, columns)
     onsets = 2 * lowest + ends_word
@@ -207,15 +208,21 @@ def _ranked(units: Units, pronunciations: Sequence[Sequence[str]]) -> tuple[np.n
 def _branches(table: np.ndarray) -> _Branches:
     """One depth at a time, which leaves them sorted by their parents."""
     found = [_Branches(*np.array([[ROOT, OUTSIDE, 0, 0, ROOT], [ROOT, OUTSIDE, 0, 1, ROOT]]).T)]
-    rows, parents, nodes = np.arange(len(table)), np.full(len(table), ROOT), 1
+    rows = np.arange(len(table))
+    parents = np.full(len(table), ROOT)
+    nodes = 1
     for depth in range(table.shape[1] - 1):
-        units, ends = table[rows, depth], table[rows, depth + 1] == OUTSIDE
+        units = table[rows, depth]
+        ends = table[rows, depth + 1] == OUTSIDE
         starts = run_starts(parents, units, np.where(ends, rows, -1))
-        sizes, goes_on = np.diff(starts, append=len(rows)), ~ends[starts]
+        sizes = np.diff(starts, append=len(rows))
+        goes_on = ~ends[starts]
         children = np.where(goes_on, nodes + goes_on.cumsum() - 1, ROOT)
         ranks = rows[starts] + 1
         found.append(_Branches(parents[starts], units[starts], ranks, ranks + sizes, children))
-        rows, parents, nodes = rows[~ends], np.repeat(children, sizes)[~ends], nodes + goes_on.sum()
+        rows = rows[~ends]
+        parents = np.repeat(children, sizes)[~ends]
+        nodes = nodes + goes_on.sum()
     return _Branches(*map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -233,7 +240,8 @@ def _forks(
     The root's branches are listed again for each unit that a word can end with. The last fork has
     no unit: it starts the sentence.
     """
-    count, roots = len(branches.units), first_branch[1]
+    count = len(branches.units)
+    roots = first_branch[1]
     lefts = np.unique(_as_left(units, branches.units[branches.children == ROOT]))
     shift_of_left = np.zeros(len(units.names) + 1, np.int64)
     shift_of_left[lefts] = count + roots * np.arange(len(lefts))
@@ -241,10 +249,12 @@ def _forks(
     unit_of_node = np.full(len(first_branch) - 1, OUTSIDE)
     unit_of_node[branches.children] = np.where(branches.children == ROOT, OUTSIDE, branches.units)
     own_lefts = np.concatenate([unit_of_node[branches.parents], np.repeat(lefts, roots)])
-    own_units, nodes = branches.units[listed].astype(np.int64), branches.children[listed]
+    own_units = branches.units[listed].astype(np.int64)
+    nodes = branches.children[listed]
     places = FIRST * (branches.parents[listed] == ROOT) + LAST * (nodes == ROOT)
     no_word = listed <= END_BRANCH
-    own_units[no_word], own_lefts[no_word] = units.index.get(SILENCE, own_units[-1]), OUTSIDE
+    own_units[no_word] = units.index.get(SILENCE, own_units[-1])
+    own_lefts[no_word] = OUTSIDE
     shape = len(first_branch), len(units.names), len(units.names) + 1, FIRST + LAST + 1
     keys = np.ravel_multi_index((nodes, own_units, own_lefts + 1, places), shape)
     _, firsts, fork_of_branch = np.unique(keys, return_index=True, return_inverse=True)
@@ -340,8 +350,10 @@ def _moves(
     start_fork: int,
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Arcs as sources, targets and weights; and exits as states, ways and weights."""
-    count, starting = len(states.columns), np.flatnonzero(ways.forks == start_fork)
-    arcs, exits = [], [(np.full(len(starting), count), starting, np.zeros(len(starting)))]
+    count = len(states.columns)
+    starting = np.flatnonzero(ways.forks == start_fork)
+    arcs = []
+    exits = [(np.full(len(starting), count), starting, np.zeros(len(starting)))]
     shapes = [units.moves_of(unit).tobytes() for unit in range(len(units.names))]
     shape_of_unit = np.array([*map(shapes.index, shapes), -1])
     for example in np.unique(shape_of_unit[forks.units[ways.forks[ways.forks != start_fork]]]):

@@ -20,7 +20,8 @@ class Successors:
     """`counts` has a row for each pair: two columns, 1 if a unit ends between them, a count."""
 
     def __init__(self, units: Units, counts: np.ndarray) -> None:
-        self.units, size = units, len(units.state_of_column)
+        self.units = units
+        size = len(units.state_of_column)
         before, after, crosses, often = counts.T
         table = np.zeros((2, size, size), np.float32)
         np.add.at(table, (crosses, before, after), often)
@@ -48,7 +49,8 @@ class Successors:
         leave, enter = self._ends(log_transitions)
         inner = np.nonzero(self._inner * self._moves)
         across = np.nonzero(self._across)
-        every, hub = np.arange(junction), np.full(junction, junction)
+        every = np.arange(junction)
+        hub = np.full(junction, junction)
         weights = np.concatenate(
             [
                 log_transitions[self._moves[inner]] + np.log(self._inner[inner]),
@@ -59,7 +61,8 @@ class Successors:
         )
         sources = np.concatenate([inner[0], across[0], every, hub])
         targets = np.concatenate([inner[1], across[1], hub, every])
-        kept, start = weights > -np.inf, np.append(self.log_start, -np.inf)
+        kept = weights > -np.inf
+        start = np.append(self.log_start, -np.inf)
         return Graph(sources[kept], targets[kept], weights[kept], start, None, [*every, JUNCTION])
 
     @np.errstate(divide="ignore")

@@ -159,7 +159,8 @@ class Units:
             return states
         if not self.across_words:
             contexts = within_words(contexts)
-        trees, nodes = self._flat_trees, states.astype(np.int64)
+        trees = self._flat_trees
+        nodes = states.astype(np.int64)
         rows = np.flatnonzero(trees.columns[nodes] < 0)
         while len(rows):
             at = nodes[rows]
@@ -214,7 +215,8 @@ class Units:
                 columns[number] = node
             else:
                 sides[number], asked, yes, no = node
-                values[number, asked], first_child[number] = True, len(nodes)
+                values[number, asked] = True
+                first_child[number] = len(nodes)
                 nodes += [yes, no]
         return _FlatTrees(sides, values, first_child, columns)
 

@@ -70,7 +70,8 @@ def design_of(arguments: Mapping[str, Any]) -> Design:
         raise HybridError(
             f"covariance_type must be one of {', '.join(COVARIANCE_TYPES)}; got {kind!r}"
         )
-    covariance, seed = "full" if kind in ("full", "tied") else "diagonal", arguments["random_state"]
+    covariance = "full" if kind in ("full", "tied") else "diagonal"
+    seed = arguments["random_state"]
     changes = flatten(arguments["settings"] or {})
     chosen = {
         "emission": arguments["emission"],
@@ -97,7 +98,8 @@ def design_of(arguments: Mapping[str, Any]) -> Design:
         kind = settings.gmm.covariance.replace("diagonal", "diag")
     shape = Shape(settings.units.states or 1, settings.gmm.mixtures, kind, settings.units.topology)
     tol = -math.inf if arguments["tol"] is None else arguments["tol"]
-    learned, device = names_for(arguments["params"], "params"), choose_device(arguments["device"])
+    learned = names_for(arguments["params"], "params")
+    device = choose_device(arguments["device"])
     return Design(settings, changes, shape, settings.training.iterations, tol, learned, device)
 
 
@@ -135,7 +137,8 @@ def is_only_arrays(settings: Settings) -> bool:
 
 def complete(design: Design, arrays: Parameters, model: Model | None) -> tuple[Parameters, int]:
     """The checked arrays of a model that is ready for use, and its frames' width."""
-    shape, needed = design.shape, MOVES | design.arrays - {"weights_"}
+    shape = design.shape
+    needed = MOVES | design.arrays - {"weights_"}
     if not needed <= arrays.keys() or not (design.arrays or model):
         raise HybridError(
             f"the model has no parameters yet; call fit, or set {', '.join(sorted(needed))}"
@@ -149,7 +152,8 @@ def complete(design: Design, arrays: Parameters, model: Model | None) -> tuple[P
         )
     width = 1
     if "means_" in needed:
-        means, gaussians = arrays["means_"], shape.states * shape.mixtures
+        means = arrays["means_"]
+        gaussians = shape.states * shape.mixtures
         width = max(means.size // gaussians, 1)
         arrays = {"weights_": np.full(shape.of("weights_", 0), 1 / shape.mixtures)} | arrays
     arrays = checked_arrays(design, arrays, width)
@@ -158,7 +162,8 @@ def complete(design: Design, arrays: Parameters, model: Model | None) -> tuple[P
 
 def free_parameters(design: Design, arrays: Parameters, width: int, model: Model | None) -> int:
     """A move that the topology lacks does not count."""
-    shape, allowed = design.shape, design.shape.moves()
+    shape = design.shape
+    allowed = design.shape.moves()
     counts = {"startprob_": allowed[-1].sum() - 1, "transmat_": allowed[:-1].sum() - shape.states}
     for name in arrays.keys() - MOVES:
         counts[name] = arrays[name].size - shape.states * (name in ("weights_", "emissionprob_"))

@@ -26,8 +26,10 @@ class Chain:
     """The states and their moves as a graph. A move that is zero has no arc, so it stays zero."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self.parameters, self.arcs = parameters, parameters["transmat_"].nonzero()
-        (sources, targets), (moves, start) = self.arcs, self._weights()
+        self.parameters = parameters
+        self.arcs = parameters["transmat_"].nonzero()
+        sources, targets = self.arcs
+        moves, start = self._weights()
         self._graph = Graph(sources, targets, moves, start, np.zeros(len(parameters["transmat_"])))
 
     def total(self, data: Sequences, scores: Tensor) -> float:
@@ -55,7 +57,8 @@ class Chain:
 
     def follow_best(self, data: Sequences, scores: Tensor) -> Expected:
         """As `expect`, if the best paths were the only ones."""
-        (total, states), count = self.best(data, scores), scores.shape[1]
+        total, states = self.best(data, scores)
+        count = scores.shape[1]
         moves = np.delete(np.roll(states, 1) * count + states, data.starts)
         arcs = np.bincount(moves, minlength=count**2).reshape(count, count)[self.arcs]
         occupancy = torch.as_tensor(data.weights_of(states, count), device=scores.device)

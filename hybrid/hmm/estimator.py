@@ -80,10 +80,18 @@ class HMM:
         settings: Mapping[str, Any] | None = None,
         device: str | torch.device = "auto",
     ) -> None:
-        self.n_components, self.emission, self.n_mix = n_components, emission, n_mix
-        self.covariance_type, self.topology = covariance_type, topology
-        self.n_iter, self.tol, self.params, self.init_params = n_iter, tol, params, init_params
-        self.random_state, self.settings, self.device = random_state, settings, device
+        self.n_components = n_components
+        self.emission = emission
+        self.n_mix = n_mix
+        self.covariance_type = covariance_type
+        self.topology = topology
+        self.n_iter = n_iter
+        self.tol = tol
+        self.params = params
+        self.init_params = init_params
+        self.random_state = random_state
+        self.settings = settings
+        self.device = device
         self._learned: Parameters = {}  # as the last `fit` left them
         self._history: list[dict[str, Any]] = []
         self._model: Model | None = None  # for the emissions that are more than their arrays
@@ -120,14 +128,16 @@ class HMM:
 
     def fit(self, X: Any, lengths: Any = None, *, states: Any = None) -> Self:
         """Train by EM; or, given each frame's state in X's own layout, by counting."""
-        design, data = self._design(), Sequences(X, lengths)
+        design = self._design()
+        data = Sequences(X, lengths)
         known = None if states is None else data.flattened(states)
         with torch.inference_mode(False), torch.no_grad():
             fitted = fitting.fit(
                 design, data, self._starting_values(), known, _generator(self.random_state)
             )
         self._take(fitted.parameters, fitted.model, fitted.history)
-        self.converged_, self.n_iter_ = fitted.converged, len(fitted.history)
+        self.converged_ = fitted.converged
+        self.n_iter_ = len(fitted.history)
         if not fitted.converged and design.tol > -math.inf and design.iterations:
             log.warning(
                 f"EM has not converged after {self.n_iter_} iteration(s); raise n_iter, or tol"
@@ -176,14 +186,16 @@ class HMM:
         """Frames [n_samples, D] drawn from the model, and the states that made them."""
         if n_samples < 1:
             raise HybridError(f"n_samples must be at least 1; got {n_samples}")
-        model, rng = self._as_model(), _generator(random_state)
+        model = self._as_model()
+        rng = _generator(random_state)
         draw_frames = getattr(model.emission, "sample", None)
         if draw_frames is None:
             raise HybridError(
                 "a network models states given frames, so it cannot make frames; use another "
                 "emission"
             )
-        bounds, states = np.vstack([self.transmat_, self.startprob_]).cumsum(1), [-1]
+        bounds = np.vstack([self.transmat_, self.startprob_]).cumsum(1)
+        states = [-1]
         for draw in rng.random(n_samples):
             row = bounds[states[-1]]
             states.append(int(row.searchsorted(draw * row[-1], "right")))
@@ -234,7 +246,9 @@ class HMM:
             delattr(self, name)
         for name, value in arrays.items():
             setattr(self, name, value)
-        self._learned, self._model, self._history = arrays, model, history
+        self._learned = arrays
+        self._model = model
+        self._history = history
 
     @torch.no_grad()
     def _scored(self, data: Sequences) -> tuple[em.Chain, torch.Tensor]:

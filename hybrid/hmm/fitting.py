@@ -86,7 +86,9 @@ def fit(
 def _new_outputs(
     design: Design, data: Sequences, arrays: Parameters, rng: np.random.Generator
 ) -> tuple[Outputs, Model | None]:
-    frames, settings, model = data.frames, design.settings, None
+    frames = data.frames
+    settings = design.settings
+    model = None
     has_symbols = False
     if "emissionprob_" in design.arrays and frames.shape[1] == 1:
         is_whole = frames.dtype.kind == "i" or bool((frames == frames.round().clip(0)).all())
@@ -163,7 +165,8 @@ def _fit_in_training_loop(
     changes = {"seed": int(rng.integers(2**32))}
     if known is not None:
         changes["training.realign_every"] = 0
-    origin, settings = _origin(design, data.frames), design.settings.updated(changes)
+    origin = _origin(design, data.frames)
+    settings = design.settings.updated(changes)
     centred = Sequences(data.frames - origin, data.lengths)
     model = models.train_in_loop(centred, states, settings, design.device)
     model.tables["origin"] = torch.from_numpy(origin)

@@ -54,28 +54,35 @@ class Gaussians(Outputs):
         shape: Shape,
         device: torch.device,
     ) -> None:
-        self.data, self.parameters, self.shape, self.device = data, parameters, shape, device
-        self.width, self.full = data.frames.shape[1], shape.covariance in ("full", "tied")
+        self.data = data
+        self.parameters = parameters
+        self.shape = shape
+        self.device = device
+        self.width = data.frames.shape[1]
+        self.full = shape.covariance in ("full", "tied")
         self.gaussians = shape.states, shape.mixtures
         # Taken from the frames, so that x² does not swamp the variance.
         self.centre = np.ones(len(data.frames)) @ data.frames / len(data.frames)
         self.frames = torch.as_tensor(data.padded(data.frames) - self.centre, device=device)
         self.pairs = np.triu_indices(self.width) if self.full else (np.arange(self.width),) * 2
         count = 1 + self.width + len(self.pairs[0])
-        self._is_kept, self._kept = len(self.frames) * count <= KEPT_CELLS, list[Tensor]()
+        self._is_kept = len(self.frames) * count <= KEPT_CELLS
+        self._kept = list[Tensor]()
         self._block_rows = max(BLOCK_CELLS // max(count, math.prod(self.gaussians)), 256)
         self._shares = list[Tensor]()  # of each Gaussian in its state, at the last scoring
 
     def prepare_to_learn(self, floor_share: float | None, rng: np.random.Generator) -> None:
         """`floor_share` is of each feature's variance; None takes the floor from the noise."""
-        self.rng, (variance, noise) = rng, starts.spreads(self.data.frames)
+        self.rng = rng
+        variance, noise = starts.spreads(self.data.frames)
         self.variance = variance
         self.floor = np.maximum(SHARE_OF_NOISE * noise, SHARE_OF_VARIANCE * variance)
         if floor_share is not None:
             self.floor = floor_share * variance
 
     def scores(self) -> Tensor:
-        form, parts = torch.as_tensor(self._linear_form().T, device=self.device), []
+        form = torch.as_tensor(self._linear_form().T, device=self.device)
+        parts = []
         self._shares = []
         for terms in self._terms():
             scores = terms @ form
@@ -90,7 +97,8 @@ class Gaussians(Outputs):
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def start(self, states: np.ndarray, are_known: bool) -> None:
-        given, (count, mixtures) = self.parameters, self.gaussians
+        given = self.parameters
+        count, mixtures = self.gaussians
         missing = {"means_", "covars_", "weights_"} - given.keys()
         components = np.zeros(len(states), np.int64)
         for state in range(count) if mixtures > 1 else ():
@@ -124,7 +132,9 @@ class Gaussians(Outputs):
 
     def _maximize(self, weights: Iterable[Tensor], learned: Collection[str]) -> None:
         """`weights` come in blocks [rows, M x S]."""
-        given, width, sums = self.parameters, self.width, 0.0
+        given = self.parameters
+        width = self.width
+        sums = 0.0
         for own, terms in zip(weights, self._terms(), strict=True):
             sums = sums + (own.T @ terms).numpy(force=True)
         means = given["means_"].reshape(*self.gaussians, width) - self.centre
@@ -138,10 +148,12 @@ class Gaussians(Outputs):
 
     def _set_covariances(self, spreads: np.ndarray, counts: np.ndarray) -> None:
         """From each Gaussian's mean products [S, M, pairs] around its mean."""
-        kind, old = self.shape.covariance, self.parameters["covars_"]
+        kind = self.shape.covariance
+        old = self.parameters["covars_"]
         if kind == "tied":
             axes = 1 if self.shape.mixtures > 1 else (0, 1)
-            spreads, counts = (spreads * counts[..., None]).sum(axes), counts.sum(axes)
+            spreads = (spreads * counts[..., None]).sum(axes)
+            counts = counts.sum(axes)
             spreads = spreads / np.maximum(counts, 1e-30)[..., None]
         if self.full:
             new = self._floored_matrices(spreads)
@@ -155,7 +167,8 @@ class Gaussians(Outputs):
 
     def _floored_matrices(self, products: np.ndarray) -> np.ndarray:
         """The most likely covariances that are at least diag(floor) in every direction."""
-        (rows, columns), scale = self.pairs, np.sqrt(self.floor)
+        rows, columns = self.pairs
+        scale = np.sqrt(self.floor)
         matrices = np.empty((*products.shape[:-1], self.width, self.width))
         matrices[..., rows, columns] = matrices[..., columns, rows] = products
         try:
@@ -172,10 +185,12 @@ class Gaussians(Outputs):
         means = given["means_"].reshape(*self.gaussians, -1) - self.centre
         covariances = expanded(given["covars_"], self.shape, self.width)
         if self.full:
-            inverses, determinants = np.linalg.inv(covariances), np.linalg.slogdet(covariances)[1]
+            inverses = np.linalg.inv(covariances)
+            determinants = np.linalg.slogdet(covariances)[1]
             precisions = np.ascontiguousarray(inverses[..., self.pairs[0], self.pairs[1]])
         else:
-            precisions, determinants = 1 / covariances, np.log(covariances).sum(2)
+            precisions = 1 / covariances
+            determinants = np.log(covariances).sum(2)
         if self.shape.mixtures > 1:
             determinants -= 2 * np.maximum(logs(given["weights_"]), NEVER)
         return _as_linear(means, precisions, determinants, *self.pairs)

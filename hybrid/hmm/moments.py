@@ -22,7 +22,8 @@ def linear_form(
     form = np.zeros((mixtures * states, 1 + width + len(rows)))
     for gaussian in range(len(form)):
         mixture, state = divmod(gaussian, states)
-        own, mean = form[gaussian], means[state, mixture]
+        own = form[gaussian]
+        mean = means[state, mixture]
         own[0] = -0.5 * (width * math.log(2 * math.pi) + log_determinants[state, mixture])
         for pair in range(len(rows)):
             i, j = rows[pair], columns[pair]
@@ -40,11 +41,14 @@ def from_sums(
 ) -> tuple[np.ndarray, np.ndarray]:
     """From sums [G, terms], the counts [S, M] and the mean products [S, M, pairs] about `means`."""
     states, mixtures, width = means.shape
-    counts, spreads = np.zeros((states, mixtures)), np.zeros((states, mixtures, len(rows)))
+    counts = np.zeros((states, mixtures))
+    spreads = np.zeros((states, mixtures, len(rows)))
     for gaussian in range(len(sums)):
         mixture, state = divmod(gaussian, states)
-        own, mean = sums[gaussian], means[state, mixture]
-        counts[state, mixture], share = own[0], 1 / max(own[0], 1e-30)
+        own = sums[gaussian]
+        mean = means[state, mixture]
+        counts[state, mixture] = own[0]
+        share = 1 / max(own[0], 1e-30)
         for i in range(width if moves_means and own[0] >= LEAST_FRAMES else 0):
             mean[i] = own[1 + i] * share
         for pair in range(len(rows)):

@@ -45,7 +45,10 @@ class Symbols(Outputs):
         floor: float,
         device: torch.device,
     ) -> None:
-        self.data, self.parameters, self.size, self.floor = data, parameters, size, floor
+        self.data = data
+        self.parameters = parameters
+        self.size = size
+        self.floor = floor
         symbols = data.frames[:, 0]
         is_outside = (symbols < 0) | (symbols >= size[1]) | (symbols != symbols.round())
         data.refuse(
@@ -54,10 +57,8 @@ class Symbols(Outputs):
             "discrete.codewords to how many there are",
         )
         occurs = np.bincount(symbols.astype(np.int64)) > 0
-        self.used, self.codes = (
-            np.flatnonzero(occurs),
-            (occurs.cumsum() - 1)[symbols.astype(np.int64)],
-        )
+        self.used = np.flatnonzero(occurs)
+        self.codes = (occurs.cumsum() - 1)[symbols.astype(np.int64)]
         self.rows = torch.as_tensor(data.padded(self.codes), device=device)
         self.is_learned = False
         if "emissionprob_" in parameters:
@@ -69,17 +70,20 @@ class Symbols(Outputs):
 
     def start(self, states: np.ndarray, are_known: bool) -> None:
         if "emissionprob_" not in self.parameters:
-            cells, count = states * len(self.used) + self.codes, self.size[0] * len(self.used)
+            cells = states * len(self.used) + self.codes
+            count = self.size[0] * len(self.used)
             counts = np.bincount(cells, minlength=count).reshape(self.size[0], -1)
             smoothing = self.floor if are_known else START_SMOOTHING
             smoothed = counts + smoothing * counts.mean(0)
-            self.table, self.is_learned = normalized(smoothed, smoothed), True
+            self.table = normalized(smoothed, smoothed)
+            self.is_learned = True
 
     def update(self, occupancy: Tensor, learned: Collection[str]) -> None:
         if "emissionprob_" in learned:
             counts = occupancy.new_zeros(self.table.shape[::-1])
             counts.scatter_add_(0, self.rows[:, None].expand_as(occupancy), occupancy)
-            self.table, self.is_learned = normalized(counts.numpy(force=True).T, self.table), True
+            self.table = normalized(counts.numpy(force=True).T, self.table)
+            self.is_learned = True
 
     def finish(self) -> None:
         """The floor keeps an unseen symbol's score finite, but a zero that was given stays."""
@@ -103,9 +107,12 @@ class Borrowed(Outputs):
         self, data: Sequences, parameters: Parameters, model: Model, seed: int = 0
     ) -> None:
         self.seed = seed
-        self.data, self.parameters, self.emission = data, parameters, model.emission
+        self.data = data
+        self.parameters = parameters
+        self.emission = model.emission
         centred = data.frames - origin_of(model)
-        frames, prepared = torch.as_tensor(data.padded(centred), device=model.device), []
+        frames = torch.as_tensor(data.padded(centred), device=model.device)
+        prepared = []
         for table, sizes in data.tables(frames.double()):
             lengths = torch.as_tensor(sizes, device=model.device)
             prepared.append(self.emission.prepare(model.front_end.finish(table, lengths), lengths))

@@ -27,7 +27,8 @@ class Sequences:
     """
 
     def __init__(self, X: Any, lengths: Any = None) -> None:
-        self._is_list, self._is_stacked = _is_list(X), getattr(X, "ndim", 0) == 3
+        self._is_list = _is_list(X)
+        self._is_stacked = getattr(X, "ndim", 0) == 3
         parts = [_numbers(part) for part in (X if self._is_list else [X])]
         parts = [one for part in parts for one in (part if part.ndim == 3 else [part])]
         parts = [part[:, None] if part.ndim == 1 else part for part in parts]
@@ -87,7 +88,10 @@ class Sequences:
             self.batches = [Batch(slice(0, len(self.frames)), self.lengths)]
             return
         by_length = self.lengths.argsort(kind="stable")
-        self.batches, sources, real, at = [], [], [], 0
+        self.batches = []
+        sources = []
+        real = []
+        at = 0
         for first, stop in itertools.pairwise(_cuts(self.lengths[by_length])):
             numbers = by_length[first:stop]
             lengths = self.lengths[numbers]
@@ -96,7 +100,8 @@ class Sequences:
             real.append(steps < lengths[:, None])
             self.batches.append(Batch(slice(at, at + real[-1].size), lengths))
             at += real[-1].size
-        self._sources, self._is_frame = np.concatenate(sources, None), np.concatenate(real, None)
+        self._sources = np.concatenate(sources, None)
+        self._is_frame = np.concatenate(real, None)
         self._order = np.empty(len(self.frames), np.int64)
         self._order[self._sources[self._is_frame]] = np.arange(len(self.frames))
 

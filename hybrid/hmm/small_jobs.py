@@ -77,7 +77,8 @@ def iterate(
     totals = np.zeros(iterations)
     done = _iterate(moves, data.lengths, emitting, which, float(tol), totals)
     if done:
-        given["transmat_"], given["startprob_"] = moves[:-1], moves[-1]
+        given["transmat_"] = moves[:-1]
+        given["startprob_"] = moves[-1]
         _take(outputs, emitting, which)
     return totals[:done].tolist()
 
@@ -87,7 +88,9 @@ def _emitting(data: Sequences, outputs: Outputs) -> Emitting | None:
         return _NOTHING._replace(symbols=outputs.codes, table=outputs.table.copy())
     if not (isinstance(outputs, Gaussians) and outputs.frames.is_cpu):
         return None
-    shape, width, (rows, columns) = outputs.shape, outputs.width, outputs.pairs
+    shape = outputs.shape
+    width = outputs.width
+    rows, columns = outputs.pairs
     if shape.mixtures > 1 or width > MOST_FEATURES:
         return None
     frames = data.frames - outputs.centre
@@ -106,7 +109,8 @@ def _emitting(data: Sequences, outputs: Outputs) -> Emitting | None:
 
 def _take(outputs: Outputs, emitting: Emitting, learned: Learned) -> None:
     if isinstance(outputs, Symbols) and learned.emissionprob_:
-        outputs.table, outputs.is_learned = emitting.table, True
+        outputs.table = emitting.table
+        outputs.is_learned = True
     if isinstance(outputs, Gaussians) and learned.means_:
         outputs.parameters["means_"] = emitting.means[:, 0] + outputs.centre
     if isinstance(outputs, Gaussians) and learned.covars_:
@@ -119,13 +123,15 @@ def _invert(matrix: np.ndarray) -> float:
     """In place. Gives the log determinant, or NaN unless the matrix is positive definite."""
     log_determinant = 0.0
     for k in range(len(matrix)):
-        pivot, matrix[k, k] = matrix[k, k], 1.0
+        pivot = matrix[k, k]
+        matrix[k, k] = 1.0
         log_determinant += math.log(pivot) if pivot > 0 else math.nan
         for j in range(len(matrix)):
             matrix[k, j] /= pivot
         for i in range(len(matrix)):
             if i != k:
-                factor, matrix[i, k] = matrix[i, k], 0.0
+                factor = matrix[i, k]
+                matrix[i, k] = 0.0
                 for j in range(len(matrix)):
                     matrix[i, j] -= factor * matrix[k, j]
     return log_determinant
@@ -133,14 +139,16 @@ def _invert(matrix: np.ndarray) -> float:
 
 @helper
 def _score(emitting: Emitting, scores: np.ndarray) -> None:
-    states, pairs = scores.shape[1], len(emitting.rows)
+    states = scores.shape[1]
+    pairs = len(emitting.rows)
     if len(emitting.symbols):
         logs = np.log(emitting.table)
         for t in range(len(scores)):
             for state in range(states):
                 scores[t, state] = logs[state, np.uint64(emitting.symbols[t])]
         return
-    precisions, log_determinants = np.zeros((states, 1, pairs)), np.zeros((states, 1))
+    precisions = np.zeros((states, 1, pairs))
+    log_determinants = np.zeros((states, 1))
     for state in range(states):
         inverse = emitting.covariances[state].copy()
         log_determinants[state, 0] = _invert(inverse)
@@ -173,10 +181,14 @@ def _update_symbols(emitting: Emitting, occupancy: np.ndarray) -> None:
 @helper
 def _update_gaussians(emitting: Emitting, occupancy: np.ndarray, learned: Learned) -> bool:
     """False, with nothing changed, where a state has too few frames or the floor would act."""
-    rows, columns, means = emitting.rows, emitting.columns, emitting.means.copy()
-    sums, kind = np.dot(occupancy.T, emitting.terms), emitting.covariance_type
+    rows = emitting.rows
+    columns = emitting.columns
+    means = emitting.means.copy()
+    sums = np.dot(occupancy.T, emitting.terms)
+    kind = emitting.covariance_type
     counts, spreads = _from_sums(sums, means, rows, columns, learned.means_)
-    states, width = len(means), len(emitting.floor)
+    states = len(means)
+    width = len(emitting.floor)
     new = np.zeros((states, width, width))
     for state in range(states):
         for pair in range(len(rows)):
@@ -204,10 +216,14 @@ def _update_gaussians(emitting: Emitting, occupancy: np.ndarray, learned: Learne
 def _graph_of(moves: np.ndarray) -> View:
     states = moves.shape[1]
     sources, targets = np.empty(states**2, np.int64), np.empty(states**2, np.int64)
-    weights, logs, arcs = np.empty(states**2), np.log(moves), 0
+    weights = np.empty(states**2)
+    logs = np.log(moves)
+    arcs = 0
     for source in range(states):
         for target in range(states):
-            sources[arcs], targets[arcs], weights[arcs] = source, target, logs[source, target]
+            sources[arcs] = source
+            targets[arcs] = target
+            weights[arcs] = logs[source, target]
             arcs += moves[source, target] > 0
     ends = logs[states], np.zeros(states)
     return View(sources[:arcs], targets[:arcs], weights[:arcs], *ends, np.arange(states))
@@ -223,9 +239,12 @@ def _iterate(
     totals: np.ndarray,
 ) -> int:
     """Update `moves` [S + 1, S] and `emitting`, and fill the first so many of `totals`."""
-    states, longest = moves.shape[1], lengths.max()
-    width, scores = whole_vectors(states), np.empty((lengths.sum(), states))
-    cells, occupancy = (longest + 3) * width, np.empty(scores.shape)
+    states = moves.shape[1]
+    longest = lengths.max()
+    width = whole_vectors(states)
+    scores = np.empty((lengths.sum(), states))
+    cells = (longest + 3) * width
+    occupancy = np.empty(scores.shape)
     work = Workspace(
         aligned(cells, 0.0), aligned(cells, 0.0), aligned(width, 0.0), aligned(longest, 0.0)
     )
@@ -233,11 +252,15 @@ def _iterate(
         if iteration > 1 and totals[iteration - 1] - totals[iteration - 2] < tol:
             return iteration
         _score(emitting, scores)
-        graph, counts, first = _graph_of(moves), np.zeros(moves.shape), 0
-        linear, ends = linear_of(graph), np.zeros((2, states))
+        graph = _graph_of(moves)
+        counts = np.zeros(moves.shape)
+        first = 0
+        linear = linear_of(graph)
+        ends = np.zeros((2, states))
         occupancy.fill(0.0)
         for frames in lengths:
-            own, arcs = slice(first, first + frames), np.zeros(len(graph.sources))
+            own = slice(first, first + frames)
+            arcs = np.zeros(len(graph.sources))
             totals[iteration] += scaled_search(
                 scores[own], frames, graph, linear, work, occupancy[own], arcs, ends
             )

@@ -1,13 +1,15 @@
 """A first state for each frame, from which EM's first parameters follow."""
 
-import warnings
-
 import numpy as np
+import torch
 
+from hybrid.emissions import clustering
 from hybrid.hmm.parameters import Shape, normalized
 from hybrid.hmm.sequences import Sequences
 
-SAMPLE_FRAMES, RESTARTS, KMEANS_ITERATIONS = 4096, 2, 8
+SAMPLE_FRAMES = 4096
+RESTARTS = 2
+KMEANS_ITERATIONS = 8
 COMMON_SYMBOLS = 64
 NEIGHBOUR_WEIGHT = 0.6
 ROUNDING = 1e-15  # of a value: a feature that varies less is constant
@@ -26,27 +28,22 @@ def spreads(frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def nearest(points: np.ndarray, centres: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     middle = centres.mean(0)
-    slopes = (centres - middle) / variance
-    return ((points - middle) @ slopes.T - 0.5 * (slopes * (centres - middle)).sum(1)).argmax(1)
+    scaled = (torch.from_numpy((one - middle) / np.sqrt(variance)) for one in (points, centres))
+    return clustering.nearest(*scaled).numpy()
 
 
 def clusters(frames: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """[N] by k-means, in units that do not depend on the caller's. The tightest of a few wins."""
-    from scipy.cluster.vq import kmeans2
-
     if count == 1:
         return np.zeros(len(frames), np.int64)
     variance, noise = spreads(frames)
     sample = frames[rng.choice(len(frames), min(len(frames), SAMPLE_FRAMES), replace=False)]
-    middle, tries = sample.mean(0), []
+    middle = sample.mean(0)
+    tries = []
     for scale in [noise, variance] * RESTARTS:
         points = (sample - middle) / np.sqrt(scale)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of empty clusters, whose states start from all frames
-            centres, labels = kmeans2(
-                points, _seeds(points, count, rng), KMEANS_ITERATIONS, minit="matrix"
-            )
-        within = np.square(points - centres[labels]).mean(0) * scale
+        centres = _kmeans(points, count, rng)
+        within = np.square(points - centres[nearest(points, centres, 1.0)]).mean(0) * scale
         tries.append(
             (np.log(within + 1e-4 * noise).sum(), centres * np.sqrt(scale) + middle, scale)
         )
@@ -65,11 +62,7 @@ def symbol_clusters(codes: np.ndarray, count: int, rng: np.random.Generator) -> 
     )
     points = own + NEIGHBOUR_WEIGHT * (before + after)
     sample = points[inverse[rng.integers(len(codes), size=min(len(codes), SAMPLE_FRAMES))]]
-    centres = _seeds(sample, count, rng)
-    for _ in range(KMEANS_ITERATIONS):
-        members = np.eye(count)[nearest(sample, centres, 1.0)]
-        centres = (members.T @ sample + centres) / (members.sum(0)[:, None] + 1)
-    return nearest(points, centres, 1.0)[inverse]
+    return nearest(points, _kmeans(sample, count, rng), 1.0)[inverse]
 
 
 def even_segments(data: Sequences, count: int) -> np.ndarray:
@@ -93,12 +86,6 @@ def counted_moves(data: Sequences, states: np.ndarray, shape: Shape) -> np.ndarr
     return normalized(counts.reshape(-1, shape.states), even_moves(shape))
 
 
-def _seeds(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """k-means++"""
-    distances, seeds = np.ones(len(points)), list[np.ndarray]()
-    for draw in rng.random(count):
-        bounds = (distances + 1e-20).cumsum()
-        seeds.append(points[bounds.searchsorted(draw * bounds[-1])])
-        to_seed = np.square(points - seeds[-1]).sum(1)
-        distances = np.minimum(distances, to_seed) if len(seeds) > 1 else to_seed
-    return np.array(seeds)
+def _kmeans(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    draws = torch.Generator().manual_seed(int(rng.integers(2**62)))
+    return clustering.kmeans(torch.from_numpy(points), count, KMEANS_ITERATIONS, draws).numpy()

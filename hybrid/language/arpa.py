@@ -111,13 +111,15 @@ def _pieces(path: Path, encoding: str | None) -> Iterator[bytes]:
 
 def _parts(path: Path, encoding: str | None) -> Iterator[tuple[bytes, int, bytes]]:
     """The text in parts, each with the heading that it stands under and its first line's number."""
-    heading, line = b"", 1
+    heading = b""
+    line = 1
     for piece in _pieces(path, encoding):
         at = 0
         for match in _HEADING.finditer(piece) if b"\\" in piece else ():
             yield heading, line, piece[at : match.start()]
             line += piece.count(b"\n", at, match.end())
-            heading, at = match[2] or match[1].lower(), match.end()
+            heading = match[2] or match[1].lower()
+            at = match.end()
         yield heading, line, piece[at:]
         line += piece.count(b"\n", at)
 
@@ -125,7 +127,8 @@ def _parts(path: Path, encoding: str | None) -> Iterator[tuple[bytes, int, bytes
 def _read_sections(path: Path, encoding: str | None, ids: dict[bytes, int]) -> list[_Entries]:
     promised: dict[int, int] = {}
     found: dict[int, list[_Entries]] = collections.defaultdict(list)
-    heading, mistake = b"", None
+    heading = b""
+    mistake = None
     for heading, line, text in _parts(path, encoding):
         if heading == b"end\\":
             break
@@ -186,7 +189,8 @@ def _entries(text: bytes, order: int, ids: dict[bytes, int]) -> _Entries:
     fields = np.array(text.split(), object)
     words = fields[firsts[:, None] + np.arange(1, order + 1)].ravel()
     rows = np.fromiter(map(ids.__getitem__, words), np.int32, len(words)).reshape(-1, order)
-    backoffs, has_backoff = np.zeros(len(firsts), np.float32), sizes == order + 2
+    backoffs = np.zeros(len(firsts), np.float32)
+    has_backoff = sizes == order + 2
     backoffs[has_backoff] = _natural_logs(fields[firsts[has_backoff] + order + 1])
     return _Entries(rows, _natural_logs(fields[firsts]), backoffs)
 
@@ -205,7 +209,8 @@ def _bad_line(path: Path, text: bytes, line: int, order: int) -> HybridError:
         half = len(lines) // 2
         try:
             _entries(b"\n".join(lines[:half]), order, collections.defaultdict(int))
-            lines, line = lines[half:], line + half
+            lines = lines[half:]
+            line = line + half
         except ValueError:
             lines = lines[:half]
     return HybridError(

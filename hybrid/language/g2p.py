@@ -130,7 +130,8 @@ def _runs(spoken: list[Pronunciation], widest: int) -> tuple[list[Pronunciation]
     names = sorted({phone for phones in spoken for phone in phones})
     ids = {phone: number for number, phone in enumerate(names, 1)}
     flat = np.array([ids.get(phone, 0) for phones in spoken for phone in (*phones[::-1], "")])
-    runs, sounds = np.zeros((len(flat), widest + 1), np.int64), list[Pronunciation]([()])
+    runs = np.zeros((len(flat), widest + 1), np.int64)
+    sounds = list[Pronunciation]([()])
     for length in range(1, widest + 1):
         last = np.roll(flat, 1 - length)
         possible = (last > 0) & ((runs[:, length - 1] > 0) | (length == 1))
@@ -150,10 +151,13 @@ def _align(
     phone_bounds: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """An E step: expected counts like chances [letters, runs], and each letter's best run or -1."""
-    counts, chosen = np.zeros(chances.shape), np.full(len(letters), -1)
+    counts = np.zeros(chances.shape)
+    chosen = np.full(len(letters), -1)
     for word in range(len(letter_bounds) - 1):
-        first, length = letter_bounds[word], letter_bounds[word + 1] - letter_bounds[word]
-        at, phones = phone_bounds[word], phone_bounds[word + 1] - phone_bounds[word] - 1
+        first = letter_bounds[word]
+        length = letter_bounds[word + 1] - letter_bounds[word]
+        at = phone_bounds[word]
+        phones = phone_bounds[word + 1] - phone_bounds[word] - 1
         alpha, beta, best = np.zeros((3, length + 1, phones + 1))
         best_width = np.zeros((length + 1, phones + 1), np.int64)
         alpha[0, 0] = beta[length, phones] = best[length, phones] = 1.0
@@ -163,12 +167,14 @@ def _align(
                     chance = chances[letters[first + i], runs[at + j, width]]
                     beta[i, j] += chance * beta[i + 1, j + width]
                     if chance * best[i + 1, j + width] > best[i, j]:
-                        best[i, j], best_width[i, j] = chance * best[i + 1, j + width], width
+                        best[i, j] = chance * best[i + 1, j + width]
+                        best_width[i, j] = width
         done = 0
         for i in range(length if best[0, 0] > 0 else 0):
             for j in range(phones + 1):
                 for width in range(min(runs.shape[1], phones - j + 1)):
-                    letter, run = letters[first + i], runs[at + j, width]
+                    letter = letters[first + i]
+                    run = runs[at + j, width]
                     arriving = alpha[i, j] * chances[letter, run]
                     alpha[i + 1, j + width] += arriving
                     counts[letter, run] += arriving * beta[i + 1, j + width] / beta[0, 0]
@@ -182,24 +188,33 @@ def _best_graphones(
     penalties: np.ndarray, trie: Trie, start: int, spans: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
     """A beam search for each word: the graphone of each letter, which lies in its span [n, 2]."""
-    chosen, shape = np.zeros(len(spans), np.int64), (LONGEST_WORD + 2, BEAM_WIDTH)
-    scores, states = np.zeros(shape), np.zeros(shape, np.int64)
+    chosen = np.zeros(len(spans), np.int64)
+    shape = (LONGEST_WORD + 2, BEAM_WIDTH)
+    scores = np.zeros(shape)
+    states = np.zeros(shape, np.int64)
     parents, graphones = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
-    logs, following = np.zeros(len(penalties)), np.zeros(len(penalties), np.int64)
+    logs = np.zeros(len(penalties))
+    following = np.zeros(len(penalties), np.int64)
     for word in range(len(bounds) - 1):
-        length, alive = bounds[word + 1] - bounds[word], 1
+        length = bounds[word + 1] - bounds[word]
+        alive = 1
         states[0, 0] = start
         for step in range(length + 1):
-            low, high, found, row = END, END + 1, 0, step + 1
+            low = END
+            high = END + 1
+            found = 0
+            row = step + 1
             if step < length:
                 low, high = spans[bounds[word] + step, 0], spans[bounds[word] + step, 1]
             for rank in range(alive):
                 for graphone in range(low, high):
-                    logs[graphone], following[graphone] = np.inf, ROOT
+                    logs[graphone] = np.inf
+                    following[graphone] = ROOT
                 # One walk down the backoff chain scores all the letter's graphones.
                 state, paid = states[step, rank], scores[step, rank]
                 while state >= 0:
-                    node, stop = trie.first_child[state], trie.first_child[state + 1]
+                    node = trie.first_child[state]
+                    stop = trie.first_child[state + 1]
                     above = stop
                     while node < above:
                         middle = (node + above) // 2
@@ -218,7 +233,8 @@ def _best_graphones(
                     paid += trie.backoffs[state]
                     state = trie.shorter[state] if state != ROOT else -1
                 for graphone in range(low, high):
-                    score, place = logs[graphone] + penalties[graphone], found
+                    score = logs[graphone] + penalties[graphone]
+                    place = found
                     if score == -np.inf or (found == BEAM_WIDTH and score <= scores[row, -1]):
                         continue
                     # It replaces the one in the same state, or takes a free or the worst place.
@@ -239,5 +255,6 @@ def _best_graphones(
             alive = found
         rank = parents[length + 1, 0]
         for row in range(length if alive else 0, 0, -1):
-            chosen[bounds[word] + row - 1], rank = graphones[row, rank], parents[row, rank]
+            chosen[bounds[word] + row - 1] = graphones[row, rank]
+            rank = parents[row, rank]
     return chosen

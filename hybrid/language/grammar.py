@@ -51,13 +51,15 @@ def trimmed(grammar: Grammar) -> Grammar:
     for edge in grammar.edges:
         onward[edge.source].append(edge.target)
         back[edge.target].append(edge.source)
-    reached, ending = _reachable(0, onward), _reachable(grammar.final, back)
+    reached = _reachable(0, onward)
+    ending = _reachable(grammar.final, back)
     edges = [edge for edge in grammar.edges if edge.source in reached and edge.target in ending]
     return Grammar(edges, grammar.final)
 
 
 def _reachable(first: int, neighbours: dict[int, list[int]]) -> set[int]:
-    found, waiting = {first}, [first]
+    found = {first}
+    waiting = [first]
     while waiting:
         new = set(neighbours[waiting.pop()]) - found
         found |= new
@@ -75,9 +77,11 @@ def from_ngrams(model: Ngrams, words: Sequence[str]) -> Grammar:
     A small model is spelt out, and exact. A large one keeps its backoffs as free moves, so that a
     path takes the better of an n-gram and its backoff.
     """
-    wanted, spelt_out = np.array([END, *map(model.index.get, words)]), is_spelt_out(model, words)
+    wanted = np.array([END, *map(model.index.get, words)])
+    spelt_out = is_spelt_out(model, words)
     nodes: dict[object, int] = {model.start: 0, (END, ROOT): 1}
-    waiting, edges = [model.start], []
+    waiting = [model.start]
+    edges = []
 
     def node_of(state: int) -> int:
         if state not in nodes:
@@ -85,7 +89,8 @@ def from_ngrams(model: Ngrams, words: Sequence[str]) -> Grammar:
         return nodes.setdefault(state, len(nodes))
 
     while waiting:
-        state, next_words = waiting.pop(), wanted
+        state = waiting.pop()
+        next_words = wanted
         if not spelt_out and state != ROOT:
             listed = model.words[model.first_child[state] : model.first_child[state + 1]]
             next_words = listed[np.isin(listed, wanted)]

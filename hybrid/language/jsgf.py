@@ -62,7 +62,8 @@ def _python_encoding(name: str) -> str | None:
 def parse_jsgf(text: str, name: str) -> Grammar:
     """The sentences of all public rules."""
     parser = _Parser(text, name)
-    builder, sizes = _Builder(parser), dict[str, int]()
+    builder = _Builder(parser)
+    sizes = dict[str, int]()
     for rule in parser.public:
         parser.check_size(rule, _least_parts(parser, _Node("rule", rule), sizes, 0))
     for rule in parser.public:
@@ -82,7 +83,9 @@ def parse_jsgf(text: str, name: str) -> Grammar:
 
 class _Parser:
     def __init__(self, text: str, name: str) -> None:
-        self.name, self.tokens, line = name, [], 1
+        self.name = name
+        self.tokens = []
+        line = 1
         for match in _TOKEN.finditer(text):
             if match.lastgroup != "skip":
                 kind = match[0] if match.lastgroup == "sign" else str(match.lastgroup)
@@ -128,7 +131,9 @@ class _Parser:
         self._expect(";")
 
     def _choice(self, depth: int) -> _Node:
-        first, parts, weights = self.tokens[-1], [], []
+        first = self.tokens[-1]
+        parts = []
+        weights = []
         self.check_depth(first, depth)
         while True:
             weights.append(self._weight() if self.tokens[-1].kind == "weight" else 1.0)
@@ -194,7 +199,9 @@ class _Builder:
     """Thompson's construction. No piece adds an edge into its source or out of its target."""
 
     def __init__(self, parser: _Parser) -> None:
-        self.parser, self.nodes, self.visits = parser, 2, 0
+        self.parser = parser
+        self.nodes = 2
+        self.visits = 0
         self.edges: list[Edge] = []
 
     def _node(self) -> int:

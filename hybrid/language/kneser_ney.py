@@ -77,7 +77,8 @@ def _count(tokens: np.ndarray, size: int, order: int) -> list[Counted]:
         words = tokens[places]
         nodes = words.astype(np.int64)
         for found in parts:
-            places, nodes = places[words != END] + 1, nodes[words != END]
+            places = places[words != END] + 1
+            nodes = nodes[words != END]
             words = tokens[places]
             keys, nodes, counts = np.unique(
                 nodes * size + words, return_inverse=True, return_counts=True
@@ -94,7 +95,8 @@ def _count(tokens: np.ndarray, size: int, order: int) -> list[Counted]:
 def _suffixes(levels: list[Counted], parents: np.ndarray, words: np.ndarray) -> np.ndarray:
     if len(levels) == 1:
         return words
-    below, size = levels[-1], len(levels[0].words)
+    below = levels[-1]
+    size = len(levels[0].words)
     keys = below.parents.astype(np.int64)
     keys *= size
     keys += below.words
@@ -159,7 +161,8 @@ def _most_useful(
     levels: list[Counted], everything: list[np.ndarray], discounts: list[np.ndarray], most: int
 ) -> list[np.ndarray]:
     """Keep the n-grams without which the text would lose the most likelihood."""
-    worths, lower = [], np.zeros(0)
+    worths = []
+    lower = np.zeros(0)
     for number, weights in enumerate(_smooth(levels, everything, discounts)):
         level = levels[number]
         worth = np.zeros(len(level.words), np.float32)

@@ -148,7 +148,8 @@ def _cmudict_guesser() -> Guesser | None:
 
 def _parse(lines: Iterable[tuple[int, str]], name: str, encoding: str | None) -> Lexicon:
     own: list[tuple[str, list[str]]] = []
-    near, problems = own.copy(), []
+    near = own.copy()
+    problems = []
     for number, line in lines:
         if line.startswith((";;", "#", "//")):
             continue

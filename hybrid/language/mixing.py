@@ -61,10 +61,12 @@ def _united(vocabulary: list[str], parts: list[Ngrams], renamed: list[np.ndarray
 
 def with_unigrams(model: Ngrams, words: list[str]) -> Ngrams:
     """The model with new words, each as likely as a rare word. The others keep their scores."""
-    stop, added = 1 + len(model.vocabulary), len(words)
+    stop = 1 + len(model.vocabulary)
+    added = len(words)
     unigrams = model.log_probabilities[1:stop]
     rare = max(np.median(unigrams[unigrams > -np.inf]), NEW_WORD)
-    backoffs, first_child = model.backoffs, model.first_child + np.int32(added)
+    backoffs = model.backoffs
+    first_child = model.first_child + np.int32(added)
     if model.order > 1:
         backoffs = np.insert(backoffs, stop, np.zeros(added))
         first_child = np.insert(first_child, stop, np.full(added, first_child[stop]))
@@ -91,7 +93,8 @@ def merge_words(model: Ngrams, names: list[str]) -> Ngrams:
     tables = _tables(model, renamed)
     merged, nodes = model_with_rows(vocabulary, tables)
     # For each merged n-gram, the old state of its likeliest spelling.
-    states, joint = np.zeros(len(merged.words), np.int32), np.zeros(len(model.words))
+    states = np.zeros(len(merged.words), np.int32)
+    joint = np.zeros(len(model.words))
     namesakes = _namesakes(renamed)
     for order, level in enumerate(model.levels, 1):
         old = np.arange(level.start, level.stop)
@@ -113,7 +116,8 @@ def merge_words(model: Ngrams, names: list[str]) -> Ngrams:
 
 def _namesakes(renamed: np.ndarray) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """A function from new ids [n] to all their old ids, each with the place of its new one."""
-    by_name, sizes = np.argsort(renamed, kind="stable"), np.bincount(renamed)
+    by_name = np.argsort(renamed, kind="stable")
+    sizes = np.bincount(renamed)
     firsts = sizes.cumsum() - sizes
 
     def expand(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

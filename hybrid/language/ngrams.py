@@ -120,7 +120,8 @@ class Ngrams:
 
     def log_probabilities_of(self, rows: np.ndarray) -> np.ndarray:
         """[n] of the last word of each row [n, k], given the words before it."""
-        states, logs = np.full(len(rows), ROOT), np.zeros(len(rows))
+        states = np.full(len(rows), ROOT)
+        logs = np.zeros(len(rows))
         for words in rows.T:
             logs, states = self.advance(states, words)
         return logs
@@ -145,7 +146,8 @@ class Ngrams:
 
 
 def _walk(trie: Trie, states: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    logs, following = np.zeros(len(words)), np.full(len(words), ROOT, np.int64)
+    logs = np.zeros(len(words))
+    following = np.full(len(words), ROOT, np.int64)
     _walk_kernel(logs, following, trie, states.astype(np.int64), words.astype(np.int64))
     return logs, following
 
@@ -169,7 +171,8 @@ def _walk_kernel(
     logs: np.ndarray, following: np.ndarray, trie: Trie, states: np.ndarray, words: np.ndarray
 ) -> None:
     for row in range(len(words)):
-        state, is_scored = states[row], False
+        state = states[row]
+        is_scored = False
         while True:
             node = _child(trie, state, words[row])
             if not is_scored:

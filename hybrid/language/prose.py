@@ -57,7 +57,8 @@ class Reader:
 
     def text(self, most_words: int | None = None) -> Text:
         """All that was added, with the words outside the commonest as <unk>. Call it once."""
-        tokens, words = np.frombuffer(self._tokens, np.int32), list(self._ids)
+        tokens = np.frombuffer(self._tokens, np.int32)
+        words = list(self._ids)
         self._known.clear()
         counts = word_counts(tokens, len(words))
         ranked = sorted(range(len(MARKERS), len(words)), key=lambda id: (-counts[id], words[id]))
@@ -80,7 +81,8 @@ class _Pieces(dict[str, bytes]):
     """From a piece of text to the ids of its words, as bytes, which join faster than lists."""
 
     def __init__(self, ids: dict[str, int], english: bool) -> None:
-        self.ids, self.english = ids, english
+        self.ids = ids
+        self.english = english
 
     def __missing__(self, piece: str) -> bytes:
         ids = [self.ids[word] for word in _spoken(piece, self.english)]

@@ -155,7 +155,8 @@ def _pair(digits: str) -> Readings:
 
 
 def _whole(digits: str) -> Readings:
-    grouped, digits = "," in digits, digits.replace(",", "")
+    grouped = "," in digits
+    digits = digits.replace(",", "")
     if len(digits) > LONGEST_NUMBER:
         return _digits(digits)
     amount = _cardinal(int(digits))
@@ -163,7 +164,8 @@ def _whole(digits: str) -> Readings:
         return _digits(digits) + amount
     in_pairs = []
     if len(digits) in (3, 4) and int(digits) % 1000:
-        head, tail = _cardinal(int(digits[:-2])), int(digits[-2:])
+        head = _cardinal(int(digits[:-2]))
+        tail = int(digits[-2:])
         in_pairs = _joined(head, _pair(digits[-2:]))
         in_pairs += _joined(head, ["hundred", "hundred and"], _cardinal(tail)) if tail else []
     is_year = not grouped and (1100 <= int(digits) < 2000 or 2010 <= int(digits) < 2100)
@@ -204,7 +206,8 @@ def _date(first: str, second: str, third: str | None) -> Readings:
     named = []
     for month, day in map(int, fields), map(int, reversed(fields)):
         if 1 <= month <= 12 and 1 <= day <= 31:
-            name, days = [_MONTHS[month - 1]], _ordinal(day)[:1]
+            name = [_MONTHS[month - 1]]
+            days = _ordinal(day)[:1]
             named += _joined(name, [*days, f"the {days[0]}", _cardinal(day)[0]], years)
             named += _joined(["the", ""], days, ["of"], name, years)
     slashes = " slash ".join(_whole(field)[0] for field in (first, second, third) if field)

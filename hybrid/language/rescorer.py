@@ -5,6 +5,7 @@ It has no softmax. Training keeps the sum of its chances near one, so a word cos
 
 import itertools
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,11 +16,21 @@ from hybrid.language.ngrams import START
 EMBEDDING_SPREAD = 0.1
 
 
+class Memory(NamedTuple):
+    """What the LSTM holds of some words, each [1, width]; and the last word, as yet unread."""
+
+    hidden: Tensor
+    cell: Tensor
+    word: int
+
+
 class Branches:
     """Sentences that share their beginnings. Node 0 is the start, and each other node a word."""
 
     def __init__(self) -> None:
-        self.parents, self.words, self.depths = [0], [START], [0]
+        self.parents = [0]
+        self.words = [START]
+        self.depths = [0]
         self._nodes: dict[tuple[int, int], int] = {}
 
     def add(self, node: int, words: Iterable[int]) -> list[int]:
@@ -46,7 +57,8 @@ class Rescorer(nn.Module):
 
     def __init__(self, vocabulary: list[str], width: int) -> None:
         super().__init__()
-        self.vocabulary, self.width = vocabulary, width
+        self.vocabulary = vocabulary
+        self.width = width
         size = width // 4
         self.embedding = nn.Parameter(EMBEDDING_SPREAD * torch.randn(len(vocabulary), size))
         self.bias = nn.Parameter(torch.zeros(len(vocabulary)))
@@ -59,18 +71,32 @@ class Rescorer(nn.Module):
         return self.projection(self.lstm(self.norm(embedded))[0])
 
     @torch.no_grad()
-    def log_probabilities(self, branches: Branches, ids: np.ndarray) -> np.ndarray:
+    def remembering(self, words: Iterable[int], earlier: Memory | None = None) -> Memory:
+        blank = self.bias.new_zeros(1, self.width)
+        memory = earlier or Memory(blank, blank, START)
+        for word in words:
+            memory = Memory(*self._step(memory.hidden, memory.cell, [memory.word]), word)
+        return memory
+
+    def _step(self, hidden: Tensor, cell: Tensor, words: Any) -> tuple[Tensor, Tensor]:
+        """For one step, the cell is far faster than the whole layer."""
+        inputs = self.norm(self.embedding[words])
+        return torch.lstm_cell(inputs, [hidden, cell], *self.lstm.parameters())
+
+    @torch.no_grad()
+    def log_probabilities(
+        self, branches: Branches, ids: np.ndarray, earlier: Memory | None = None
+    ) -> np.ndarray:
         """[nodes] of each word after those before it. `ids` maps the words to this vocabulary."""
-        parents, words = torch.tensor(branches.parents), torch.from_numpy(ids[branches.words])
+        parents = torch.tensor(branches.parents)
+        words = torch.from_numpy(ids[branches.words])
         logs = self.bias.new_zeros(len(words))
         rows = torch.zeros_like(parents)  # of the state before each node
-        hidden = cell = self.bias.new_zeros(1, self.width)
+        hidden, cell, words[0] = self.remembering((), earlier)
         for level in map(torch.from_numpy, branches.levels()):
             histories, row_of_history = parents[level].unique(return_inverse=True)
-            state = [hidden[rows[histories]], cell[rows[histories]]]
-            inputs = self.norm(self.embedding[words[histories]])
-            # For one step, the cell is far faster than the whole layer.
-            hidden, cell = torch.lstm_cell(inputs, state, *self.lstm.parameters())
+            own = rows[histories]
+            hidden, cell = self._step(hidden[own], cell[own], words[histories])
             expected = self.projection(hidden)[row_of_history]
             logs[level] = (expected * self.embedding[words[level]]).sum(1) + self.bias[words[level]]
             rows[level] = row_of_history

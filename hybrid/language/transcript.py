@@ -58,7 +58,8 @@ def tokens_of(text: str, is_word: IsWord) -> list[Token]:
         is_sure = found[0][0] not in "(*" or bool(is_note) or not inner.strip()
         if is_sure or len(inner.split()) <= LONGEST_ASIDE:
             spans.append((found.span(), is_sure, True))
-    tokens, at = [], 0
+    tokens = []
+    at = 0
     for number, ((start, stop), is_sure, may_sound) in enumerate(sorted(spans), 1):
         if start < at:
             continue

@@ -82,7 +82,8 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
         if "encoder" in saved:
             held = loading.Embedded(saved["encoder"], contents.section("encoder"))
             loading.EMBEDDED[settings.encoder.digest] = held
-        front_end, units = new_front_end(settings, saved["raw_size"]), Units(**saved["units"])
+        front_end = new_front_end(settings, saved["raw_size"])
+        units = Units(**saved["units"])
         with torch.random.fork_rng(devices=[]):
             emission = new_emission(settings, front_end.size, units, code)
         front_end.load_state_dict(contents.section("front_end"))
@@ -126,13 +127,15 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
 def describe(name: str | Path) -> dict[str, Any]:
     """Facts about a model, without running any code of its author's."""
     contents = _read(name)
-    saved, settings = contents.description, _settings(contents)
+    saved = contents.description
+    settings = _settings(contents)
     if needs_own_code(settings) or settings.encoder.unfreeze:
         learned = contents.section("emission.network") or contents.section("emission")
         parameters = sum(weights.numel() for weights in dequantised(learned).values())
     else:
         parameters = model_from(contents, name, NO_CODE).emission.parameter_count()
-    (lexicon, vocabulary), grammar = _words(contents), _grammar(contents)
+    lexicon, vocabulary = _words(contents)
+    grammar = _grammar(contents)
     described = grammar if isinstance(grammar, str) else "from a file"
     if isinstance(grammar, Ngrams):
         described = f"a {grammar.order}-gram model with {len(grammar.words) - 1:,} n-grams"

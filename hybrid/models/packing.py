@@ -58,7 +58,8 @@ class _Entries(collections.UserDict[str, Any]):
 
 
 def unpack_lexicon(tensors: Tensors) -> Lexicon:
-    saved, rules = unpack_json(tensors["entries"]), Contents({}, tensors).section("guesser")
+    saved = unpack_json(tensors["entries"])
+    rules = Contents({}, tensors).section("guesser")
     entries = _Entries()
     entries.data = dict(zip(saved["words"], saved["spoken"], strict=True))
     marked = zip(saved["words"], saved["guessed"], strict=True)
@@ -92,7 +93,8 @@ def pack_ngrams(model: Ngrams, compact: bool) -> Tensors:
     if not compact:
         return tensors | {name: torch.from_numpy(getattr(model, name)) for name in names}
     # Within a history the words ascend, so the steps between them are small numbers.
-    steps, firsts = np.diff(model.words, prepend=0), _first_children(model.first_child)
+    steps = np.diff(model.words, prepend=0)
+    firsts = _first_children(model.first_child)
     steps[firsts] = model.words[firsts]
     steps[0] = 0
     return tensors | {
@@ -122,7 +124,8 @@ def unpack_ngrams(tensors: Tensors, shipped_checksum: str | None = None) -> Ngra
 def _expanded(vocabulary: list[str], tensors: Tensors) -> Ngrams:
     children = _unpack_bytes(tensors["children"], np.int32)
     first_child = np.append(1, children).cumsum(dtype=np.int32)
-    steps, firsts = _unpack_bytes(tensors["word_steps"], np.int32), _first_children(first_child)
+    steps = _unpack_bytes(tensors["word_steps"], np.int32)
+    firsts = _first_children(first_child)
     steps[firsts[1:]] -= np.add.reduceat(steps, firsts)[:-1]  # each history starts again from 0
     words = steps.cumsum(dtype=np.int32)
     words[0] = -1

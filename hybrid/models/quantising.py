@@ -8,12 +8,14 @@ from hybrid.models.packing import Tensors
 LEAST_TO_QUANTISE = 4096  # numbers in one tensor
 LEVELS = 256
 LEAST_GAUSSIANS = 8 * LEVELS  # with fewer, the table of levels takes most of what it saves
-_SCALES, _LEVELS = "/scales", "/levels"
+_SCALES = "/scales"
+_LEVELS = "/levels"
 
 
 def quantised(tensors: Tensors) -> Tensors:
     """A network's matrices and many diagonal Gaussians as bytes; other large tensors as halves."""
-    packed, has_many_gaussians = {}, _has_many_diagonal_gaussians(tensors)
+    packed = {}
+    has_many_gaussians = _has_many_diagonal_gaussians(tensors)
     for name, values in tensors.items():
         if not values.is_floating_point() or values.numel() < LEAST_TO_QUANTISE:
             packed[name] = values

@@ -216,7 +216,8 @@ class Recognizer:
     @torch.no_grad()
     def labels(self, audio: Any, text: str, sample_rate: int | None = None) -> Tensor:
         """[T'] the column of each row of scores, on the best path through the transcript."""
-        graph, scores = self.graph(text), self.scores(audio, sample_rate)
+        graph = self.graph(text)
+        scores = self.scores(audio, sample_rate)
         states = viterbi(scores[None], graph).states[0]
         if states[0] < 0:
             label = as_utterance(audio, sample_rate).label
@@ -260,7 +261,8 @@ class Recognizer:
 
     def _knowing(self, text: str) -> Model:
         """The model, with guesses for the text's unknown words."""
-        model, words = self._model, words_of(text)
+        model = self._model
+        words = words_of(text)
         if model.compiler.problems(words):
             model = model.changed(
                 lexicon=with_guesses(model.lexicon, words, model.units.index, model.settings)

@@ -141,7 +141,8 @@ def _trained_hertz(model: Model) -> float:
 def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Recording:
     """Check that the model can take the signal, and bring it to the model's rate."""
     settings, start = front_end.settings, utterance.start
-    hop, values = signal.period or settings.hop_ms / 1000, torch.from_numpy(signal.values)
+    hop = signal.period or settings.hop_ms / 1000
+    values = torch.from_numpy(signal.values)
     if (settings.kind == "given") != (signal.rate == 0):
         has, wants = ("audio", "features") if signal.rate else ("features", "audio")
         raise HybridError(
@@ -162,7 +163,8 @@ def convert(front_end: FrontEnd, utterance: Utterance, signal: Signal) -> Record
             f"{utterance.label} is too short: {1000 * seconds:.0f} ms, less than one "
             f"{settings.window_ms:g} ms frame; use a longer recording"
         )
-    samples, cut = front_end.resample(values.to(front_end.centre.device), signal.rate), 0.0
+    samples = front_end.resample(values.to(front_end.centre.device), signal.rate)
+    cut = 0.0
     if settings.endpoints:
         samples, cut = front_end.trim(samples)
     hop = front_end.hop / front_end.rate

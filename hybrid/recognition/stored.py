@@ -54,7 +54,8 @@ class StoredFeatures:
         step, margin = BLOCK_FRAMES // stride, NORMALISING_FRAMES // stride
         table = torch.empty(stop - start, model.emission.count, device=model.device)
         for first in range(start, stop, step):
-            last, low = min(first + step, stop), max(first - margin, 0)
+            last = min(first + step, stop)
+            low = max(first - margin, 0)
             raw = self._raw(model.front_end, low * stride, (last + margin) * stride)
             counted = None if ignored is None else _counted(ignored - low * stride, len(raw))
             block, _ = scores_within(model, raw, slice(first - low, last - low), counted, gain_db)

@@ -27,7 +27,9 @@ from hybrid.recognition.windowed import Windowed
 from hybrid.tensors import batches_by_length
 
 # The rows and the cells of scores in a batch; a card's also keep all cores searching.
-BATCH_ROWS, BATCH_CELLS, CARD_FACTOR = 4096, 2**23, 8
+BATCH_ROWS = 4096
+BATCH_CELLS = 2**23
+CARD_FACTOR = 8
 GROUP_SECONDS = 300  # of short recordings, which are sorted into batches
 Outcome = Recognition | HybridError
 

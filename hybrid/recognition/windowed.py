@@ -70,7 +70,8 @@ class Windowed:
 
     def _open_cells(self, inputs: Tensor, rows: np.ndarray) -> Tensor:
         """Score each slice of relative time for the states whose windows reach into it."""
-        (batch, count), (opens, closes) = inputs.shape[:2], self.timed.windows.T
+        batch, count = inputs.shape[:2]
+        opens, closes = self.timed.windows.T
         moments = ((np.arange(count) + 0.5) / rows[:, None]).ravel()
         order = np.argsort(moments, kind="stable")[: rows.sum()]
         inputs, columns = inputs.flatten(0, 1), self._column_of_state.to(inputs.device)
@@ -78,7 +79,8 @@ class Windowed:
         for part in np.array_split(order, len(order) // SLICE_FRAMES + 1):
             needed = np.flatnonzero((closes >= moments[part[0]]) & (opens <= moments[part[-1]]))
             if len(needed):
-                states, places = slice(needed[0], needed[-1] + 1), torch.from_numpy(part)
+                states = slice(needed[0], needed[-1] + 1)
+                places = torch.from_numpy(part)
                 places = places.to(inputs.device)
                 chosen = inputs.index_select(0, places)[None]
                 found = self._emission.score(chosen, columns[None, states])[0]

@@ -44,12 +44,11 @@ def _insert(
             place = rank
     if total > totals[state, place]:
         while place > 0 and totals[state, place - 1] < total:
-            totals[state, place], histories[state, place] = (
-                totals[state, place - 1],
-                histories[state, place - 1],
-            )
+            totals[state, place] = totals[state, place - 1]
+            histories[state, place] = histories[state, place - 1]
             place -= 1
-        totals[state, place], histories[state, place] = total, history
+        totals[state, place] = total
+        histories[state, place] = history
 
 
 @helper
@@ -65,14 +64,17 @@ def _search(
     scores: np.ndarray, packed: Packed, arc_labels: np.ndarray, start_labels: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, list]:
     sources, targets, weights, start, final, ids = view_of(packed, np.int64(0))
-    states, none = len(ids), np.int64(_NONE)
-    tree, known = [(none, none)], {(none, none): 0}
+    states = len(ids)
+    none = np.int64(_NONE)
+    tree = [(none, none)]
+    known = {(none, none): 0}
     # The frame before, the present frame, and one list for the complete paths.
     totals = np.full((2 * states + 1, count), -np.inf)
     histories = np.full((2 * states + 1, count), none)
     now = 0
     for t in range(len(scores)):
-        before, now = now, states - now
+        before = now
+        now = states - now
         totals[now : now + states] = -np.inf
         for state in range(states if t == 0 else 0):
             totals[now + state, 0] = start[state]
@@ -82,7 +84,8 @@ def _search(
             for arc in range(len(sources)):
                 source, target = (now if joins else before) + sources[arc], now + targets[arc]
                 for rank in range(count if (ids[targets[arc]] < 0) == joins else 0):
-                    total, history = totals[source, rank] + weights[arc], histories[source, rank]
+                    total = totals[source, rank] + weights[arc]
+                    history = histories[source, rank]
                     if total <= totals[target, count - 1]:
                         break
                     if arc_labels[arc] != none:

@@ -40,7 +40,8 @@ class TimedGraph:
                 raise HybridError(
                     "the recording is too long for the timing settings; cut it, or turn them off"
                 )
-            problem, chains = pose(scores, self.graph, lengths), self._side_by_side
+            problem = pose(scores, self.graph, lengths)
+            chains = self._side_by_side
             if chains and scores.shape[2] == chains.weights.shape[1]:
                 return best_paths(band_kernel, problem, chains, problem.lengths.argsort())
             return best_paths(timed_kernel, problem, self._tables)
@@ -88,8 +89,10 @@ class TimedGraph:
             durations.reshape(vectors, LANES, durations.shape[1]).swapaxes(1, 2)
         )
         possible = (durations > -np.inf).any(2) * np.arange(1, 1 + durations.shape[1])
-        tails, windows = np.zeros(vectors * LANES), np.repeat([[1.0], [0.0]], vectors * LANES, 1)
-        tails[:states], windows[:, :states] = self.log_tails, self.windows.T
+        tails = np.zeros(vectors * LANES)
+        windows = np.repeat([[1.0], [0.0]], vectors * LANES, 1)
+        tails[:states] = self.log_tails
+        windows[:, :states] = self.windows.T
         opens, closes = windows.reshape(2, vectors, LANES)
         return Tables(
             durations,
@@ -105,7 +108,8 @@ class TimedGraph:
 
         State s becomes a countdown: it is entered at the number of frames that will follow.
         """
-        graph, (states, size) = self.graph, self.log_durations.shape
+        graph = self.graph
+        states, size = self.log_durations.shape
         numbers = torch.arange(graph.num_states)
         ids = column_for_each_state(graph.emission_ids)
         if size == 0:
@@ -120,7 +124,8 @@ class TimedGraph:
         owners, counts = kept.nonzero(as_tuple=True)
         index = kept.flatten().cumsum(0).view_as(kept) - 1
         arcs, remaining = (entry[graph.targets] > -torch.inf).nonzero(as_tuple=True)
-        down, looping = (counts > 0).nonzero()[:, 0], (counts == size).nonzero()[:, 0]
+        down = (counts > 0).nonzero()[:, 0]
+        looping = (counts == size).nonzero()[:, 0]
         weights = [
             graph.log_weights[arcs] + entry[graph.targets[arcs], remaining],
             torch.zeros(len(down)),

@@ -26,12 +26,15 @@ class _Trellis:
 
     def __init__(self, problem: Problem, reduce: Reduce) -> None:
         padded = pad(problem, problem.most_states)
-        self.scores, self.lengths, self.reduce = problem.scores, padded.lengths, reduce
+        self.scores = problem.scores
+        self.lengths = padded.lengths
+        self.reduce = reduce
         self.sources, self.targets, weights, self.start, self.final, ids = (
             part[padded.graph_of] for part in padded[2:]
         )
         self.frames = int(problem.lengths.max(initial=0))
-        self.junction, self.columns = ids < 0, ids.clamp(min=0)
+        self.junction = ids < 0
+        self.columns = ids.clamp(min=0)
         self.has_junctions = bool((problem.packed.emission_ids < 0).any())
         joins = self.junction.gather(1, self.targets)
         self.step_weights = weights.masked_fill(joins, -torch.inf)

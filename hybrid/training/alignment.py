@@ -34,8 +34,10 @@ class Alignment(NamedTuple):
     def of_path(cls, compiled: Compiled, path: np.ndarray, stride: int, frames: int) -> Self:
         """From a path [T'] through a transcript's graph, with `stride` frames for each row."""
         unit_starts, starts = compiled.unit_starts(path), run_starts(path)
-        states, chains = path[starts], compiled.chain[path[starts]]
-        place, bounds = compiled.unit_place[states], np.concatenate([stride * starts, [frames]])
+        states = path[starts]
+        chains = compiled.chain[path[starts]]
+        place = compiled.unit_place[states]
+        bounds = np.concatenate([stride * starts, [frames]])
         places = FIRST * (place == 0) + LAST * (place == compiled.last_place[states])
         fields = (
             compiled.unit_state[states],
@@ -48,7 +50,8 @@ class Alignment(NamedTuple):
 
     def sequence(self, units: Units) -> Phones:
         firsts = run_starts(self.phones)
-        own, places = units.unit_of_state[self.states[firsts]], self.places[firsts]
+        own = units.unit_of_state[self.states[firsts]]
+        places = self.places[firsts]
         seen = np.concatenate([[OUTSIDE], np.where(places == PAUSE, OUTSIDE, own), [OUTSIDE]])
         contexts = np.column_stack([seen[:-2], seen[2:], places.clip(0)])
         bounds = np.append(0, self.frames.cumsum())[np.append(firsts, len(self.frames))]
@@ -70,7 +73,8 @@ class Alignment(NamedTuple):
 
     def word_spans(self) -> np.ndarray:
         """[words, 2] each word's first frame, and the one after its last."""
-        stops, spoken = self.frames.cumsum(), np.flatnonzero(self.places != PAUSE)
+        stops = self.frames.cumsum()
+        spoken = np.flatnonzero(self.places != PAUSE)
         firsts = run_starts(self.words[spoken])
         lasts = np.append(firsts[1:], len(spoken)) - 1
         return np.column_stack([(stops - self.frames)[spoken[firsts]], stops[spoken[lasts]]])
@@ -95,9 +99,11 @@ class Alignment(NamedTuple):
 
     def recut(self, old: Units, new: Units, stride: int) -> Self:
         """The same units at the same times, in the states of the onset topology."""
-        sequence, firsts = self.sequence(old), run_starts(self.phones)
+        sequence = self.sequence(old)
+        firsts = run_starts(self.phones)
         own = np.array([new.index[name] for name in old.names])[sequence.units]
-        lengths, sizes = np.diff(sequence.bounds)[:, None], np.array(new.sizes)[own, None]
+        lengths = np.diff(sequence.bounds)[:, None]
+        sizes = np.array(new.sizes)[own, None]
         steps = np.arange(max(new.sizes))
         frames = np.where(steps == sizes - 1, lengths, stride)
         frames = np.minimum(frames, lengths - steps * stride) * (steps < sizes)
@@ -113,7 +119,8 @@ class Alignment(NamedTuple):
 
     def move_counts(self, units: Units) -> np.ndarray:
         """How often each of the units' moves is taken."""
-        places, same = units.place_of_state[self.states], np.diff(self.phones) == 0
+        places = units.place_of_state[self.states]
+        same = np.diff(self.phones) == 0
         loops = units.move_between[self.states, places]
         inner = units.move_between[self.states[:-1][same], places[1:][same]]
         entries = units.entry_moves[self.states[np.append(True, ~same)]]

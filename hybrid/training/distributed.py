@@ -106,7 +106,8 @@ def average_gradients(parameters: list[torch.nn.Parameter]) -> None:
 
 def owners_of(tensors: Sequence[Tensor]) -> list[int]:
     """A process for each tensor, so that all get about as many numbers."""
-    loads, owners = [0] * size(), [0] * len(tensors)
+    loads = [0] * size()
+    owners = [0] * len(tensors)
     for place in sorted(range(len(tensors)), key=lambda place: -tensors[place].numel()):
         owners[place] = loads.index(min(loads))
         loads[owners[place]] += tensors[place].numel()

@@ -95,7 +95,8 @@ def finetuning_run(
         )
     )
     _hold_out(data, settings)
-    run, original = Run(settings, data, model), copy.deepcopy(model.emission)
+    run = Run(settings, data, model)
+    original = copy.deepcopy(model.emission)
     plan = _backprop_plan(run, original, extras) if isinstance(original, Neural) else None
     transcripts = _ngrams_to_mix(model, utterances) if extras.grammar is None else None
     return run, plan_adaptation(original, fresh, plan, settings, trust_in(hours), transcripts)
@@ -201,7 +202,8 @@ def _with_words(
 ) -> tuple[Model, torch.Tensor]:
     """The model with the data's words in its vocabulary, and which columns [E] start afresh."""
     settings, old = model.settings, model.units
-    whole, spoken = settings.units.kind == "words", inventory.word_counts(utterances)
+    whole = settings.units.kind == "words"
+    spoken = inventory.word_counts(utterances)
     source = configure.with_guesses(model.lexicon, spoken, old.index, settings)
     heard = inventory.corpus_lexicon("words" if whole else "phones", utterances, source)
     replaced, removed = (
@@ -237,7 +239,8 @@ def _with_words(
     model.vocabulary = [word for word in vocabulary if model.compiler.pronunciations(word)]
     if fresh.any():
         sources = torch.where(fresh, -1, torch.arange(len(fresh)))
-        model.emission, model.aligner = model.widened_emission(sources), None
+        model.emission = model.widened_emission(sources)
+        model.aligner = None
         model.tables |= {
             name: torch.cat([table, table[-1:].expand(len(fresh) - len(table), *table.shape[1:])])
             for name, table in model.tables.items()

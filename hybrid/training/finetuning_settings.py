@@ -11,7 +11,8 @@ from hybrid.training import presets
 
 # Less speech has too few of each phone's contexts, and a network would forget the others.
 ENOUGH_HOURS = 0.25
-LEAST_UPDATES, GENTLE_RATE = 15, 5e-4
+LEAST_UPDATES = 15
+GENTLE_RATE = 5e-4
 MOST_HOLD, MOST_BLEND = 0.6, 0.6
 SMALL_BATCH, LARGE_BATCH = 2400, 4800  # frames, for less than an hour and for more
 # One voice is to be fitted closely, and many teach a network enough by themselves.

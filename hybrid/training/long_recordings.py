@@ -32,7 +32,8 @@ WHOLE_FRAMES, END_FRAMES = 15_000, 6000  # up to the first, a recording is searc
 LEARNED_FRAMES = 200_000  # are enough for a rough model
 # Scaled-down scores keep many paths alive until the states have begun to differ.
 ANNEALING = np.geomspace(0.02, 1, 24).tolist()
-ROUNDS, ITERATIONS = 3, 5
+ROUNDS = 3
+ITERATIONS = 5
 QUIET_SHARE = 0.1
 LEAST_CONFIDENCE = 0.05
 
@@ -79,14 +80,13 @@ def _pieces(data: Dataset, cuts: dict[int, list[Cut]]) -> Dataset:
 
 def _ends(item: Item) -> list[Cut]:
     """Near an end, the share of the words says well enough which of them are there."""
-    (first, last), words = item.speech, item.words
+    first, last = item.speech
+    words = item.words
     if item.frames <= WHOLE_FRAMES or last - first <= 2 * END_FRAMES:
         return [Cut(0, item.frames, item.speech, words)]
-    count, early, late = (
-        max(len(words) * END_FRAMES // (last - first), 1),
-        first + END_FRAMES,
-        last - END_FRAMES,
-    )
+    count = max(len(words) * END_FRAMES // (last - first), 1)
+    early = first + END_FRAMES
+    late = last - END_FRAMES
     return [
         Cut(0, early, (first, early), words[:count]),
         Cut(late, item.frames, (late, last), words[-count:]),
@@ -109,7 +109,8 @@ def _cuts(model: Model, data: Dataset) -> dict[int, list[Cut]]:
 
 
 def _aligned(model: Model, data: Dataset, number: int) -> list[Cut]:
-    item, stride = data.items[number], model.emission.stride
+    item = data.items[number]
+    stride = model.emission.stride
 
     def score(start: int, stop: int, ignored: np.ndarray | None) -> Tensor:
         first = max(start - NORMALISING_FRAMES // stride, 0)
@@ -118,10 +119,12 @@ def _aligned(model: Model, data: Dataset, number: int) -> list[Cut]:
         return scores_within(model, raw[0], slice(start - first, stop - first))[0]
 
     script = script_of(model, [" ".join(item.words)], item.utterance.label)
-    entries, rows = range(len(script.entries)), range(model.emission.rows(item.frames))
+    entries = range(len(script.entries))
+    rows = range(model.emission.rows(item.frames))
     found = search.find(model, script, entries, rows, score, lambda *_: np.zeros((0, 2), int))
     is_other = found.other_sound.repeat(stride)
-    runs, cuts = _runs(found.said, is_other), []
+    runs = _runs(found.said, is_other)
+    cuts = []
     for before, run, after in zip([[], *runs], runs, [*runs[1:], []], strict=False):
         spans = np.array([word.bounds[[0, -1]] for word in run]).clip(0, item.frames)
         earliest, latest = (

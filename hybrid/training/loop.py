@@ -82,13 +82,15 @@ def execute(run: Run, steps: list[Step], files: Files) -> Model:
 
 def work_through(job: Job, tasks: list[Task], files: Files) -> None:
     """Each task has its own seed and ends in a complete state, so a resumed run repeats exactly."""
-    progress, leads = files.progress, distributed.rank() == 0
+    progress = files.progress
+    leads = distributed.rank() == 0
     identity = job.identity() if progress else {}
     first = 0
     if files.resume and progress and (saved := resuming.read(progress)):
         job.restore(saved, progress, identity)
         first = saved.description["resume"]["steps_done"]
-    reporter, next_save = _Reporter(tasks, files), -math.inf
+    reporter = _Reporter(tasks, files)
+    next_save = -math.inf
     for place in range(first, len(tasks)):
         devices = [job.device] if job.device.type == "cuda" else []
         try:
@@ -125,19 +127,22 @@ class _Reporter:
     """The log, the metrics file and TensorBoard."""
 
     def __init__(self, tasks: list[Task], files: Files) -> None:
-        self.stages, self.files = [task.stage for task in tasks], files
+        self.stages = [task.stage for task in tasks]
+        self.files = files
         self.board = _tensorboard(files)
         self.last_step = self.last_said = time.monotonic()
         self.seconds: dict[str, list[float]] = collections.defaultdict(list)
 
     def step_done(self, place: int, history: list[dict[str, Any]] | None) -> None:
-        now, stage = time.monotonic(), self.stages[place]
+        now = time.monotonic()
+        stage = self.stages[place]
         self.seconds[stage].append(now - self.last_step)
         self.last_step = now
         if history:
             self._report(history)
         if now - self.last_said >= PROGRESS_SECONDS:
-            self.last_said, to_come = now, self.stages[place + 1 :]
+            self.last_said = now
+            to_come = self.stages[place + 1 :]
             pace = sum(self.seconds[stage]) / len(self.seconds[stage])
             later = ", ".join(name for name in dict.fromkeys(to_come) if name != stage)
             log.info(

@@ -89,7 +89,8 @@ def new_run(
     """A network with a `parent` keeps that one's front end and lower layers."""
     stays_on(device)  # a card that cannot search says so now
     changes = _with_encoder(changes)
-    settings, code = Settings().updated(changes), extras.code
+    settings = Settings().updated(changes)
+    code = extras.code
     utterances = inventory.as_said(utterances, extras.lexicon)
     kind = emission_class(settings, code)
     has_templates = kind.learning is Learning.TEMPLATES
@@ -152,12 +153,11 @@ def new_run(
         training = settings.training
         updates = updates_in_round(settings, frames, trial.stride)
         sounds = sounds_for(front_ends[1], settings, extras.noise)
-        rate, frozen = training.learning_rate, tuple[str, ...]()
+        rate = training.learning_rate
+        frozen = tuple[str, ...]()
         if parent:
-            rate, frozen = (
-                NEW_UNITS_RATE * settings.finetune.learning_rate,
-                settings.finetune.freeze,
-            )
+            rate = NEW_UNITS_RATE * settings.finetune.learning_rate
+            frozen = settings.finetune.freeze
             updates = math.ceil(NEW_UNITS_UPDATES * settings.finetune.updates / training.rounds)
         plan = BackpropPlan(
             training.rounds, updates, rate, sounds, extras.optimizer, extras.loss, frozen

@@ -131,7 +131,8 @@ def _em(
     pruned: bool = False,
 ) -> list[Step]:
     """Iterations of EM, with the steps of growth spread evenly among them."""
-    every, acts = settings.training.realign_every, list[Callable[[Run], Figures]]()
+    every = settings.training.realign_every
+    acts = list[Callable[[Run], Figures]]()
     for part in range(growths + 1):
         acts += [baum_welch.grow] * (part > 0)
         for number in range(
@@ -146,8 +147,10 @@ def _em(
 
 
 def _small_em(setup: TrainingSetup, kind: type[Emission]) -> list[Step]:
-    first, steps = setup.first, []
-    iterations, growths = first.training.iterations, kind.growth_steps(first)
+    first = setup.first
+    steps = []
+    iterations = first.training.iterations
+    growths = kind.growth_steps(first)
     if maps := _feature_maps(first):
         steps += _em("first states", first, iterations // 2, 0)
         steps += _stage("first states", realignment.align, *maps)
@@ -159,8 +162,10 @@ def _small_em(setup: TrainingSetup, kind: type[Emission]) -> list[Step]:
 
 
 def _large_em(setup: TrainingSetup, kind: type[Emission]) -> list[Step]:
-    first, growths = setup.first, kind.growth_steps(setup.first)
-    rough, align = min(growths, ROUGH_GROWTH), partial(realignment.align, pruned=True)
+    first = setup.first
+    growths = kind.growth_steps(setup.first)
+    rough = min(growths, ROUGH_GROWTH)
+    align = partial(realignment.align, pruned=True)
     iterations = min(first.training.iterations, FIRST_ITERATIONS)
     tie = [tying.tie] * (first.units.context != "none")
     steps = _em("monophones", first, iterations, rough, setup.starters)
@@ -189,7 +194,9 @@ def _hand_over(run: Run, setup: TrainingSetup) -> None:
     """From the model that aligned to the one that is wanted."""
     if setup.keeps_aligner:
         aligner.keep_aligner(run)
-    old, settings, units = run.model, setup.settings, run.model.units
+    old = run.model
+    settings = setup.settings
+    units = run.model.units
     if settings.features.kind == "encoder" and settings.features.projected and not setup.plan:
         run.model = old.changed(front_end=setup.front_end)  # too wide to give Gaussians first
         projection.project(run, settings)

@@ -28,7 +28,8 @@ WINDOW = 48  # words
 WINDOWS_IN_UPDATE = 128
 SLICE_UPDATES = 100  # between two chances to save
 LEAST_UPDATES, MOST_EPOCHS = 1500, 4  # a small text is read again, but must not be learned by heart
-PEAK_RATE, WEIGHT_DECAY = 6e-3, 0.02
+PEAK_RATE = 6e-3
+WEIGHT_DECAY = 0.02
 SAMPLED_WORDS = 1300
 FLATTENING = 0.75  # the power of its frequency with which a word is sampled
 NORMALISER_COST = 0.2  # on the squared log of the chances' sum
@@ -67,7 +68,8 @@ class RescorerRun:
                 f"cannot resume {path}: the text, an option or the number of processes is "
                 "different; undo the change, or start afresh without --resume"
             )
-        self.rescorer, self.history = saved.to(self.device), contents.description["history"]
+        self.rescorer = saved.to(self.device)
+        self.history = contents.description["history"]
         self.optimizer = contents.section("optimizer")
 
     def save(self, path: Path) -> None:
@@ -103,7 +105,8 @@ def _window_starts(tokens: np.ndarray, words: int, epochs: float | None, seed: i
     least = min(LEAST_UPDATES * WINDOWS_IN_UPDATE, MOST_EPOCHS * each_epoch)
     wanted = max(each_epoch, least) if epochs is None else math.ceil(epochs * each_epoch)
     wanted += -wanted % WINDOWS_IN_UPDATE
-    draw, orders = np.random.default_rng(seed), []
+    draw = np.random.default_rng(seed)
+    orders = []
     for _ in range(math.ceil(wanted / each_epoch)):
         places = draw.integers(spare + 1) + WINDOW * draw.permutation(each_epoch)
         nearest = sentences[sentences.searchsorted(places, "right") - 1]
@@ -113,7 +116,8 @@ def _window_starts(tokens: np.ndarray, words: int, epochs: float | None, seed: i
 
 def _train(run: RescorerRun, updates: range, total: int) -> Figures:
     torch.manual_seed(int(torch.randint(2**31, ())) + distributed.rank())
-    parameters, surprise = list(run.rescorer.parameters()), torch.zeros((), device=run.device)
+    parameters = list(run.rescorer.parameters())
+    surprise = torch.zeros((), device=run.device)
     optimizer = Optimizer(
         parameters, run.optimizer, WEIGHT_DECAY, rotate=True, sparse=[run.rescorer.embedding]
     )
@@ -143,13 +147,15 @@ def sampled_scores(rescorer: Rescorer, windows: Tensor, chances: Tensor) -> tupl
     The sum takes the true word exactly. Each other word is sampled with its chance [vocabulary],
     and counts one over that many times. Both arguments are on the host.
     """
-    true, device = windows.flatten(), rescorer.bias.device
+    true = windows.flatten()
+    device = rescorer.bias.device
     before = functional.pad(windows, (1, -1), value=START).flatten()
     samples = (torch.rand_like(chances) < chances).nonzero()[:, 0]
     # The true word takes its own column if it was sampled, and else a spare one.
     column_of = torch.full([len(chances)], len(samples))
     column_of[samples] = torch.arange(len(samples))
-    columns, sizes = send(column_of[true], device), [len(true), len(true), len(samples)]
+    columns = send(column_of[true], device)
+    sizes = [len(true), len(true), len(samples)]
     # In one lookup, since each would make its own gradient of the whole table.
     ids = send(torch.cat([before, true, samples]), device)
     inputs, of_true, of_samples = functional.embedding(ids, rescorer.embedding).split(sizes)

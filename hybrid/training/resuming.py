@@ -78,7 +78,9 @@ class ModelJob:
         return Contents(description, tensors | optimizer_tensors(run.optimizer))
 
     def restore(self, contents: Contents, path: Path, identity: dict[str, Any]) -> None:
-        run, code, state = self.run, self.run.model.code, contents.section("resume")
+        run = self.run
+        code = self.run.model.code
+        state = contents.section("resume")
         if differences := _differences(run, contents.description["resume"], identity):
             refuse(
                 f"cannot resume {path}",

@@ -72,7 +72,8 @@ class Run:
         """About `size` frames [N, ...] and their labels [N], the same ones in every process."""
         numbers = self.aligned()
         total = sum(distributed.gathered([self.data.frames_in(numbers)]))
-        stride, own_samples = total // size + 1, []
+        stride = total // size + 1
+        own_samples = []
         for batch in self.batches(numbers, "sampling"):
             inputs = transform(batch.frames, batch.lengths) if transform else batch.frames
             for number, row in zip(batch.numbers, inputs.cpu(), strict=True):

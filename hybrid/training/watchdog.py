@@ -50,8 +50,11 @@ def _is_from_a_collective(error: RuntimeError) -> bool:
 
 class _Watch:
     def __init__(self, store: Store, rank: int, size: int) -> None:
-        self.store, self.rank, self.watched = store, rank, (rank + 1) % size
-        self.finished, self.last_heard = threading.Event(), time.monotonic()
+        self.store = store
+        self.rank = rank
+        self.watched = (rank + 1) % size
+        self.finished = threading.Event()
+        self.last_heard = time.monotonic()
         self.reason = ""
 
     def cause(self) -> str:
@@ -77,5 +80,6 @@ class _Watch:
                 self.store.add(f"beats{self.rank}", 1)
                 heard = self.store.add(f"beats{self.watched}", 0)
                 if heard > beats or self.store.check([f"done{self.watched}"]):
-                    beats, self.last_heard = heard, time.monotonic()
+                    beats = heard
+                    self.last_heard = time.monotonic()
                 self.reason = self.reason or self.cause()

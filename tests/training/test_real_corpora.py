@@ -12,10 +12,10 @@ import hybrid
 from hybrid import Utterance
 from hybrid.data.synthetic import DIGITS
 from hybrid.data.utterance import Mark, Signal
-from hybrid.emissions import gmm, mlp
 from hybrid.language.lexicon import read_lexicons
 from hybrid.training import new_run
 from hybrid.training.loop import Files, execute
+from hybrid.training.presets import choice
 
 
 def test_each_file_is_decoded_once(words, monkeypatch):
@@ -90,8 +90,7 @@ def test_time_marks_are_the_start_or_stay(marks, tmp_path):
     ids=str,
 )
 def test_the_plan_for_a_large_corpus(sentences, changes, stride, monkeypatch, tmp_path, caplog):
-    for module in new_run, gmm, mlp:
-        monkeypatch.setattr(module, "LARGE_HOURS", 0.01)
+    monkeypatch.setattr(choice, "LARGE_HOURS", 0.01)
     hybrid.language_model(sentences.train, tmp_path / "lm.arpa.gz")
     rows = [*hybrid.read_corpus(sentences.train), (write(tmp_path / "bad.wav", "?"), "one two")]
     settings = QUICK | {"decoding.search": "tree", "units.frames_per_tied_state": 40}
@@ -128,8 +127,7 @@ def test_the_plan_for_a_large_corpus(sentences, changes, stride, monkeypatch, tm
 def test_a_large_corpus_mlp_makes_way_for_the_users_choices(
     sentences, changes, stride, criterion, is_gated, monkeypatch
 ):
-    for module in new_run, gmm, mlp:
-        monkeypatch.setattr(module, "LARGE_HOURS", 0.001)
+    monkeypatch.setattr(choice, "LARGE_HOURS", 0.001)
     extras = new_run.Extras(read_lexicons([sentences.lexicon]))
     corpus = hybrid.read_corpus(sentences.train)
     settings = new_run.new_run(corpus, changes, torch.device("cpu"), extras)[0].settings

@@ -20,7 +20,8 @@ def read_ctm_corpus(path: Path, encoding: str | None) -> list[Utterance]:
     finder = Finder(path, channels)
 
     def utterance(key: tuple[str, str]) -> Utterance:
-        (recording, channel), (text, marks) = key, transcripts[key]
+        recording, channel = key
+        text, marks = transcripts[key]
         own = channels[recording]
         numbers = {"0": 0, "1": 1} if "0" in own else _CHANNELS
         is_split = len(own) > 1 or numbers.get(channel.lower()) == 1

@@ -43,10 +43,12 @@ def read_corpus(
 
 def open_corpus(data: Data, encoding: str | None = None, allow_commands: bool = False) -> Corpus:
     if isinstance(data, str | os.PathLike):
-        name, corpus = str(data), _read_path(Path(data), encoding, allow_commands)
+        name = str(data)
+        corpus = _read_path(Path(data), encoding, allow_commands)
     else:
         rows = [_from_row(row, number) for number, row in enumerate(data)]
-        name, corpus = "the data", Corpus("rows", rows)
+        name = "the data"
+        corpus = Corpus("rows", rows)
     if not corpus.utterances:
         raise HybridError(
             f"{name} lists no recordings; give a CSV with a path and a text in each row, or a "
@@ -152,7 +154,8 @@ def _read_folder(folder: Path, encoding: str | None, allow_commands: bool) -> Co
     recordings = recordings_among(files)
     others = sorted(set(files).difference(recordings))
     if any(map(librispeech.is_listing, others)):
-        form, utterances = "LibriSpeech's folders", librispeech.read_librispeech(files, encoding)
+        form = "LibriSpeech's folders"
+        utterances = librispeech.read_librispeech(files, encoding)
     elif paired := folders.transcripts_of(recordings, others):
         form = "recordings with a transcript each"
         utterances = folders.read_transcribed(folder, recordings, paired, encoding)

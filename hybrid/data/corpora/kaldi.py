@@ -43,7 +43,8 @@ def read_kaldi(folder: Path, encoding: str | None, allow_commands: bool) -> list
         )
     listing, sources = ("feats.scp", features) if use_features else ("wav.scp", recordings)
     is_segmented = not use_features and (folder / "segments").exists()
-    segments, shift = segments if is_segmented else {}, folder / "frame_shift"
+    segments = segments if is_segmented else {}
+    shift = folder / "frame_shift"
     period = (
         seconds(read_text(shift).strip(), str(shift)) if use_features and shift.exists() else None
     )
@@ -88,7 +89,8 @@ def _sourced(utterance: Utterance, line: _Line, allow_commands: bool) -> Utteran
     if ranged := _RANGE.fullmatch(entry):
         bounds = ranged.group(2, 3), ranged.group(4, 5)  # both ends count
         rows, columns = (slice(int(a), int(b) + 1) if a else slice(None) for a, b in bounds)
-        entry, utterance = ranged[1].strip(), dataclasses.replace(utterance, part=(rows, columns))
+        entry = ranged[1].strip()
+        utterance = dataclasses.replace(utterance, part=(rows, columns))
     if entry.endswith("|"):
         if not allow_commands:
             raise HybridError(

@@ -76,10 +76,8 @@ def _utterance(
     end = round(start + seconds(str(supervision["duration"]), origin), 6)
     if not 0 <= start < end < 1e12:
         raise HybridError(f"{origin}: a supervision lies outside its recording; mend its times")
-    channel, sources = (
-        supervision.get("channel", cut.get("channel", "0")),
-        cut["recording"]["sources"],
-    )
+    channel = supervision.get("channel", cut.get("channel", "0"))
+    sources = cut["recording"]["sources"]
     wanted = channel if isinstance(channel, list) else [channel]
     source = next((one for one in sources if wanted[0] in one["channels"]), sources[0])
     is_one_of_several = len(wanted) == 1 and len(source["channels"]) > 1

@@ -55,9 +55,11 @@ def read_manifest(
             return "a Lhotse manifest", lhotse.read_lhotse(
                 path, entries, recordings, allow_commands
             )
-        form, rows = "a JSON Lines manifest", [_json_row(*entry) for entry in entries]
+        form = "a JSON Lines manifest"
+        rows = [_json_row(*entry) for entry in entries]
     else:
-        form, rows = "a table of paths and texts", list(_table_rows(text, path))
+        form = "a table of paths and texts"
+        rows = list(_table_rows(text, path))
     return form, each_or_refuse(lambda row: _utterance(row, path), rows, f"{path} has bad rows")
 
 
@@ -69,7 +71,8 @@ def _lhotse_recordings(path: Path, encoding: str | None) -> list[dict[str, Any]]
 
 
 def _utterance(row: _Row, manifest: Path) -> Utterance:
-    cells, origin = row.cells, f"{manifest}, line {row.line}"
+    cells = row.cells
+    origin = f"{manifest}, line {row.line}"
     if row.error or not cells.get("path"):
         raise HybridError(f"{origin}: {row.error or 'no path; fill it in, or remove the row'}")
     # Common Voice keeps its recordings in clips/, and names them without it.
@@ -162,7 +165,8 @@ def _table_rows(text: str, path: Path) -> Iterator[_Row]:
         skipinitialspace=True,
         quoting=csv.QUOTE_NONE if is_bare else csv.QUOTE_MINIMAL,
     )
-    line, listed = skipped + 2, set[str | None]()
+    line = skipped + 2
+    listed = set[str | None]()
     for cells in reader:
         cells = [cell.strip() for cell in cells]
         row = {role: cells[place] for role, place in roles.items() if place < len(cells)}
@@ -188,9 +192,12 @@ def _json_entries(text: str, path: Path) -> Iterator[tuple[int, dict[str, Any]]]
     """Objects one after another, on a line each or not, and perhaps inside one array."""
     decoder = json.JSONDecoder(parse_int=str, parse_float=str)
     gap = re.compile(r"(?:[\s,\[\]]|(?:#|//).*)*")
-    at, counted, line = 0, 0, 1
+    at = 0
+    counted = 0
+    line = 1
     while (at := gap.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-        line, counted = line + text.count("\n", counted, at), at
+        line = line + text.count("\n", counted, at)
+        counted = at
         try:
             entry, at = decoder.raw_decode(text, at)
         except (ValueError, RecursionError):

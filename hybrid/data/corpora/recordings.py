@@ -47,7 +47,8 @@ class Finder:
 
     def __init__(self, listing: Path, names: Iterable[str]) -> None:
         stems = {name_parts(name)[-1] for name in names}
-        self.listing, self.by_stem = listing, collections.defaultdict[str, list[Path]](list)
+        self.listing = listing
+        self.by_stem = collections.defaultdict[str, list[Path]](list)
         for place in places_near(listing):
             self.by_stem.clear()
             for path in recordings_below(place):

@@ -28,10 +28,12 @@ def read_sphinx(path: Path, encoding: str | None) -> list[Utterance]:
     finder = Finder(transcription, [control[1] for control in controls])
 
     def utterance(place: int) -> Utterance:
-        control, (number, text) = controls[place], lines[place]
+        control = controls[place]
+        number, text = lines[place]
         origin = f"{transcription}, line {number}"
         if tagged := re.fullmatch(r"(.*)\(([^()]+?)(?: -?\d+)?\)", text):
-            text, name = tagged[1], name_parts(tagged[2].strip())[-1]
+            text = tagged[1]
+            name = name_parts(tagged[2].strip())[-1]
             if name not in by_name:
                 raise HybridError(f"{origin}: {name} is not in the .fileids; add it there")
             control = control if name in _names(control) else by_name[name]

@@ -16,7 +16,8 @@ def read_ctm(path: Path, encoding: str | None) -> dict[tuple[str, str], Transcri
     for number, line in numbered_lines(path, encoding):
         if line.startswith((";;", "#")):
             continue
-        fields, origin = line.split(), f"{path}, line {number}"
+        fields = line.split()
+        origin = f"{path}, line {number}"
         if len(fields) < 5:
             raise HybridError(
                 f"{origin}: expected a recording, a channel, a start, a duration and a word"

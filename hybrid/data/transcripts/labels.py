@@ -82,7 +82,8 @@ def parse_labels(
             unit,
         )
     phones = _without_contexts(_level(rows, levels, depth - 2))
-    found, below = _timed(_level(rows, levels, depth - 1), unit), _timed(phones, unit).marks
+    found = _timed(_level(rows, levels, depth - 1), unit)
+    below = _timed(phones, unit).marks
     words = with_phones(found.marks, below)
     trimmed = (word._replace(end=word.phones[-1].end) if word.phones else word for word in words)
     return Transcript(found.text, tuple(trimmed))
@@ -109,7 +110,8 @@ def _are_times(lines: list[str], rows: list[_Row], audio: Path | None) -> bool:
     if len(rows) > 1:
         joined = all(one[1] == other[0] for one, other in itertools.pairwise(spans))
         return joined or (spans == sorted(spans) and spans[-1][1] >= LEAST_HTK_COUNT)
-    (start, end), header = spans[0], _header(audio)
+    start, end = spans[0]
+    header = _header(audio)
     fills = header is not None and abs(end / header.rate / header.seconds - 1) < 0.05
     return end >= LEAST_COUNT and (start == 0 or fills)
 
@@ -121,7 +123,8 @@ def _header(audio: Path | None) -> Header | None:
 def _unit(rows: list[_Row], audio: Path | None, in_htk: bool) -> float | None:
     """The seconds in one step of the times: the unit with which they best fill the recording."""
     times = [time for row in rows for time in row[:2] if time is not None]
-    last, header = max(times, default=0.0), _header(audio)
+    last = max(times, default=0.0)
+    header = _header(audio)
     if last < LEAST_HTK_COUNT * 10 and any(time % 1 for time in times):
         return 1.0
     if header is None:

@@ -1,6 +1,7 @@
 """Praat's TextGrids, in the long, short and chronological text forms.
 
 All three are the same numbers and quoted strings, between words that Praat itself ignores.
+praatio, which writes ours, cannot read the third form or a time with an exponent.
 """
 
 import itertools
@@ -101,7 +102,8 @@ def _word_tiers(tiers: list[_Tier], path: Path) -> dict[str, _Tier]:
 
 def _overlaps(tier: _Tier, other: _Tier) -> bool:
     total = sum(mark.end - mark.start for mark in tier.marks)
-    shared, place = 0.0, 0
+    shared = 0.0
+    place = 0
     for mark in tier.marks:
         while place < len(other.marks) and other.marks[place].end <= mark.start:
             place += 1
@@ -128,7 +130,8 @@ class _Parser:
         count = next(self.values, 0.0)  # a grid with no tiers ends here
         if not isinstance(count, float) or not 0 <= count < 1e6:
             raise ValueError("it does not say how many tiers it has")
-        tiers, has_spans = [], []
+        tiers = []
+        has_spans = []
         for _ in range(int(count)):
             has_spans.append(self._text() == "IntervalTier")
             tiers.append(_Tier(self._text(), []))
@@ -143,7 +146,8 @@ class _Parser:
 
     def _entry(self, tier: _Tier, has_span: bool) -> None:
         start = self._number()
-        end, text = self._number() if has_span else start, self._text()
+        end = self._number() if has_span else start
+        text = self._text()
         if not -1e9 < start <= end < 1e9:
             raise ValueError(f"the interval {text!r} ends before it starts")
         if not is_pause(text):

@@ -96,7 +96,9 @@ def script_of(task: Task, texts: Sequence[str], label: str) -> Script:
 
 
 def numbered(entries: Sequence[Entry]) -> Numbered:
-    edges, entry_of_node, tagged = [], list(range(len(entries) + 1)), []
+    edges = []
+    entry_of_node = list(range(len(entries) + 1))
+    tagged = []
     for place, entry in enumerate(entries):
         nodes: dict[Reading, int] = {(): place}  # readings share their beginnings
         for rank, reading in enumerate(entry.readings):

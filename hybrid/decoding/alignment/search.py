@@ -25,11 +25,15 @@ from hybrid.search import viterbi
 from hybrid.tensors import nearby_max
 
 # In units of 1 / the emission's search scale.
-COSTS, TAG_OPENING, BEAM = GapCosts(opening=40.0, skip=12.0, skipped_word=3.0), 4.0, 600.0
+COSTS = GapCosts(opening=40.0, skip=12.0, skipped_word=3.0)
+TAG_OPENING = 4.0
+BEAM = 600.0
 NEVER = 1e9
 WINDOW_FRAMES, UNSETTLED_FRAMES = 18_000, 1500
 # Words tried in a window; and where it has speech that they do not explain, the far wider try.
-USUAL_REACH, WIDE_REACH, WIDE_SKIPPED_WORD = 1000, 12_000, 0.04
+USUAL_REACH = 1000
+WIDE_REACH = 12_000
+WIDE_SKIPPED_WORD = 0.04
 EXACT_CELLS = 10**8
 SURE_RUN, SURE_CONFIDENCE = 3, 0.2
 # No state lasts a second, so a column that fits for that long is fitting steady noise.
@@ -63,8 +67,12 @@ def find(
     task: Task, script: Script, entries: range, rows: range, score: Scorer, others: OtherSound
 ) -> Found:
     stride = task.stride
-    window, row, entry = WINDOW_FRAMES // stride, rows.start, entries.start
-    said, sounds, failures = list[Said](), list[np.ndarray](), 0
+    window = WINDOW_FRAMES // stride
+    row = rows.start
+    entry = entries.start
+    said = list[Said]()
+    sounds = list[np.ndarray]()
+    failures = 0
     ticks = track(range(rows.start, rows.stop, window), "aligning")
     while row < rows.stop:
         next(ticks, None)
@@ -105,7 +113,8 @@ def find(
         stop = span.stop if is_last else _settled_until(found, span, stride)
         said += [word for word in found.said if is_last or word.bounds[-1] <= stop * stride]
         sounds.append(found.other_sound[: stop - row])
-        row, entry = stop, said[-1].entry + 1 if said else entry
+        row = stop
+        entry = said[-1].entry + 1 if said else entry
     list(ticks)
     return Found(said, np.concatenate([np.zeros(0, bool), *sounds]))
 
@@ -185,7 +194,8 @@ def _with_gap_column(task: Task, scores: Tensor) -> tuple[Tensor, np.ndarray]:
     if not task.units.silence_columns:
         return table, np.zeros(len(table), bool)
     quiet = task.units.sizes[0]
-    silence, speech = table[:, :quiet].amax(1), table[:, quiet:count]
+    silence = table[:, :quiet].amax(1)
+    speech = table[:, quiet:count]
     table[:, count].clamp_(min=silence)
     size = max(STEADY_FRAMES // task.stride, 1)
     if task.mistakes_steady_noise and len(table) >= size * STEADY_BLOCKS:
@@ -227,7 +237,8 @@ def _without_islands(
 
 def _sure_ends(found: Found) -> list[int]:
     """The places of the words that end a run of sure words, and an entry."""
-    ends, run = [], 0
+    ends = []
+    run = 0
     for place, word in enumerate(found.said):
         follows = place and word.entry - found.said[place - 1].entry <= 1
         is_sure = np.exp(word.log_confidences.mean()) >= SURE_CONFIDENCE

@@ -19,7 +19,8 @@ class Encoder(nn.Module):
         super().__init__()
         if model_type := getattr(getattr(encoder, "config", None), "model_type", None):
             encoder = family_of(model_type, type(encoder).__name__).of_own(encoder)
-        self.encoder, self.frozen = encoder.eval().requires_grad_(not frozen), frozen
+        self.encoder = encoder.eval().requires_grad_(not frozen)
+        self.frozen = frozen
         with torch.no_grad():
             device = next(encoder.parameters(), torch.zeros(0)).device
             width = self._rows(torch.zeros(1, PROBE_SAMPLES, device=device)).shape[-1]

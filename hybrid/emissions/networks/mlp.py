@@ -15,9 +15,11 @@ class BandFilters(nn.Module):
 
     def __init__(self, frames: int, bands: int, count: int) -> None:
         super().__init__()
-        self.bands, steps = bands, max(math.ceil((bands - FILTER_BANDS) / FILTER_STEP), 0)
+        self.bands = bands
+        steps = max(math.ceil((bands - FILTER_BANDS) / FILTER_STEP), 0)
         self.padding = FILTER_BANDS + steps * FILTER_STEP - bands
-        self.outputs, self.layer = (steps + 1) * count, nn.Linear(frames * FILTER_BANDS, count)
+        self.outputs = (steps + 1) * count
+        self.layer = nn.Linear(frames * FILTER_BANDS, count)
 
     def forward(self, rows: Tensor) -> Tensor:
         windows = functional.pad(rows.unflatten(-1, (-1, self.bands)), (0, self.padding))
@@ -37,8 +39,10 @@ class GatedLayer(nn.Module):
 
     def __init__(self, stream: int, width: int, dropout: nn.Module) -> None:
         super().__init__()
-        self.norm, self.dropout = nn.LayerNorm(stream), dropout
-        self.up, self.down = nn.Linear(stream, 2 * width), nn.Linear(width, stream)
+        self.norm = nn.LayerNorm(stream)
+        self.dropout = dropout
+        self.up = nn.Linear(stream, 2 * width)
+        self.down = nn.Linear(width, stream)
 
     def forward(self, rows: Tensor) -> Tensor:
         return rows + self.change(rows)
@@ -54,7 +58,8 @@ def mlp(settings: Network, inputs: int, outputs: int) -> nn.Module:
     With a stream, `input` comes before the hidden layers and `norm` after them. Any `reduction` and
     `filters` come first of all.
     """
-    network, frames = nn.Sequential(), len(settings.context)
+    network = nn.Sequential()
+    frames = len(settings.context)
     if settings.reduced:
         network.add_module("reduction", Reduction(inputs // frames, settings.reduced, bias=False))
         inputs = frames * settings.reduced

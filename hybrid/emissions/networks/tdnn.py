@@ -56,7 +56,8 @@ class FactorisedLayer(nn.Module):
         super().__init__()
         self.down = nn.Linear(settings.width, 2 * settings.bottleneck, bias=False)
         self.up = nn.Linear(2 * settings.bottleneck, settings.width)
-        self.norm, self.dropout = RowNorm(settings.width), ChannelDropout(settings.dropout)
+        self.norm = RowNorm(settings.width)
+        self.dropout = ChannelDropout(settings.dropout)
 
     def forward(self, rows: Tensor) -> Tensor:
         for_now, for_next = self.down(rows).chunk(2, 2)
@@ -77,7 +78,8 @@ class FilteredGatedLayer(GatedLayer):
     def __init__(self, settings: Tdnn) -> None:
         width = settings.width
         super().__init__(width, settings.bottleneck, ChannelDropout(settings.dropout))
-        taps, padding = (1, 2 * self.reach + 1), (0, self.reach)
+        taps = (1, 2 * self.reach + 1)
+        padding = (0, self.reach)
         self.taps = nn.Conv2d(width, width, taps, padding=padding, groups=width, bias=False)
         with torch.no_grad():
             self.taps.weight[..., self.reach] += 1
@@ -107,14 +109,16 @@ class TimeDelayNetwork(nn.Module):
                 nn.ReLU(inplace=True),
             )
         layer = FilteredGatedLayer if settings.kind == "gated" else FactorisedLayer
-        width, filtered = settings.width, STRIDE * reduced or FILTERS[1] * ((features + 3) // 4)
+        width = settings.width
+        filtered = STRIDE * reduced or FILTERS[1] * ((features + 3) // 4)
         after_input, narrow, last_norm = layer.ends(width)
         self.input = nn.Sequential(nn.Linear(filtered, width), *after_input)
         self.hidden = [layer(settings) for _ in range(settings.layers)]
         for number, hidden in enumerate(self.hidden):
             self.add_module(f"hidden{number}", hidden)
         self.bottleneck = nn.Linear(width, narrow, bias=False) if narrow else nn.Identity()
-        self.norm, self.output = last_norm, nn.Linear(narrow or width, outputs)
+        self.norm = last_norm
+        self.output = nn.Linear(narrow or width, outputs)
         self.reach = settings.layers * layer.reach + 2  # rows on each side that a row depends on
 
     def forward(self, frames: Tensor) -> Tensor:

@@ -61,15 +61,18 @@ def _words(
     """Each word with the number of its mark. A doubtful one that was not said is no word."""
     by_entry = {entry: list(own) for entry, own in itertools.groupby(said, lambda word: word.entry)}
     spoken_doubts = {(entries[place].part, entries[place].doubt) for place in by_entry}
-    clock, is_whole = stored.recording.clock(1), model.settings.units.kind == "words"
-    words, last = list[tuple[int, Word]](), utterance.start
+    clock = stored.recording.clock(1)
+    is_whole = model.settings.units.kind == "words"
+    words = list[tuple[int, Word]]()
+    last = utterance.start
     for place, entry in enumerate(entries):
         mark = marks[entry.part] if marks else None
         if entry.doubt and (entry.part, entry.doubt) not in spoken_doubts:
             continue
         phones: list[Phone] = []
         for part in by_entry.get(place, []):
-            times, sure = clock.times(part.bounds), np.exp(part.log_confidences).tolist()
+            times = clock.times(part.bounds)
+            sure = np.exp(part.log_confidences).tolist()
             names = [model.spelling(part.chain.word or "")] if is_whole else part.chain.units
             phones += map(Phone, names, times, times[1:], sure)
         if mark and not mark.rough and (not words or words[-1][0] != entry.part):
@@ -122,10 +125,12 @@ def _cues(marks: Sequence[Mark], words: list[tuple[int, Word]]) -> tuple[Cue, ..
         if (own := [word for _, word in pairs])
     }
     starts = [spans[part][0] for part in sorted(spans)]
-    cues, shift = list[Cue](), next((spans[part][0] - marks[part].start for part in spans), 0.0)
+    cues = list[Cue]()
+    shift = next((spans[part][0] - marks[part].start for part in spans), 0.0)
     for part, mark in enumerate(marks):
         if part in spans:
-            (start, end), shift = spans[part], spans[part][0] - mark.start
+            start, end = spans[part]
+            shift = spans[part][0] - mark.start
             del starts[0]
         else:
             earliest, latest = cues[-1].end if cues else 0.0, starts[0] if starts else np.inf

@@ -26,7 +26,9 @@ def sharpened(
 ) -> list[Said]:
     """`model` must score every frame; the words stay within the frames `limits`."""
     done: list[Said] = []
-    first, stop, features = 0, 0, torch.zeros(0)
+    first = 0
+    stop = 0
+    features = torch.zeros(0)
     for phrase, following in itertools.pairwise([*_phrases(said), []]):
         earliest = done[-1].bounds[-1] if done else limits.start
         latest = following[0].bounds[0] if following else limits.stop
@@ -81,7 +83,8 @@ def _placed(model: Model, inputs: Tensor, phrase: list[Said], start: int) -> lis
     if not len(states) or states[0] < 0:
         return [word._replace(bounds=word.bounds.clip(start)) for word in phrase]
     edges = compiled.unit_starts(states)
-    bounds, chains = np.append(edges, len(states)) + start, compiled.chain[states[edges]]
+    bounds = np.append(edges, len(states)) + start
+    chains = compiled.chain[states[edges]]
     spoken = np.flatnonzero(~compiled.is_pause[chains])
     firsts = spoken[np.cumsum([0, *(len(word.chain.units) for word in phrase[:-1])])]
     return [

@@ -27,12 +27,10 @@ class Placing:
     """The work on one recording. Entries are the script's; rows are the emission's."""
 
     def __init__(self, model: Model, stored: StoredFeatures, script: Script) -> None:
-        self.model, self.stored, self.script, self.stride = (
-            model,
-            stored,
-            script,
-            model.emission.stride,
-        )
+        self.model = model
+        self.stored = stored
+        self.script = script
+        self.stride = model.emission.stride
         self.rows = range(model.emission.rows(stored.frames))
         self.in_gap = np.zeros(len(self.rows) * self.stride, bool)  # as the search found them
         self.levels = Levels(stored.decibels((model.aligner or model).front_end))
@@ -76,7 +74,8 @@ class Placing:
         found = self._search(entries, rows)
         frames = range(rows.start * self.stride, rows.stop * self.stride)
         self.in_gap[frames.start : frames.stop] = found.other_sound.repeat(self.stride)
-        most_misheard, said = min(MOST_MISHEARD, len(found.said)), list[Said]()
+        most_misheard = min(MOST_MISHEARD, len(found.said))
+        said = list[Said]()
         for before, after in itertools.pairwise([None, *found.said, None]):
             first_entry = before.entry + 1 if before else entries.start
             missing = range(first_entry, after.entry if after else entries.stop)
@@ -136,7 +135,8 @@ class Placing:
 
     def _by_hints(self, said: list[Said], cues: Sequence[Mark]) -> list[Said]:
         """Try again near its own times each cue that was missed, or found far from them."""
-        entries, hints = self._entries_of(cues), [self._frames_of(cue) for cue in cues]
+        entries = self._entries_of(cues)
+        hints = [self._frames_of(cue) for cue in cues]
         by_cue: list[list[Said]] = [[] for _ in cues]
         for word in said:
             by_cue[self.script.entries[word.entry].part].append(word)

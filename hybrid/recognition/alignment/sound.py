@@ -9,7 +9,8 @@ from hybrid.decoding.alignment.search import Said
 
 # Sound is what lies this far above the recording's floor, and no further than this under its words.
 ABOVE_FLOOR_DB, UNDER_WORDS_DB = 12.0, 22.0
-AUDIBLE_DB, FLOOR_SHARE = 35.0, 0.003
+AUDIBLE_DB = 35.0
+FLOOR_SHARE = 0.003
 LEAST_GAP_FRAMES, JOINED_GAP_FRAMES, WORD_TAIL_FRAMES = 15, 80, 6
 
 

@@ -48,7 +48,8 @@ def render(result: Recognition, utterance: Utterance) -> str:
 
 def _items(result: Recognition) -> list[_Item]:
     """The words in the transcript's order, with each gap before the word that follows it."""
-    items, gaps = [], [_Item("gap", "no text", gap.start, gap.end) for gap in result.gaps[::-1]]
+    items = []
+    gaps = [_Item("gap", "no text", gap.start, gap.end) for gap in result.gaps[::-1]]
     for word in result.words:
         while gaps and word.found and gaps[-1].start < word.start:
             items.append(gaps.pop())

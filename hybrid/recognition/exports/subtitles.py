@@ -8,7 +8,9 @@ from typing import NamedTuple
 from hybrid.decoding.results import Cue, Recognition, Word
 
 # The usual limits of broadcasters.
-LINE_CHARACTERS, MOST_SECONDS, LEAST_SECONDS = 42, 7.0, 0.8
+LINE_CHARACTERS = 42
+MOST_SECONDS = 7.0
+LEAST_SECONDS = 0.8
 BREAKING_PAUSE = 0.6  # seconds
 # What else makes a good place to break, as the seconds of pause that it is worth.
 PUNCTUATION_WORTH, BALANCE_WORTH = 0.3, 0.15

@@ -30,7 +30,8 @@ def viterbi(problem: Problem) -> BestPath:
 def beam_viterbi(problem: Problem, beam: float) -> BestPath:
     """Widen the beam for the utterances that lose every path, and at last search them exactly."""
     batch, frames, _ = problem.scores.shape
-    best, paths = np.full(batch, -np.inf), np.full((batch, frames), -1, np.int64)
+    best = np.full(batch, -np.inf)
+    paths = np.full((batch, frames), -1, np.int64)
     for widening in BEAM_WIDENINGS:
         _launch(beam_kernel, problem, float(beam * widening), best, paths)
         refuse_unusable(np.isnan(best))
@@ -40,7 +41,8 @@ def beam_viterbi(problem: Problem, beam: float) -> BestPath:
     found = BestPath(_like_scores(best, problem), _like_scores(paths, problem))
     if lost.any():
         exact = viterbi(problem._replace(lengths=problem.lengths * lost))
-        found.score[lost], found.states[lost] = exact.score[lost], exact.states[lost]
+        found.score[lost] = exact.score[lost]
+        found.states[lost] = exact.states[lost]
     return found
 
 
@@ -55,7 +57,8 @@ def forward_backward(problem: Problem) -> Posteriors:
 def best_paths(search: Callable[..., None], problem: Problem, *arguments: Any) -> BestPath:
     """Run a kernel whose last two arguments are the scores and paths that it fills."""
     batch, frames, _ = problem.scores.shape
-    best, paths = np.empty(batch), np.empty((batch, frames), np.int64)
+    best = np.empty(batch)
+    paths = np.empty((batch, frames), np.int64)
     _launch(search, problem, *arguments, best, paths)
     refuse_unusable(np.isnan(best))
     return BestPath(_like_scores(best, problem), _like_scores(paths, problem))
@@ -66,7 +69,8 @@ def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
     dtype, in_lockstep = _precision(problem), _suits_lockstep(problem)
     # Lockstep writes only the cells that the graph reads; clearing the others is a pass of its own.
     make = np.zeros if in_lockstep and not _reads_every_cell(problem) else np.empty
-    totals, occupancy = np.empty(batch), make((batch, occupancy_frames, columns), dtype)
+    totals = np.empty(batch)
+    occupancy = make((batch, occupancy_frames, columns), dtype)
     arcs = np.zeros((batch, problem.most_arcs), dtype)
     ends = np.zeros((batch, 2, problem.most_states), dtype)
     found = totals, occupancy, arcs, ends
@@ -90,10 +94,13 @@ def _posteriors(problem: Problem, occupancy_frames: int) -> Posteriors:
 
 def _suits_lockstep(problem: Problem) -> bool:
     """For one graph that rescaling suits, unless it is dense, where whole rows are faster."""
-    (batch, frames, _), states, arcs = problem.scores.shape, problem.most_states, problem.most_arcs
+    batch, frames, _ = problem.scores.shape
+    states = problem.most_states
+    arcs = problem.most_arcs
     if len(problem.graphs) != 1 or not 0 < frames * states <= LOCKSTEP_CELLS:
         return False
-    is_small, is_irregular = states <= 2 * LANES, 4 * states < arcs < states**2 / CELLS_PER_ARC
+    is_small = states <= 2 * LANES
+    is_irregular = 4 * states < arcs < states**2 / CELLS_PER_ARC
     if not ((is_small and batch >= 4 * LANES) or (is_irregular and batch > 1)):
         return False
     return bool(problem.packed.log_weights.max(initial=0) <= LARGEST_LOG_WEIGHT)
@@ -106,8 +113,10 @@ def _reads_every_cell(problem: Problem) -> bool:
 
 
 def _lockstep(problem: Problem, *results: np.ndarray) -> None:
-    scores, tickets = np.ascontiguousarray(problem.scores.numpy(force=True)), np.zeros(1, np.int64)
-    graph, order = lockstep.shared_of(problem.packed), problem.lengths.argsort(kind="stable")
+    scores = np.ascontiguousarray(problem.scores.numpy(force=True))
+    tickets = np.zeros(1, np.int64)
+    graph = lockstep.shared_of(problem.packed)
+    order = problem.lengths.argsort(kind="stable")
     run_on_threads(
         lambda: lockstep.lockstep_kernel(scores, problem.lengths, graph, order, tickets, *results),
         min(
@@ -119,7 +128,8 @@ def _lockstep(problem: Problem, *results: np.ndarray) -> None:
 def _launch(search: Callable[..., None], problem: Problem, *arguments: Any) -> None:
     scores = np.ascontiguousarray(problem.scores.numpy(force=True))
     batch, frames, _ = scores.shape
-    tickets, share = np.zeros(1, np.int64), batch // 64 + 1
+    tickets = np.zeros(1, np.int64)
+    share = batch // 64 + 1
     run_on_threads(
         lambda: search(scores, problem.lengths, problem.packed, tickets, share, *arguments),
         min(batch, 1 + batch * frames * problem.most_arcs // ARCS_PER_THREAD),

@@ -33,7 +33,8 @@ def side_by_side(
     sources: np.ndarray, targets: np.ndarray, log_weights: np.ndarray, windows: np.ndarray
 ) -> SideBySide | None:
     """None if the arcs have another shape. `windows` is [2, S], in whole vectors."""
-    jumps, width = targets - sources, windows.shape[1]
+    jumps = targets - sources
+    width = windows.shape[1]
     step = int(jumps[jumps > 0].min(initial=width))
     if not np.isin(jumps, (0, step, 2 * step)).all():
         return None
@@ -49,14 +50,17 @@ def _mark_band(windows: np.ndarray, frames: int, band: Band) -> None:
     vectors = width // LANES
     earlier_first, earlier_last = 0, vectors - 1
     for t in range(frames):
-        moment, first, last = splat((t + 0.5) / frames), vectors, -1
+        moment = splat((t + 0.5) / frames)
+        first = vectors
+        last = -1
         for vector in range(vectors):
             opens, closes = load(windows, vector * LANES), load(windows, width + vector * LANES)
             gate = ~(simd.greater(opens, moment) | simd.greater(moment, closes)) & 255
             band.gates[np.uint64(t * vectors + vector)] = gate
             first = min(first, vector if gate else vectors)
             last = vector if gate else last
-        band.spans[t, 0], band.spans[t, 1] = min(first, earlier_first), max(last, earlier_last)
+        band.spans[t, 0] = min(first, earlier_first)
+        band.spans[t, 1] = max(last, earlier_last)
         earlier_first, earlier_last = first, last
 
 
@@ -73,8 +77,13 @@ def _walk_band(
 
     The processor cannot foresee a band, so the same cells of the `following` scores are asked for.
     """
-    width, table, row, nothing = scores.shape[1], chains.weights, trail.row, splat(-np.inf)
-    vectors, step, skips = width // LANES, chains.step, len(table) == 3
+    width = scores.shape[1]
+    table = chains.weights
+    row = trail.row
+    nothing = splat(-np.inf)
+    vectors = width // LANES
+    step = chains.step
+    skips = len(table) == 3
     for vector in range(vectors):
         at = trail.margin + vector * LANES
         read = simd.where_bits(band.gates, vector, load(scores, vector * LANES), nothing)
@@ -82,7 +91,8 @@ def _walk_band(
     for t in range(1, frames):
         first, last = band.spans[np.uint64(t), 0], band.spans[np.uint64(t), 1]
         for vector in range(last, first - 1, -1):
-            state, cell = vector * LANES, t * vectors + vector
+            state = vector * LANES
+            cell = t * vectors + vector
             at = trail.margin + state
             stepping = load(row, at - step) + load(table, width + state)
             best = better(stepping, load(row, at) + load(table, state), trail, cell, STEPPED)
@@ -128,7 +138,9 @@ def band_kernel(
         first = take_ticket(tickets) * share
         for place in range(first, min(first + share, len(lengths))):
             b = order[place]
-            frames, path, score = lengths[b], paths[b], -np.inf
+            frames = lengths[b]
+            path = paths[b]
+            score = -np.inf
             if frames != marked:
                 _mark_band(chains.windows, frames, band)
                 marked = frames

@@ -22,10 +22,8 @@ def _collect(tokens: np.ndarray, first_alive: int, count: int, room: int) -> tup
     for token in range(count):
         if moved_to[token]:
             parent = tokens[token, 1]
-            kept[place, 0], kept[place, 1] = (
-                tokens[token, 0],
-                moved_to[parent] if parent >= 0 else -1,
-            )
+            kept[place, 0] = tokens[token, 0]
+            kept[place, 1] = moved_to[parent] if parent >= 0 else -1
             moved_to[token] = place
             place += 1
     return kept, place
@@ -45,17 +43,22 @@ def _offer(
         if best[state] == -np.inf:
             reached[count] = state
             count += 1
-        best[state], parents[state] = score, parent
+        best[state] = score
+        parents[state] = parent
     return count
 
 
 @helper
 def _search(scores: np.ndarray, frames: int, graph: View, beam: float, path: np.ndarray) -> float:
-    states, ids = len(graph.log_start), graph.emission_ids
+    states = len(graph.log_start)
+    ids = graph.emission_ids
     bounds, leaving = group_by(graph.sources, states)
-    best, alive_scores = aligned(states, -np.inf), np.empty(states)
+    best = aligned(states, -np.inf)
+    alive_scores = np.empty(states)
     parents, reached = np.empty(states, np.int64), np.empty(states, np.int64)
-    tokens, count, alive = np.empty((2**16, 2), np.int64), 0, 0
+    tokens = np.empty((2**16, 2), np.int64)
+    count = 0
+    alive = 0
     for t in range(frames):
         if count + states > len(tokens):
             tokens, count = _collect(tokens, count - alive, count, states)
@@ -63,7 +66,8 @@ def _search(scores: np.ndarray, frames: int, graph: View, beam: float, path: np.
         for state in range(states if t == 0 else 0):
             found = _offer(best, parents, reached, found, state, graph.log_start[state], -1)
         for token in range(count - alive, count):
-            state, score = tokens[token, 0], alive_scores[token - count + alive]
+            state = tokens[token, 0]
+            score = alive_scores[token - count + alive]
             for place in range(bounds[state], bounds[state + 1]):
                 arc = leaving[place]
                 onward = score + graph.log_weights[arc]
@@ -85,17 +89,21 @@ def _search(scores: np.ndarray, frames: int, graph: View, beam: float, path: np.
         for number in range(found):
             state = reached[number]
             if best[state] > peak - beam:
-                tokens[count, 0], tokens[count, 1] = state, parents[state]
+                tokens[count, 0] = state
+                tokens[count, 1] = parents[state]
                 alive_scores[alive] = best[state]
                 count, alive = count + 1, alive + 1
             best[state] = -np.inf
-    total, winner = -np.inf, -1
+    total = -np.inf
+    winner = -1
     for token in range(count - alive, count):
         score = alive_scores[token - count + alive] + graph.log_final[tokens[token, 0]]
         if score > total:
-            total, winner = score, token
+            total = score
+            winner = token
     for t in range(frames - 1 if winner >= 0 else -1, -1, -1):
-        path[t], winner = tokens[winner, 0], tokens[winner, 1]
+        path[t] = tokens[winner, 0]
+        winner = tokens[winner, 1]
     return total
 
 

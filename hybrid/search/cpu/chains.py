@@ -40,7 +40,8 @@ class Scattered(NamedTuple):
 @helper
 def scattered_of(columns: Columns, size: int) -> Scattered:
     """For a table of scores with `size` columns, of which there must be eight for it to be used."""
-    ids, count = columns.ids, 0
+    ids = columns.ids
+    count = 0
     blocks, places = np.empty(len(ids), np.int64), np.empty(len(ids), np.int64)
     numbers = np.empty(size // LANES + 1, np.int64)
     for column in ids:
@@ -50,7 +51,8 @@ def scattered_of(columns: Columns, size: int) -> Scattered:
             block = ids[state] // LANES
             first = min(block * LANES, size - LANES)
             if numbers[block] < 0:
-                blocks[count], numbers[block] = first, count
+                blocks[count] = first
+                numbers[block] = count
                 count += 1
             places[state] = 4 * (numbers[block] * LANES + ids[state] - first)
     return Scattered(blocks[:count], aligned(4 * LANES * count, 0.0), places)
@@ -86,7 +88,8 @@ def trace(graph: View, trail: Trail, step: int, skips: bool, path: np.ndarray) -
     vectors = simd.whole_vectors(len(graph.log_final)) // LANES
     for t in range(len(path) - 1, 0, -1):
         path[np.uint64(t)] = state
-        at, lane = 2 * (t * vectors + (state >> 3)), state & 7
+        at = 2 * (t * vectors + (state >> 3))
+        lane = state & 7
         back = trail.moves[np.uint64(at + STEPPED)] >> lane & 1
         if skips:
             back = max(back, 2 * (trail.moves[np.uint64(at + SKIPPED)] >> lane & 1))
@@ -109,7 +112,8 @@ def _arriving(
 
 @inlined
 def _weights_into(arcs: Arcs, state: int) -> Weights:
-    table, last = arcs.table, (len(arcs.jumps) - 1) * arcs.width
+    table = arcs.table
+    last = (len(arcs.jumps) - 1) * arcs.width
     return load(table, state), load(table, arcs.width + state), load(table, last + state)
 
 
@@ -118,7 +122,8 @@ def _walk_one_vector(
     scores: np.ndarray, frames: int, arcs: Arcs, columns: Columns, trail: Trail
 ) -> None:
     """A word's few states stay in a register, which halves the time of a frame."""
-    here, weights = load(trail.row, trail.margin), _weights_into(arcs, np.int64(0))
+    here = load(trail.row, trail.margin)
+    weights = _weights_into(arcs, np.int64(0))
     for t in range(1, frames):
         best = _arriving(splat(-np.inf), here, weights, len(arcs.jumps) == 3, trail, t)
         here = best + emitted(scores, t * scores.shape[1], columns, 0)
@@ -127,9 +132,11 @@ def _walk_one_vector(
 
 @inlined
 def _walk_frame(scores: np.ndarray, t: int, arcs: Arcs, columns: Columns, trail: Trail) -> None:
-    before, skips = splat(-np.inf), len(arcs.jumps) == 3
+    before = splat(-np.inf)
+    skips = len(arcs.jumps) == 3
     for state in range(0, arcs.width, LANES):
-        here, cell = load(trail.row, trail.margin + state), (t * arcs.width + state) // LANES
+        here = load(trail.row, trail.margin + state)
+        cell = (t * arcs.width + state) // LANES
         best = _arriving(before, here, _weights_into(arcs, state), skips, trail, cell)
         read = emitted(scores, t * scores.shape[1], columns, state)
         store(trail.row, trail.margin + state, best + read)
@@ -169,7 +176,8 @@ def ends_of(graph: View, arcs: Arcs) -> tuple[int, int]:
 def live_vectors(ends: tuple[int, int], arcs: Arcs, t: int, frames: int) -> tuple[int, int]:
     """The lowest and highest vector that a whole path can be in, from frame t - 1 to t + 3."""
     jump = len(arcs.jumps) - 1
-    lowest, highest = ends[1] - jump * (frames - t), ends[0] + jump * (t + 3)
+    lowest = ends[1] - jump * (frames - t)
+    highest = ends[0] + jump * (t + 3)
     return max(lowest, 0) // LANES, min(highest, arcs.width - 1) // LANES
 
 
@@ -184,7 +192,9 @@ def _walk(
     trail: Trail,
 ) -> None:
     """Four frames a pass, which share their loads."""
-    vectors, skips, ends = arcs.width // LANES, len(arcs.jumps) == 3, ends_of(graph, arcs)
+    vectors = arcs.width // LANES
+    skips = len(arcs.jumps) == 3
+    ends = ends_of(graph, arcs)
     odd = (frames - 1) % 4 if scores.shape[1] >= LANES else frames - 1
     for t in range(1, 1 + odd):
         _walk_frame(scores, t, arcs, columns, trail)
@@ -193,9 +203,11 @@ def _walk(
         lowest, highest = live_vectors(ends, arcs, t, frames)
         below = (splat(-np.inf), splat(-np.inf), splat(-np.inf), splat(-np.inf))
         for vector in range(lowest, highest + 1):
-            state, cell = vector * LANES, t * vectors + vector
+            state = vector * LANES
+            cell = t * vectors + vector
             read = _read_four(scores, t, columns, scattered, state)
-            here, weights = load(trail.row, trail.margin + state), _weights_into(arcs, state)
+            here = load(trail.row, trail.margin + state)
+            weights = _weights_into(arcs, state)
             one = _arriving(below[0], here, weights, skips, trail, cell) + read[0]
             two = _arriving(below[1], one, weights, skips, trail, cell + vectors) + read[1]
             three = _arriving(below[2], two, weights, skips, trail, cell + 2 * vectors) + read[2]

@@ -60,7 +60,8 @@ def _place(state: int) -> int:
 def pairs_of(graph: View, arcs: Arcs, size: int) -> Pairs:
     states = len(graph.emission_ids)
     width = (states + PAIRED - 1) // PAIRED * PAIRED
-    weights, ids = aligned(3 * width, -np.inf), np.empty(width // 2, np.int64)
+    weights = aligned(3 * width, -np.inf)
+    ids = np.empty(width // 2, np.int64)
     for state in range(states):
         for move in range(3):
             at = 2 * (state & -PAIRED) + move * PAIRED + _place(state)
@@ -111,7 +112,8 @@ def _walk_frame(scores: np.ndarray, t: int, blank: int, pairs: Pairs, trail: Tra
     for state in range(0, pairs.width, PAIRED):
         here = load(pairs.row, state), load(pairs.row, state + LANES)
         labels = simd.gather(scores, t * scores.shape[1], pairs.labels.ids, state // 2)
-        read, cell = (splat(scores[t, blank]), labels), (t * pairs.width + state) // LANES
+        read = (splat(scores[t, blank]), labels)
+        cell = (t * pairs.width + state) // LANES
         weights = _weights_into(pairs, state, pairs.weighted)
         _keep(pairs, state, _advance(before, here, read, weights, trail, cell))
         before = here[1]
@@ -128,12 +130,14 @@ def _walk_four(
     weighted: bool,
 ) -> None:
     fill_fours(scores, t, pairs.scattered)
-    first, second = splat(scores[t, blank]), splat(scores[t + 1, blank])
+    first = splat(scores[t, blank])
+    second = splat(scores[t + 1, blank])
     third, fourth = splat(scores[t + 2, blank]), splat(scores[t + 3, blank])
     below = (splat(-np.inf), splat(-np.inf), splat(-np.inf), splat(-np.inf))
     vectors = pairs.width // LANES
     for pair in range(live[0] // 2, live[1] // 2 + 1):
-        state, cell = pair * PAIRED, t * vectors + 2 * pair
+        state = pair * PAIRED
+        cell = t * vectors + 2 * pair
         read = simd.gather_fours(pairs.scattered.fours, pairs.scattered.places, pair * LANES)
         here = load(pairs.row, state), load(pairs.row, state + LANES)
         weights = _weights_into(pairs, state, weighted)
@@ -162,12 +166,15 @@ def search_ctc(
     scores: np.ndarray, graph: View, arcs: Arcs, pairs: Pairs, trail: Trail, path: np.ndarray
 ) -> float:
     """For a graph that `is_like_ctc`. The path is as long as the utterance, and not empty."""
-    frames, states, blank = len(path), len(graph.log_start), graph.emission_ids[0]
+    frames = len(path)
+    states = len(graph.log_start)
+    blank = graph.emission_ids[0]
     for state in range(0, pairs.width, LANES):
         store(pairs.row, state, splat(-np.inf))
     for state in range(states):
         pairs.row[_place(state)] = graph.log_start[state] + scores[0, graph.emission_ids[state]]
-    odd, ends = (frames - 1) % 4, ends_of(graph, arcs)
+    odd = (frames - 1) % 4
+    ends = ends_of(graph, arcs)
     for t in range(1, 1 + odd):
         _walk_frame(scores, t, blank, pairs, trail)
     for t in range(1 + odd, frames, 4):

@@ -54,7 +54,8 @@ def _follow_sources(
 @inlined
 def max_through_matrix(arcs: Arcs, rows: np.ndarray, at: int, out: np.ndarray, out_at: int) -> None:
     """Carry the row at rows[at] into out[out_at], for a matrix of at least four vectors a row."""
-    states, nothing = arcs.dense_rows, splat(-np.inf)
+    states = arcs.dense_rows
+    nothing = splat(-np.inf)
     highest = nothing
     for state in range(0, arcs.width, LANES):
         highest = max(load(rows, at + state) + load(arcs.heaviest, state), highest)

@@ -83,7 +83,8 @@ def log_add(a: Vector, b: Vector) -> Vector:
     # `max` returns its second argument for a NaN, which is the gap between two -inf.
     y = exp(max(where_at_least(a, b, b, a) - high, splat(-40.0)))
     z = y / (y + splat(2.0))
-    square, series = z * z, splat(_ATANH[0])
+    square = z * z
+    series = splat(_ATANH[0])
     for coefficient in _ATANH[1:]:
         series = series * square + splat(coefficient)
     return high + series * z

@@ -85,18 +85,21 @@ def arrange(graph: View, weights: np.ndarray, empty: float, backwards: bool) -> 
     sources, targets = (
         (graph.targets, graph.sources) if backwards else (graph.sources, graph.targets)
     )
-    states, count = len(graph.log_start), len(sources)
+    states = len(graph.log_start)
+    count = len(sources)
     width = whole_vectors(states)
     # In a short row, bands would reread cells that were only just stored, which stalls.
     dense = count * CELLS_PER_ARC >= states * width and (states > 2 * LANES or count > 3 * states)
     band_of = np.zeros(2 * states, np.int64)
-    jumps, bands = np.empty(2 * states, np.int64), 0
+    jumps = np.empty(2 * states, np.int64)
+    bands = 0
     if not dense:
         for arc in range(count):
             band_of[targets[arc] - sources[arc] + states] += 1
         for place in range(2 * states):
             if band_of[place] * CELLS_PER_ARC >= width:
-                band_of[place], jumps[bands] = bands, place - states
+                band_of[place] = bands
+                jumps[bands] = place - states
                 bands += 1
             else:
                 band_of[place] = -1
@@ -168,7 +171,8 @@ def columns_of(graph: View) -> Columns:
 @helper
 def group_by(keys: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
     """A counting sort: the items with key k are order[bounds[k] : bounds[k + 1]]."""
-    bounds, order = np.zeros(groups + 2, np.int64), np.empty(len(keys), np.int64)
+    bounds = np.zeros(groups + 2, np.int64)
+    order = np.empty(len(keys), np.int64)
     for key in keys:
         bounds[key + 2] += 1
     for key in range(groups):
@@ -201,10 +205,12 @@ def is_unusable(scores: np.ndarray, frames: int) -> bool:
 
 @inlined
 def best_ending(graph: View, rows: np.ndarray, at: int) -> tuple[float, int]:
-    best, winner = -np.inf, -1
+    best = -np.inf
+    winner = -1
     for state in range(len(graph.log_final)):
         if rows[at + state] + graph.log_final[state] > best:
-            best, winner = rows[at + state] + graph.log_final[state], state
+            best = rows[at + state] + graph.log_final[state]
+            winner = state
     return best, winner
 
 

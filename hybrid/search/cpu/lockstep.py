@@ -75,7 +75,8 @@ class _Work(NamedTuple):
 def shared_of(packed: Packed) -> Shared:
     ids = packed.emission_ids
     order = np.argsort(ids < 0, kind="stable")
-    emitting, renumbered = order[: np.count_nonzero(ids >= 0)], np.argsort(order)
+    emitting = order[: np.count_nonzero(ids >= 0)]
+    renumbered = np.argsort(order)
     sources, targets = renumbered[packed.sources], renumbered[packed.targets]
     weights = np.exp(packed.log_weights)
 
@@ -110,9 +111,11 @@ def shared_of(packed: Packed) -> Shared:
 @inlined
 def _summed(rows: Rows, state: int, values: np.ndarray, at: int) -> Vector:
     one = other = splat(0.0)  # two sums hide the adder's latency
-    arc, stop = rows.bounds[np.uint64(state)], rows.bounds[np.uint64(state + 1)]
+    arc = rows.bounds[np.uint64(state)]
+    stop = rows.bounds[np.uint64(state + 1)]
     while arc + 1 < stop:
-        first, second = np.uint64(arc), np.uint64(arc + 1)
+        first = np.uint64(arc)
+        second = np.uint64(arc + 1)
         one = one + splat(rows.weights[first]) * load(values, at + rows.ends[first])
         other = other + splat(rows.weights[second]) * load(values, at + rows.ends[second])
         arc += 2
@@ -125,7 +128,8 @@ def _summed(rows: Rows, state: int, values: np.ndarray, at: int) -> Vector:
 @inlined
 def _read_frame(scores: np.ndarray, t: int, graph: Shared, work: _Work) -> None:
     """Put each column's scores, an utterance to a lane, in `emitted`."""
-    row, at = t * scores.shape[2], t * len(work.shares)
+    row = t * scores.shape[2]
+    at = t * len(work.shares)
     for first in range(0, graph.in_eights, LANES):
         by_column = transposed(load_eight(scores, row + graph.columns[first], work.offsets))
         for place in range(LANES):
@@ -154,10 +158,16 @@ def _write_frame(occupancy: np.ndarray, t: int, graph: Shared, work: _Work) -> N
 
 @inlined
 def _forward(scores: np.ndarray, frames: int, graph: Shared, work: _Work) -> None:
-    width, read_width, zero = len(work.beta), len(work.shares), splat(0.0)
-    lengths, peaks, scale = load(work.lanes, 0), zero, splat(1.0)
+    width = len(work.beta)
+    read_width = len(work.shares)
+    zero = splat(0.0)
+    lengths = load(work.lanes, 0)
+    peaks = zero
+    scale = splat(1.0)
     for t in range(frames):
-        at, read_at, now = t * width, t * read_width, splat(t + 1.0)
+        at = t * width
+        read_at = t * read_width
+        now = splat(t + 1.0)
         _read_frame(scores, t, graph, work)
         peak = splat(-1e300)
         for cell in range(read_at, read_at + read_width, LANES):
@@ -192,15 +202,21 @@ def _backward(
 ) -> Vector:
     """Returns each lane's least overlap, and leaves the overlap at its last frame in `lanes`."""
     width, read_width, emitting = len(work.beta), len(work.shares), len(graph.states)
-    zero, one, rows = splat(0.0), splat(1.0), graph.leaving
-    lengths, least, last_overlap, scale = load(work.lanes, 0), one, one, zero
+    zero = splat(0.0)
+    one = splat(1.0)
+    rows = graph.leaving
+    lengths = load(work.lanes, 0)
+    least = one
+    last_overlap = one
+    scale = zero
     for cell in range(0, width, LANES):
         store(work.ahead, cell, zero)
     for t in range(frames - 1, -1, -1):
         at, read_at = t * width, t * read_width
         inside = where_at_least(lengths, splat(t + 1.0), one, zero)
         goes_on = where_at_least(lengths, splat(t + 2.0), one, zero)
-        ends_here, scale = inside - goes_on, scale * goes_on
+        ends_here = inside - goes_on
+        scale = scale * goes_on
         any_ends = greater(ends_here, zero) > 0
         for state in range(emitting, width // LANES):
             store(work.ahead, state * LANES, _summed(rows, state, work.ahead, 0))
@@ -221,7 +237,8 @@ def _backward(
             store(work.counts, arc * LANES, load(work.counts, arc * LANES) + taken)
         total = zero
         for state in range(emitting):
-            cell, read = state * LANES, graph.reads[np.uint64(state)]
+            cell = state * LANES
+            read = graph.reads[np.uint64(state)]
             beta = load(work.beta, cell)
             ahead = max(beta * load(work.emitted, read_at + read), splat(TINY))
             store(work.ahead, cell, ahead)
@@ -243,11 +260,13 @@ def _backward(
 
 @inlined
 def _log_product(values: np.ndarray, lane: int, count: int) -> float:
-    logs, product = 0.0, 1.0
+    logs = 0.0
+    product = 1.0
     for t in range(count):
         product *= values[t * LANES + lane]
         if not 1e-100 < product < 1e100:
-            logs, product = logs + math.log(product), 1.0
+            logs = logs + math.log(product)
+            product = 1.0
     return logs + math.log(product)
 
 
@@ -289,7 +308,8 @@ def lockstep_kernel(
         used = min(LANES, len(order) - first)
         for lane in range(LANES):  # the spare lanes repeat the last utterance
             b = order[first + min(lane, used - 1)]
-            work.lanes[lane], work.offsets[lane] = lengths[b], b * frames * scores.shape[2]
+            work.lanes[lane] = lengths[b]
+            work.offsets[lane] = b * frames * scores.shape[2]
         for part in work.counts, work.ends:
             for cell in range(0, len(part), LANES):
                 store(part, cell, splat(0.0))

@@ -105,7 +105,9 @@ def log_search(
 ) -> float:
     """The total. Adds to occupancy [T or 0, E], counts [A], and start and final counts [2, S]."""
     onward, backward, columns, sums, beta, ahead = logs
-    width, states, blocks = onward.width, len(graph.log_start), (frames + block - 1) // block
+    width = onward.width
+    states = len(graph.log_start)
+    blocks = (frames + block - 1) // block
     total = -np.inf
     for cell in range(len(sums)):
         sums[cell] = 0.0

@@ -40,7 +40,8 @@ def posteriors_kernel(
     width = whole_vectors(most_states)
     cells, rows = (block + 3) * width, np.empty(0)  # each method's rows wait until it is needed
     checkpoints = aligned((scores.shape[1] // block + 1) * width, 0.0)
-    counts, work = np.empty(arc_counts.shape[1]), Workspace(rows, rows, rows, rows)
+    counts = np.empty(arc_counts.shape[1])
+    work = Workspace(rows, rows, rows, rows)
     current = logs_of = -1
     for _ in range(0, len(lengths), share):
         first = take_ticket(tickets) * share
@@ -60,8 +61,12 @@ def posteriors_kernel(
                         aligned(width, 0.0),
                         aligned(block, 0.0),
                     )
-            own, frames, occupied, own_ends = scores[b], lengths[b], occupancy[b], ends[b]
-            total, usable = np.nan, not is_unusable(own, frames)
+            own = scores[b]
+            frames = lengths[b]
+            occupied = occupancy[b]
+            own_ends = ends[b]
+            total = np.nan
+            usable = not is_unusable(own, frames)
             for attempt in range(0 if rescale and 0 < frames <= block else 1, 2 if usable else 0):
                 _clear(occupied)
                 _clear(counts)

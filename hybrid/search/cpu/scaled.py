@@ -68,7 +68,8 @@ class Workspace(NamedTuple):
 
 @helper
 def _below_peak(log_weights: np.ndarray, width: int) -> tuple[np.ndarray, float]:
-    peak, weights = -1e300, aligned(width, 0.0)
+    peak = -1e300
+    weights = aligned(width, 0.0)
     for weight in log_weights:
         peak = max(peak, weight)
     for state in range(len(log_weights)):
@@ -79,12 +80,14 @@ def _below_peak(log_weights: np.ndarray, width: int) -> tuple[np.ndarray, float]
 @helper
 def linear_of(graph: View) -> Linear:
     count = len(graph.log_weights)
-    weights, usable = aligned(count + LANES, 0.0), True
+    weights = aligned(count + LANES, 0.0)
+    usable = True
     for arc in range(count):
         weights[arc] = graph.log_weights[arc]
         usable &= weights[arc] <= LARGEST_LOG_WEIGHT
     for arc in range(0, count, LANES):
-        logs, least = load(weights, arc), splat(-700.0)
+        logs = load(weights, arc)
+        least = splat(-700.0)
         store(weights, arc, where_at_least(logs, least, exp(max(logs, least)), splat(0.0)))
     onward, backward = (
         arrange(graph, weights, 0.0, np.bool_(0)),
@@ -101,9 +104,11 @@ def linear_of(graph: View) -> Linear:
 @inlined
 def _emit(scores: np.ndarray, frames: int, linear: Linear, ahead: np.ndarray) -> float:
     """Write exp(score - the frame's peak) for every cell, and return the sum of the peaks."""
-    width, peaks = linear.onward.width, 0.0
+    width = linear.onward.width
+    peaks = 0.0
     for t in range(frames):
-        at, highest = (t + 1) * width, splat(-1e300)
+        at = (t + 1) * width
+        highest = splat(-1e300)
         for state in range(0, width, LANES):
             read = emitted(scores, t * scores.shape[1], linear.columns, state)
             store(ahead, at + state, read)
@@ -121,10 +126,15 @@ def _emit(scores: np.ndarray, frames: int, linear: Linear, ahead: np.ndarray) ->
 @inlined
 def _forward(frames: int, linear: Linear, work: Workspace) -> float:
     """Fill alpha, and return the log of all that its last row was divided by."""
-    arcs, alpha, width = linear.onward, work.alpha, linear.onward.width
-    scale, product, logs = 1.0, 1.0, 0.0
+    arcs = linear.onward
+    alpha = work.alpha
+    width = linear.onward.width
+    scale = 1.0
+    product = 1.0
+    logs = 0.0
     for t in range(frames):
-        at, row_sum = (t + 1) * width, splat(0.0)
+        at = (t + 1) * width
+        row_sum = splat(0.0)
         if t > 0:
             sum_propagate(arcs, alpha, at - width, alpha, at)
         else:
@@ -137,7 +147,8 @@ def _forward(frames: int, linear: Linear, work: Workspace) -> float:
         sum_follow(arcs, arcs.joins, alpha, at, alpha, at)
         product *= scale
         if not 1e-100 < product < 1e100:
-            logs, product = logs - math.log(product), 1.0
+            logs = logs - math.log(product)
+            product = 1.0
         scale = work.scales[t] = 1.0 / lane_sum(row_sum)
     return logs - math.log(product)
 
@@ -145,7 +156,9 @@ def _forward(frames: int, linear: Linear, work: Workspace) -> float:
 @inlined
 def _count_arcs(frames: int, linear: Linear, work: Workspace, counts: np.ndarray) -> None:
     """Add up alpha_t-1(i) w_ij ahead_t(j), with `ahead` scaled so that it is a posterior."""
-    arcs, sums, width = linear.onward, linear.sums, linear.onward.width
+    arcs = linear.onward
+    sums = linear.sums
+    width = linear.onward.width
     if arcs.dense_rows and width == LANES:  # one pass, since a long trellis is not in the cache
         for source in range(arcs.dense_rows):
             store(sums, source * LANES, splat(0.0))
@@ -161,7 +174,8 @@ def _count_arcs(frames: int, linear: Linear, work: Workspace, counts: np.ndarray
         )
     for band in range(len(arcs.jumps)):
         for state in range(0, width, LANES):
-            total, back = splat(0.0), width + arcs.jumps[band]
+            total = splat(0.0)
+            back = width + arcs.jumps[band]
             for cell in range(2 * width + state, (frames + 1) * width, width):
                 total = total + load(work.alpha, cell - back) * load(work.ahead, cell)
             store(sums, band * width + state, total)
@@ -192,7 +206,9 @@ def scaled_search(
     empty occupancy only the total is wanted.
     """
     alpha, ahead, beta, scales = work
-    arcs, width, wanted = linear.backward, linear.onward.width, len(occupancy) > 0
+    arcs = linear.backward
+    width = linear.onward.width
+    wanted = len(occupancy) > 0
     total = linear.log_scale + _emit(scores, frames, linear, ahead) + _forward(frames, linear, work)
     scale = to_posterior = 1.0
     for t in range(frames - 1, -1, -1):
@@ -218,7 +234,8 @@ def scaled_search(
             store(beta, state, through)
             store(ahead, at + state, value)
             row_sum, both = row_sum + value, both + through
-        overlap, scale = lane_sum(both), 1.0 / lane_sum(row_sum)
+        overlap = lane_sum(both)
+        scale = 1.0 / lane_sum(row_sum)
         if not overlap >= LEAST_OVERLAP:
             return np.nan
         if t == frames - 1:

@@ -45,7 +45,8 @@ def _steps(times: Step, plus: Step, plus_one: Step, empty: float) -> Steps:
         for state in range(0, wide, 4 * LANES):  # four sums at once hide the adder's latency
             a = b = c = d = splat(empty)
             for row in range(count):
-                value, cell = splat(values[np.uint64(at + row * stride)]), row * width + state
+                value = splat(values[np.uint64(at + row * stride)])
+                cell = row * width + state
                 a = plus(times(value, load(matrix, cell)), a)
                 b = plus(times(value, load(matrix, cell + LANES)), b)
                 c = plus(times(value, load(matrix, cell + 2 * LANES)), c)
@@ -121,7 +122,8 @@ def _steps(times: Step, plus: Step, plus_one: Step, empty: float) -> Steps:
         With a `goal` other than -1, only the cells that lead to that state at the last frame
         are sure to be right.
         """
-        width, step = arcs.width, scores.shape[1]
+        width = arcs.width
+        step = scores.shape[1]
         if first == 0:
             for state in range(width):
                 rows[2 * width + state] = (
@@ -139,10 +141,12 @@ def _steps(times: Step, plus: Step, plus_one: Step, empty: float) -> Steps:
                     load(rows, at + state) + emitted(scores, t * step, columns, state),
                 )
             follow(arcs, arcs.joins, rows, at, rows, at)
-        skips, lowest = len(arcs.jumps) == 3, max(goal - 2 * (stop - first), 0) // LANES
+        skips = len(arcs.jumps) == 3
+        lowest = max(goal - 2 * (stop - first), 0) // LANES
         past_highest = goal // LANES + 1 if goal >= 0 else width // LANES
         for t in range(general_until, stop):
-            at, before = (t - first + 2) * width, splat(empty)
+            at = (t - first + 2) * width
+            before = splat(empty)
             for vector in range(lowest, past_highest):
                 state = vector * LANES
                 # A load across two fresh stores would wait for both to reach the cache.
@@ -166,7 +170,8 @@ def log_add(a: float, b: float) -> float:
     return high + math.log1p(math.exp(low - high)) if low > high - 40.0 else high
 
 
-_add, _multiply = inlined(lambda a, b: a + b), inlined(lambda a, b: a * b)
+_add = inlined(lambda a, b: a + b)
+_multiply = inlined(lambda a, b: a * b)
 _larger = inlined(lambda a, b: max(a, b))
 _, max_along_bands, max_follow, max_propagate, max_fill_block = _steps(
     _add, _larger, _larger, -np.inf

@@ -147,10 +147,8 @@ def gather_fours(typing: Any, array: Any, indices: Any, at: Any) -> Any:
             mask = ir.Constant(ir.VectorType(_LANE, LANES), order)
             return builder.shuffle_vector(one, other, mask)
 
-        first, four = (
-            _address(context, builder, indices, *values[1:]),
-            ir.VectorType(DOUBLES.element, 4),
-        )
+        first = _address(context, builder, indices, *values[1:])
+        four = ir.VectorType(DOUBLES.element, 4)
         fours = []
         for lane in range(LANES):
             index = builder.load(builder.gep(first, [_LANE(lane)]))
@@ -179,7 +177,8 @@ def transposed(typing: Any, vectors: Any) -> Any:
     """Four or eight vectors as the rows of a table, read again column by column."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        rows, half = cgutils.unpack_tuple(builder, values[0]), len(vectors) // 2
+        rows = cgutils.unpack_tuple(builder, values[0])
+        half = len(vectors) // 2
         zips = [
             ir.Constant(ir.VectorType(_LANE, LANES), [first + lane for lane in _ZIPPED])
             for first in (0, LANES // 2)
@@ -222,7 +221,8 @@ def scatter(typing: Any, array: Any, base: Any, indices: Any, vector: Any) -> An
     """array.flat[base + indices[:8]] = vector."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        row, lanes = _address(context, builder, array, *values[:2]), _lanes_of(context, array)
+        row = _address(context, builder, array, *values[:2])
+        lanes = _lanes_of(context, array)
         first = _address(context, builder, indices, values[2], _LANE(0))
         stored = values[3] if lanes == DOUBLES else builder.fptrunc(values[3], lanes)
         places = [builder.load(builder.gep(first, [_LANE(lane)])) for lane in range(LANES)]

@@ -61,8 +61,11 @@ class _Work(NamedTuple):
 @inlined
 def _best_segment(tables: Tables, work: _Work, vector: int, at: int, age: int) -> Vector:
     """`age` counts the frames since the vector's window opened."""
-    table, keys, size = tables.durations, work.keys, tables.durations.shape[1]
-    key, cell = at, vector * size * LANES
+    table = tables.durations
+    keys = work.keys
+    size = tables.durations.shape[1]
+    key = at
+    cell = vector * size * LANES
     if age % 2:
         best = max(load(keys, key) + load(table, cell), load(work.ahead, vector * LANES))
     else:  # loads are the cost, so this pass serves the next frame too
@@ -70,11 +73,15 @@ def _best_segment(tables: Tables, work: _Work, vector: int, at: int, age: int) -
         best = ahead = newer = splat(-np.inf)
         while key >= last:
             for _ in range(UNROLL // 2):
-                one, other = load(keys, key), load(keys, key - LANES)
-                short, long = load(table, cell), load(table, cell + LANES)
+                one = load(keys, key)
+                other = load(keys, key - LANES)
+                short = load(table, cell)
+                long = load(table, cell + LANES)
                 best = max(max(one + short, other + long), best)
                 ahead = max(max(newer + short, one + long), ahead)
-                newer, key, cell = other, key - 2 * LANES, cell + 2 * LANES
+                newer = other
+                key = key - 2 * LANES
+                cell = cell + 2 * LANES
         store(work.ahead, vector * LANES, ahead)
     if age < size - 1:
         return best
@@ -96,31 +103,40 @@ def _fill(
     tables: Tables,
     work: _Work,
 ) -> None:
-    rows, width, nothing, zero = work.rows, arcs.width, splat(-np.inf), splat(0.0)
+    rows = work.rows
+    width = arcs.width
+    nothing = splat(-np.inf)
+    zero = splat(0.0)
     for vector in range(len(work.opened)):
         work.opened[vector] = -1
     for state in range(width):
         work.arrivals[state] = graph.log_start[state] if state < len(graph.log_start) else -np.inf
-        rows[state + width], work.sums[state] = -np.inf, 0.0
+        rows[state + width] = -np.inf
+        work.sums[state] = 0.0
     for t in range(frames):
-        at, moment = (t + 2) * width, (t + 0.5) / frames
+        at = (t + 2) * width
+        moment = (t + 0.5) / frames
         if t > 0 and arcs.dense_rows:
             max_propagate(arcs, rows, at - width, work.arrivals, 0)
         elif t > 0:
             max_follow(arcs, arcs.loose, rows, at - width, work.arrivals, 0)
         any_arrivals = t == 0 or arcs.dense_rows > 0 or len(arcs.loose) > 0
         for vector in range(len(work.opened)):
-            own, state, result = np.uint64(vector), vector * LANES, nothing
+            own = np.uint64(vector)
+            state = vector * LANES
+            result = nothing
             if tables.spans[own, 0] <= moment <= tables.spans[own, 1]:
                 entry = max_along_bands(arcs, rows, at - width, state)
                 if any_arrivals:
                     entry = max(entry, load(work.arrivals, state))
-                read, gate = emitted(scores, t * scores.shape[1], columns, state), zero
+                read = emitted(scores, t * scores.shape[1], columns, state)
+                gate = zero
                 if not tables.spans[own, 2] <= moment <= tables.spans[own, 3]:
                     gate = where_at_least(splat(moment), load(tables.windows, state), zero, nothing)
                     closes = load(tables.windows, width + state)
                     gate = where_at_least(closes, splat(moment), gate, nothing)
-                    entry, read = entry + gate, where_at_least(gate, zero, read, zero)
+                    entry = entry + gate
+                    read = where_at_least(gate, zero, read, zero)
                 if tables.durations.shape[1] == 0:
                     result = entry + read
                 else:
@@ -129,7 +145,8 @@ def _fill(
                         work.opened[own] = t
                         for back in range(1, UNROLL):
                             store(work.keys, key_at - back * LANES, nothing)
-                    age, before = t - work.opened[own], load(work.sums, state)
+                    age = t - work.opened[own]
+                    before = load(work.sums, state)
                     store(work.keys, key_at, entry - before)
                     store(work.sums, state, before + read)
                     result = before + read + gate + _best_segment(tables, work, vector, key_at, age)
@@ -141,17 +158,20 @@ def _fill(
 
 @inlined
 def _segment_start(tables: Tables, work: _Work, capacity: int, state: int, t: int) -> int:
-    size, (vector, lane) = tables.durations.shape[1], divmod(state, LANES)
+    size = tables.durations.shape[1]
+    vector, lane = divmod(state, LANES)
     if size == 0:
         return t
     base = (vector * (UNROLL + capacity) + UNROLL) * LANES + lane
     age = t - work.opened[vector]
-    best, start = work.overlong[base + t * LANES] if age >= size else -np.inf, -1
+    best = work.overlong[base + t * LANES] if age >= size else -np.inf
+    start = -1
     for back in range(min(age + 1, tables.longest[vector])):
         score = work.keys[np.uint64(base + (t - back) * LANES)]
         score += tables.durations[np.uint64(vector), np.uint64(back), np.uint64(lane)]
         if score > best:
-            best, start = score, t - back
+            best = score
+            start = t - back
     while start < 0:
         full = work.keys[base + (t - size) * LANES] + tables.durations[vector, size - 1, lane]
         if full >= work.overlong[base + (t - 1) * LANES]:
@@ -190,7 +210,9 @@ def timed_kernel(
     """As `viterbi_kernel`, for one graph. With durations, the scores must be finite."""
     graph = view_of(packed, np.int64(0))
     arcs = arrange(graph, graph.log_weights, -np.inf, np.bool_(0))
-    columns, incoming, width = columns_of(graph), incoming_of(graph), arcs.width
+    columns = columns_of(graph)
+    incoming = incoming_of(graph)
+    width = arcs.width
     cells = (scores.shape[1] + UNROLL) * width
     kept = cells if tables.durations.shape[1] else 0
     work = _Work(

@@ -57,12 +57,11 @@ class Run(NamedTuple):
 @helper
 def incoming_of(graph: View) -> Incoming:
     bounds, order = group_by(graph.targets, len(graph.log_start))
-    sources, weights = np.empty(len(order), np.int64), np.empty(len(order))
+    sources = np.empty(len(order), np.int64)
+    weights = np.empty(len(order))
     for place in range(len(order)):
-        sources[place], weights[place] = (
-            graph.sources[order[place]],
-            graph.log_weights[order[place]],
-        )
+        sources[place] = graph.sources[order[place]]
+        weights[place] = graph.log_weights[order[place]]
     loops = aligned(len(graph.log_start), -np.inf)
     for arc in range(len(order)):
         if graph.sources[arc] == graph.targets[arc]:
@@ -72,12 +71,14 @@ def incoming_of(graph: View) -> Incoming:
 
 @inlined
 def _best_arc_source(incoming: Incoming, rows: np.ndarray, at: int, state: int) -> int:
-    best, winner = -np.inf, 0
+    best = -np.inf
+    winner = 0
     for arc in range(incoming.bounds[np.uint64(state)], incoming.bounds[np.uint64(state + 1)]):
         source = incoming.sources[np.uint64(arc)]
         score = rows[np.uint64(at + source)] + incoming.weights[np.uint64(arc)]
         if score > best:
-            best, winner = score, source
+            best = score
+            winner = source
     return winner
 
 
@@ -103,8 +104,10 @@ def _search(
     checkpoints: np.ndarray,
     path: np.ndarray,
 ) -> float:
-    width, blocks = arcs.width, (frames + block - 1) // block
-    best, state = -np.inf, -1
+    width = arcs.width
+    blocks = (frames + block - 1) // block
+    best = -np.inf
+    state = -1
     for turn in range(2 * blocks - 1):
         first, stop = enter_block(turn, frames, block, rows, checkpoints, width)
         max_fill_block(scores, graph, arcs, columns, rows, first, stop, state)
@@ -115,7 +118,8 @@ def _search(
         if turn >= blocks - 1:
             for t in range(stop - 1, first - 1, -1):
                 path[np.uint64(t)] = state
-                at, own = (t - first + 1) * width, np.uint64(state)
+                at = (t - first + 1) * width
+                own = np.uint64(state)
                 # Most frames stay where they are, and this test is one that the processor predicts.
                 stayed = rows[np.uint64(at + state)] + incoming.loops[own]
                 stayed += scores[np.uint64(t), np.uint64(columns.ids[own])]
@@ -142,14 +146,16 @@ def _search_chains(
     run: Run, graph: View, arcs: Arcs, columns: Columns, scattered: Scattered, trail: Trail
 ) -> None:
     for b in range(run.first, run.stop):
-        own, path = run.scores[b], run.paths[b, : run.lengths[b]]
+        own = run.scores[b]
+        path = run.paths[b, : run.lengths[b]]
         _finish_chain(run, b, search_chain(own, graph, arcs, columns, scattered, trail, path))
 
 
 @inlined
 def _search_ctcs(run: Run, graph: View, arcs: Arcs, pairs: Pairs, trail: Trail) -> None:
     for b in range(run.first, run.stop):
-        own, path = run.scores[b], run.paths[b, : run.lengths[b]]
+        own = run.scores[b]
+        path = run.paths[b, : run.lengths[b]]
         _finish_chain(run, b, search_ctc(own, graph, arcs, pairs, trail, path))
 
 
@@ -177,7 +183,8 @@ def viterbi_kernel(
     paths: np.ndarray,
 ) -> None:
     """Fill best [B] and paths [B, T], `share` utterances a ticket. Unusable scores give NaN."""
-    width, (_, longest, size) = whole_vectors(most_states), scores.shape
+    width = whole_vectors(most_states)
+    _, longest, size = scores.shape
     trail = new_trail(min(block, longest), width + LANES, np.int64(0))
     rows = checkpoints = trail.row[:0]
     current = -1
@@ -189,8 +196,10 @@ def viterbi_kernel(
                 current = packed.graph_of[first]
                 graph = view_of(packed, current)
                 arcs = arrange(graph, graph.log_weights, -np.inf, False)
-                columns, has_incoming = columns_of(graph), False
-                is_chain, is_ctc = is_left_to_right(arcs), is_like_ctc(graph, arcs, size)
+                columns = columns_of(graph)
+                has_incoming = False
+                is_chain = is_left_to_right(arcs)
+                is_ctc = is_like_ctc(graph, arcs, size)
                 if is_ctc:
                     pairs = pairs_of(graph, arcs, size)
                 elif is_chain:
@@ -203,7 +212,10 @@ def viterbi_kernel(
                     checkpoints = aligned((longest // block + 1) * width, 0.0)
                 if not has_incoming:
                     incoming, has_incoming = incoming_of(graph), True
-                own, frames, path, score = scores[first], lengths[first], paths[first], np.nan
+                own = scores[first]
+                frames = lengths[first]
+                path = paths[first]
+                score = np.nan
                 if not is_unusable(own, frames):
                     score = _search(
                         own, frames, graph, arcs, columns, incoming, block, rows, checkpoints, path

@@ -108,13 +108,15 @@ def _in_levels(packed: Packed) -> tuple[_Arcs, np.ndarray, np.ndarray]:
     is_junction = packed.emission_ids < 0
     owners = np.repeat(np.arange(len(packed.state_bounds) - 1), np.diff(packed.state_bounds))
     levels = is_junction * 64  # after all the levels that emitting states can need
-    arcs, done = _Arcs(sources, targets, np.arange(len(sources)), is_junction[targets]), []
+    arcs = _Arcs(sources, targets, np.arange(len(sources)), is_junction[targets])
+    done = []
     while (is_wide := np.bincount(arcs.targets)[arcs.targets] > FAN_IN).any():
         done.append(_Arcs(*(field[~is_wide] for field in arcs)))
         wide = _Arcs(*(field[is_wide] for field in arcs))
         parts = _ranks(wide.targets) // FAN_IN
         keys, places = np.unique(wide.targets * len(parts) + parts, return_inverse=True)
-        fed, extra = keys // len(parts), len(owners) + np.arange(len(keys))
+        fed = keys // len(parts)
+        extra = len(owners) + np.arange(len(keys))
         done.append(wide._replace(targets=extra[places]))
         owners, levels = np.append(owners, owners[fed]), np.append(levels, levels[fed])
         levels[fed] += 1
@@ -124,6 +126,7 @@ def _in_levels(packed: Packed) -> tuple[_Arcs, np.ndarray, np.ndarray]:
 
 def _ranks(keys: np.ndarray) -> np.ndarray:
     """How many equal keys come before each."""
-    order, ranks = keys.argsort(kind="stable"), np.empty_like(keys)
+    order = keys.argsort(kind="stable")
+    ranks = np.empty_like(keys)
     ranks[order] = np.arange(len(keys)) - keys[order].searchsorted(keys[order])
     return ranks

@@ -93,9 +93,11 @@ def on_card(problem: Problem, both_ways: bool) -> Resident:
 def of_chains(chains: Chains) -> Resident:
     """Both ways. Their layout is regular, so the card works it out alone."""
     count, depth, states = chains.log_weights.shape
-    block, device = block_for(states), chains.columns.device
+    block = block_for(states)
+    device = chains.columns.device
     each = -(-states // block)  # tiles
-    spare, width = (0, each * block - states), each * block
+    spare = (0, each * block - states)
+    width = each * block
 
     def steps(number: int, size: int = 1) -> Tensor:
         return torch.arange(0, number * size, size, dtype=torch.int32, device=device)

@@ -19,7 +19,8 @@ from hybrid.language.ngrams import ROOT, Ngrams, Trie
 MOST_BRANCHES, MOST_LISTED = 2**22, 2**22  # a full part of the cache is emptied
 _EMPTY = -1
 _BRANCHES, _LISTED, _KEYS = range(3)  # what `used` counts
-DIGIT_BITS, FEW_TO_SORT = 9, 48
+DIGIT_BITS = 9
+FEW_TO_SORT = 48
 
 
 class Cache(NamedTuple):
@@ -76,7 +77,8 @@ def new_cache(tree: PrefixTree, model: Ngrams) -> Cache:
 @inlined
 def _slot(cache: Cache, history: int, node: int) -> int:
     """Where the key is, or where it would go."""
-    key, mask = history << 32 | node, len(cache.keys) - 1
+    key = history << 32 | node
+    mask = len(cache.keys) - 1
     slot = (history * 0x9E3779B1 + node * 0x85EBCA77) >> 7 & mask
     while cache.keys[slot] != key and cache.keys[slot] != _EMPTY:
         slot = slot + 1 & mask
@@ -86,7 +88,8 @@ def _slot(cache: Cache, history: int, node: int) -> int:
 @inlined
 def _remember(cache: Cache, history: int, node: int, place: int) -> None:
     slot = _slot(cache, history, node)
-    cache.keys[slot], cache.places[slot] = history << 32 | node, place
+    cache.keys[slot] = history << 32 | node
+    cache.places[slot] = place
     cache.used[_KEYS] += 1
 
 
@@ -101,7 +104,9 @@ def _sort_by_rank(cache: Cache, entries: np.ndarray) -> None:
                 at -= 1
             entries[at] = entry
         return
-    firsts, mask, shift = cache.digits, 2**DIGIT_BITS - 1, 32
+    firsts = cache.digits
+    mask = 2**DIGIT_BITS - 1
+    shift = 32
     while len(cache.ranks) >> shift - 32:
         for digit in range(len(firsts)):
             firsts[digit] = 0
@@ -122,7 +127,8 @@ def _listed(cache: Cache, trie: Trie, history: int) -> int:
     """The place in `listed` of the history's n-grams, sorted by the ranks of their last words."""
     if cache.place_of_list[history]:
         return cache.place_of_list[history]
-    listed, place = cache.listed, cache.used[_LISTED]
+    listed = cache.listed
+    place = cache.used[_LISTED]
     stop = place + 1
     for ngram in range(trie.first_child[history], trie.first_child[history + 1]):
         word = trie.words[ngram]
@@ -130,7 +136,8 @@ def _listed(cache: Cache, trie: Trie, history: int) -> int:
             listed[stop] = np.int64(cache.ranks[at]) << 32 | ngram
             stop += 1
     _sort_by_rank(cache, listed[place + 1 : stop])
-    listed[place], cache.used[_LISTED] = stop - place - 1, stop
+    listed[place] = stop - place - 1
+    cache.used[_LISTED] = stop
     cache.place_of_list[history] = place
     return place
 
@@ -146,7 +153,8 @@ def _build(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int, 
         cache.aheads[own] = cache.aheads[below]
         cache.histories[own] = cache.histories[below]
     if node == ROOT_NODE:
-        cache.gains[block + PAUSE_BRANCH], cache.histories[block + PAUSE_BRANCH] = 0.0, history
+        cache.gains[block + PAUSE_BRANCH] = 0.0
+        cache.histories[block + PAUSE_BRANCH] = history
     at = _listed(cache, trie, history) + 1
     end = above = at + cache.listed[at - 1]
     while at < above:
@@ -185,7 +193,8 @@ def block_of(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int
     if has_no_rows or used[_KEYS] + margins[_KEYS] > len(cache.keys) // 2:
         for slot in range(len(cache.keys)):
             cache.keys[slot] = _EMPTY
-        used[_BRANCHES], used[_KEYS] = len(tree.branch_words), 0
+        used[_BRANCHES] = len(tree.branch_words)
+        used[_KEYS] = 0
     block: Any = np.int64(tree.first_branch[node])
     depth = 0
     while history != ROOT:
@@ -193,7 +202,8 @@ def block_of(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int
         if cache.keys[slot] != _EMPTY:
             block = np.int64(cache.places[slot])
             break
-        cache.chain[depth], history = history, int(trie.shorter[history])
+        cache.chain[depth] = history
+        history = int(trie.shorter[history])
         depth += 1
     for step in range(depth - 1, -1, -1):
         block = _build(cache, tree, trie, cache.chain[step], node, block)

@@ -20,7 +20,6 @@ WIDENINGS = (2, 6)  # of the beam, after it has lost every path
 LEAST_LAST_BEAM, LEAST_LAST_TOKENS = 300.0, 10_000  # however narrow the user made the first
 FIRST_TOKENS, FIRST_LINKS = 2**13, 2**18
 MOST_OPEN_ENDS = 8  # of an unfinished search, whose lattices are merged
-TimedWords = list[tuple[int, int]]  # each word, and the row in which its last unit begins
 
 
 class TreeSearch:
@@ -100,21 +99,17 @@ class Progress:
                 ends.setdefault(int(token["link"]), float(token["score"]))
         return Lattice.reached_from(self.workspace.links, ends, self.options.lattice_beam, horizon)
 
-    def best_words(self, horizon: Horizon, earlier: int) -> tuple[TimedWords, TimedWords]:
-        """The best token's: up to so many before the horizon, and those after it."""
+    def best_words(self, horizon: Horizon) -> list[tuple[int, int]]:
+        """The best token's after the horizon, each with the row in which its last unit begins."""
         alive = self._tokens()
+        found = []
         link = alive["link"][alive["score"].argmax()] if len(alive) else NO_LINK
-        before: TimedWords = []
-        after: TimedWords = []
         while link != NO_LINK:
             word, link, _, _, row = self.workspace.links[link].item()
-            if before or horizon.hides(word, row):
-                if len(before) == earlier:
-                    break
-                before += [(word, row)] * (word != NO_WORD)
-            elif word != NO_WORD:
-                after.append((word, row))
-        return before[::-1], after[::-1]
+            if horizon.hides(word, row):
+                break
+            found += [(word, row)] * (word != NO_WORD)
+        return found[::-1]
 
     def best_column(self) -> int:
         alive = self._tokens()

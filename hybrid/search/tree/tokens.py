@@ -73,7 +73,10 @@ class Workspace(NamedTuple):
 def _add_link(workspace: Workspace, word: int, before: int, loser: int, behind: float) -> int:
     number = min(workspace.used[LINKS], len(workspace.links) - 1)
     link = workspace.links[number]
-    link.word, link.before, link.loser, link.behind = word, before, loser, behind
+    link.word = word
+    link.before = before
+    link.loser = loser
+    link.behind = behind
     link.row = workspace.used[ROWS]
     workspace.used[LINKS] = number + 1
     return number
@@ -96,22 +99,31 @@ def _offer(
     while workspace.slots[np.uint64(slot)] >= 0:
         token = tokens[np.uint64(workspace.slots[np.uint64(slot)])]
         if token.state == state and token.history == history:
-            behind, wins = abs(score - token.score), score > token.score
+            behind = abs(score - token.score)
+            wins = score > token.score
             winner, loser = (link, np.int64(token.link)) if wins else (np.int64(token.link), link)
             differs = winner != loser if options.keep_timings else words != token.words
             if differs and behind < options.lattice_beam:
                 winner = _add_link(workspace, np.int64(NO_WORD), winner, loser, behind)
             token.link = winner
             if wins:
-                token.score, token.ahead, token.words = score, ahead, words
+                token.score = score
+                token.ahead = ahead
+                token.words = words
             return
         slot = (slot + 17) & mask
     count = workspace.used[TOKENS]
     if count < len(tokens):
         token = tokens[np.uint64(count)]
-        token.score, token.state, token.history, token.link = score, state, history, link
-        token.ahead, token.words, token.slot = ahead, words, slot
-        workspace.slots[np.uint64(slot)], workspace.used[TOKENS] = count, count + 1
+        token.score = score
+        token.state = state
+        token.history = history
+        token.link = link
+        token.ahead = ahead
+        token.words = words
+        token.slot = slot
+        workspace.slots[np.uint64(slot)] = count
+        workspace.used[TOKENS] = count + 1
 
 
 @inlined
@@ -119,12 +131,14 @@ def _cut(
     workspace: Workspace, options: SearchOptions, tokens: np.ndarray, count: int
 ) -> tuple[int, float]:
     """Empty the hash table. Returns the best token, and this frame's beam."""
-    best, lowest = 0, np.inf
+    best = 0
+    lowest = np.inf
     for number in range(count):
         workspace.slots[tokens[number].slot] = -1
         best = number if tokens[number].score > tokens[best].score else best
         lowest = min(lowest, tokens[number].score)
-    widest, few = options.beam * options.widening, FEW_SHARE * options.most_tokens
+    widest = options.beam * options.widening
+    few = FEW_SHARE * options.most_tokens
     if count <= few:
         return best, widest
     width = min(widest, tokens[best].score - lowest) / BINS + 1e-9
@@ -173,7 +187,8 @@ def _search(
     workspace: Workspace,
     ends: bool,
 ) -> bool:
-    first_state, none = np.int64(len(tree.columns)), np.int64(NO_LINK)
+    first_state = np.int64(len(tree.columns))
+    none = np.int64(NO_LINK)
     if workspace.used[ROWS] == 0:
         workspace.used[TOKENS] = workspace.used[LINKS] = 0
         _offer(
@@ -181,16 +196,17 @@ def _search(
         )
     for t in range(workspace.used[ROWS], len(scores) + ends):  # a last turn only ends the sentence
         workspace.used[ROWS] = t
-        old, new, count = (
-            workspace.tokens[t & 1],
-            workspace.tokens[1 - (t & 1)],
-            workspace.used[TOKENS],
-        )
+        old = workspace.tokens[t & 1]
+        new = workspace.tokens[1 - (t & 1)]
+        count = workspace.used[TOKENS]
         best, beam = _cut(workspace, options, old, count)
         if count == 0 or count == len(old) or workspace.used[LINKS] == len(workspace.links):
             return False
-        ending, frame = t == len(scores), scores[min(t, len(scores) - 1)]
-        cutoff, reach, bar = old[best].score - beam, beam + SLACK * options.beam, -np.inf
+        ending = t == len(scores)
+        frame = scores[min(t, len(scores) - 1)]
+        cutoff = old[best].score - beam
+        reach = beam + SLACK * options.beam
+        bar = -np.inf
         word_cutoff = max(cutoff, old[best].score - WORD_END_SHARE * options.beam)
         workspace.used[TOKENS] = 0
         _score_onsets(workspace, tree, options, frame)
@@ -199,7 +215,9 @@ def _search(
             if token.score < cutoff:
                 continue
             state, history = np.uint64(token.state), np.int64(token.history)
-            link, words, after = np.int64(token.link), np.int64(token.words), state + np.uint64(1)
+            link = np.int64(token.link)
+            words = np.int64(token.words)
+            after = state + np.uint64(1)
             for arc in range(tree.first_arc[state], 0 if ending else tree.first_arc[after]):
                 target = np.int64(tree.arc_targets[np.uint64(arc)])
                 score = token.score + tree.arc_weights[np.uint64(arc)]
@@ -217,7 +235,8 @@ def _search(
                         link,
                         words,
                     )
-            shift, node = none, np.int64(tree.nodes[state])
+            shift = none
+            node = np.int64(tree.nodes[state])
             least = word_cutoff if node == ROOT else cutoff
             for way in range(tree.first_exit[state], tree.first_exit[after]):
                 leaving = token.score + tree.exit_weights[np.uint64(way)]

@@ -60,7 +60,8 @@ def cut(data: Dataset, cuts: Mapping[int, Sequence[Cut]]) -> Dataset:
     """With pieces in place of the items that `cuts` names. Every process must give the same."""
     if not cuts:
         return data
-    items, sources = [], []
+    items = []
+    sources = []
     for number, item in data.items.items():
         if number not in cuts:
             items.append(item)

@@ -48,7 +48,8 @@ class Dataset:
     """Utterances are known by number. `own` are those whose features this process holds."""
 
     def __init__(self, items: dict[int, Item], raw: dict[str, Store]) -> None:
-        self.items, self._raw = items, raw
+        self.items = items
+        self._raw = raw
         self.held_out: set[int] = set()
         self._derived: dict[str, tuple[FrontEnd, Store]] = {}
 
@@ -119,7 +120,8 @@ class Dataset:
         spare = collections.Counter(unit for own in units.values() for unit in own)
         spare = collections.Counter({unit: count // 2 for unit, count in spare.items()})
         share = min(share, MOST_HELD_OUT_FRAMES / self.training_frames())
-        wanted, candidates = min(share * len(self.items), MOST_HELD_OUT), list(groups.values())
+        wanted = min(share * len(self.items), MOST_HELD_OUT)
+        candidates = list(groups.values())
         random.Random(0).shuffle(candidates)
         for numbers in candidates:
             needs = collections.Counter(unit for number in numbers for unit in units[number])
@@ -152,10 +154,8 @@ class Dataset:
 
     def mean_speech(self, front_end: FrontEnd) -> Tensor:
         """[R] the mean over the utterances of their mean frame of speech."""
-        total, device = (
-            torch.zeros(front_end.raw_size, dtype=torch.float64),
-            front_end.centre.device,
-        )
+        total = torch.zeros(front_end.raw_size, dtype=torch.float64)
+        device = front_end.centre.device
         for group in self._groups(self.own(), device):
             raw, lengths = (part.to(device) for part in self.raw(front_end).stack(group))
             total += front_end.speech_mean(raw, lengths).double().sum(0).cpu()
@@ -177,7 +177,8 @@ class Dataset:
             return self.raw(front_end)
         if method not in self._derived or self._derived[method][0] is not front_end:
             self._derived.pop(method, None)
-            store, device = Store(), front_end.centre.device
+            store = Store()
+            device = front_end.centre.device
             # All at once, so that rounding does not depend on which were asked for first.
             for group in self._groups(self.own(held_out=None), device):
                 raw, lengths = (part.to(device) for part in self.raw(front_end).stack(group))

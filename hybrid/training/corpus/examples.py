@@ -31,7 +31,8 @@ from hybrid.training.corpus.pieces import Group
 
 # Neighbouring rows teach nearly the same. So where rows stand alone, DRAWS updates share the cost
 # of augmenting one group, and take half of its rows between them.
-DRAWS, SPREAD = 8, 16
+DRAWS = 8
+SPREAD = 16
 CUT_MARGIN = 8  # frames beside a cut, whose windows lack their true neighbours
 WORKERS, AHEAD = 2, 8  # the threads that prepare groups for a GPU, and how many they keep ready
 Numerators = Chains | list[Graph]
@@ -111,7 +112,8 @@ def _speech(source: Source, group: Group, draws: torch.Generator) -> Speech:
 
 def _targets(source: Source, group: Group, retimed: Retimed, draws: torch.Generator) -> Targets:
     emission = source.model.emission
-    width, rows = emission.rows(retimed.times.shape[1]), emission.rows(retimed.lengths)
+    width = emission.rows(retimed.times.shape[1])
+    rows = emission.rows(retimed.lengths)
     # A row's label is that of its middle frame.
     middles = torch.arange(width)[None] * emission.stride + emission.stride // 2
     times = take(retimed.times, middles, retimed.lengths)
@@ -136,7 +138,8 @@ def _targets(source: Source, group: Group, retimed: Retimed, draws: torch.Genera
 
 
 def examples_of(source: Source, ready: Iterator[Planned], replayed: Replayer) -> Iterator[Examples]:
-    model, device = source.model, source.model.device
+    model = source.model
+    device = source.model.device
 
     @replayed
     def inputs_of(speech: Speech, chosen: Tensor) -> Tensor:
@@ -152,7 +155,8 @@ def examples_of(source: Source, ready: Iterator[Planned], replayed: Replayer) ->
 
 
 def _features(source: Source, speech: Speech) -> Tensor:
-    front_end, augment = source.model.front_end, source.augment
+    front_end = source.model.front_end
+    augment = source.augment
     frames, retimed, trust = speech
     if not augment.enabled:
         return front_end.derive(frames, retimed.lengths)

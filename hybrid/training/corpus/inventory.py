@@ -18,7 +18,8 @@ from hybrid.training.corpus.dataset import Dataset
 
 FRAMES_PER_WORD_STATE = 4
 STATES_PER_PHONE = 3
-MANY_WORDS, FEW_TAKES = 50, 3
+MANY_WORDS = 50
+FEW_TAKES = 3
 
 
 def unit_kind(
@@ -94,7 +95,8 @@ def transcript_faults(utterances: Sequence[Utterance], lexicon: Lexicon) -> dict
     """By their places, the utterances whose transcripts cannot be used, and why."""
     faults = {}
     for place, utterance in enumerate(utterances):
-        words, where = words_of(utterance.text), utterance.origin or utterance.label
+        words = words_of(utterance.text)
+        where = utterance.origin or utterance.label
         unknown = list(dict.fromkeys(word for word in words if not lexicon.lookup(word)))
         if not words:
             faults[place] = (

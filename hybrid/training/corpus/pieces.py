@@ -24,8 +24,10 @@ class Pieces:
     def __init__(self, frames: Mapping[int, int], length: float, seed: int) -> None:
         totals = np.array(list(frames.values()))
         counts = np.where(totals <= LONGEST_WHOLE * length, 1, np.ceil(totals / length)).astype(int)
-        self._numbers, self._totals = np.repeat(list(frames), counts), np.repeat(totals, counts)
-        self._counts, self._seed = np.repeat(counts, counts), seed
+        self._numbers = np.repeat(list(frames), counts)
+        self._totals = np.repeat(totals, counts)
+        self._counts = np.repeat(counts, counts)
+        self._seed = seed
         self._ranks = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
         self._lengths = np.where(self._counts == 1, self._totals, min(length, 2**30)).astype(int)
 
@@ -58,7 +60,8 @@ class Pieces:
     @staticmethod
     def _even_parts(lengths: np.ndarray, count: int) -> list[slice]:
         """Cut ascending lengths into parts with about as many frames each, and none empty."""
-        cuts, sums = [0], lengths.cumsum()
+        cuts = [0]
+        sums = lengths.cumsum()
         for part in range(1, count):
             cut = int(sums.searchsorted(math.ceil(sums[-1] * part / count), "right"))
             cuts.append(min(max(cut, cuts[-1] + 1), len(lengths) - count + part))

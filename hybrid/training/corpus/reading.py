@@ -60,7 +60,8 @@ class Reading:
     """This process's share of a corpus. `faults` says, by place, what ails a transcript."""
 
     def __init__(self, utterances: Sequence[Utterance], faults: Mapping[int, str]) -> None:
-        self.utterances, self._faults = utterances, dict(faults)
+        self.utterances = utterances
+        self._faults = dict(faults)
         self._failures: dict[int, str] = {}
         self._glances: dict[int, _Glance] = {}
         self._decoded = Store()  # those whose header does not tell enough
@@ -102,7 +103,8 @@ class Reading:
         if "encoder" in by_name:
             self._check_room(by_name["encoder"], 1 + copies)
         kept = FeatureCache(cache) if cache else None
-        items, short = [], list[str]()
+        items = []
+        short = list[str]()
         for group in track(self._groups("encoder" in by_name), "features"):
             takes = [
                 take

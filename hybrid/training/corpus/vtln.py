@@ -11,18 +11,22 @@ from hybrid.features.vtln import GAUSSIANS, LOG_FACTORS, Vtln, is_strong
 from hybrid.training import distributed
 from hybrid.training.corpus.dataset import Dataset
 
-UTTERANCES, FRAMES_FROM_EACH, LONGEST_FRAMES = 400, 120, 3000
+UTTERANCES = 400
+FRAMES_FROM_EACH = 120
+LONGEST_FRAMES = 3000
 ROUNDS = 5
 
 
 def learn_voice(data: Dataset, front_end: FrontEnd) -> Vtln:
     """Fit a mixture to the warped utterances, and choose their warps by it, in turn."""
-    voices, samples = Vtln(front_end.raw_size, front_end.rate), _samples(data, front_end)
+    voices = Vtln(front_end.raw_size, front_end.rate)
+    samples = _samples(data, front_end)
     frames = torch.cat(samples)
     if len(frames) < 10 * GAUSSIANS:
         raise HybridError("there is too little speech for features.warp_voices; turn it off")
     owners = torch.repeat_interleave(torch.tensor([len(own) for own in samples]))
-    cepstra, unwarped = voices.cepstra(frames), LOG_FACTORS.index(0)
+    cepstra = voices.cepstra(frames)
+    unwarped = LOG_FACTORS.index(0)
     log_volumes = torch.stack([own.T.cov().logdet() / 2 for own in cepstra.double().unbind(1)])
     voices.log_volumes.copy_((log_volumes - log_volumes[unwarped]).nan_to_num(0, 0, 0))
     choices = torch.full([len(samples)], unwarped)
@@ -40,7 +44,8 @@ def learn_voice(data: Dataset, front_end: FrontEnd) -> Vtln:
 def _samples(data: Dataset, front_end: FrontEnd) -> list[Tensor]:
     """Strong frames [n, R] of some utterances, unwarped, and the same in every process."""
     plain = front_end.with_settings(front_end.settings.model_copy(update={"warp_voices": False}))
-    numbers, found = list(data.items), list[tuple[int, np.ndarray]]()
+    numbers = list(data.items)
+    found = list[tuple[int, np.ndarray]]()
     for number in filter(data.holds, numbers[:: len(numbers) // UTTERANCES + 1]):
         span = 0, min(data.items[number].frames, LONGEST_FRAMES)
         frames = plain.cpu().normalize(*data.raw(plain).stack([number], [span]))[0]

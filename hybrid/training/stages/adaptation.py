@@ -33,7 +33,8 @@ def start(run: Run, fresh: Tensor, trust: float) -> None:
 
 def adapt(run: Run, original: Emission, fresh: Tensor) -> Figures:
     """One iteration of EM that keeps the original's parameters as a prior."""
-    emission, prior = run.model.emission, run.settings.finetune.map_frames
+    emission = run.model.emission
+    prior = run.settings.finetune.map_frames
     found = baum_welch.expectations(run)
     for name, values in original.state_dict().items():  # a new word's prior is its latest estimate
         if original.is_by_column(name, values, values):
@@ -55,7 +56,8 @@ def describe_new_states(run: Run, fresh: Tensor) -> None:
     """Learn the transitions, timing and prototypes of the new words, and keep the others'."""
     if not fresh.any():
         return
-    model, before = run.model, dict(run.model.tables)
+    model = run.model
+    before = dict(run.model.tables)
     realignment.realign(run)
     moves = realignment.move_counts(run)
     owners = model.units.first_move.searchsorted(np.arange(len(moves)), "right") - 1

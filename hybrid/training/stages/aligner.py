@@ -39,8 +39,10 @@ def keep_aligner(run: Run) -> None:
 
 def _lag(run: Run) -> float:
     """In frames, how long after the spectrum changes fastest an edge between two units comes."""
-    model, raw = run.model, run.data.raw(run.model.front_end)
-    every, sums = run.data.training_frames() // MOST_FRAMES + 1, np.zeros(2 * REACH + 1)
+    model = run.model
+    raw = run.data.raw(run.model.front_end)
+    every = run.data.training_frames() // MOST_FRAMES + 1
+    sums = np.zeros(2 * REACH + 1)
     for number in run.aligned():
         if number % every == 0:
             analysed, lengths = (part.to(model.device) for part in raw.stack([number]))

@@ -64,7 +64,8 @@ def _begin_round(run: Run, plan: BackpropPlan) -> None:
         counts += torch.bincount(run.labels(number), minlength=len(counts))
     counts = distributed.summed(counts)
     # Silence is easy, and may be half of a corpus, so scattered rows take only some of it.
-    keep, quiet = torch.ones(emission.count), counts[emission.silence].sum()
+    keep = torch.ones(emission.count)
+    quiet = counts[emission.silence].sum()
     if emission.rows_stand_alone and run.settings.training.criterion != "lf-mmi":
         keep[emission.silence] = (
             SILENCE_SHARE * (counts.sum() - quiet) / quiet.clamp(min=1)
@@ -113,7 +114,8 @@ def _sequence_criterion(run: Run, progress: float) -> type[GrammarMmi | LatticeF
 def _train(run: Run, plan: BackpropPlan, updates: range) -> None:
     if updates.start < int(run.optimizer.get(_DONE, 0)):
         return
-    emission, training = _neural(run), run.settings.training
+    emission = _neural(run)
+    training = run.settings.training
     torch.manual_seed(int(torch.randint(2**31, ())) + distributed.rank())
     number = updates.start // plan.updates
     if run.targets is None:
@@ -139,7 +141,9 @@ def _train_online(run: Run, plan: BackpropPlan, updates: range) -> None:
 
 def _train_in_batches(run: Run, plan: BackpropPlan, updates: range) -> range:
     """Returns the updates that it made, which may go on into the round's next slices."""
-    emission, training, device = _neural(run), run.settings.training, run.model.device
+    emission = _neural(run)
+    training = run.settings.training
+    device = run.model.device
     is_captured = all(distributed.gathered([_can_be_captured(run, plan)]))
     if is_captured:
         round_end = (updates.start // plan.updates + 1) * plan.updates
@@ -168,7 +172,8 @@ def _can_be_captured(run: Run, plan: BackpropPlan) -> bool:
 def _batches(
     run: Run, plan: BackpropPlan, rows: int, first: int, scattered: bool, replayed: Replayer
 ) -> Iterator[Iterator[Examples]]:
-    model, augment = run.model, run.settings.augment
+    model = run.model
+    augment = run.settings.augment
     assert run.targets is not None
     if not model.front_end.is_mel:  # only mel bands can be given a pause
         is_on = augment.enabled and model.front_end.can_augment
@@ -199,7 +204,8 @@ def _batches(
 
 def _targets(run: Run, soft: bool) -> Store:
     """For each utterance [T, 2 K]: K columns, then their shares."""
-    targets, stride = Store(), run.model.emission.stride
+    targets = Store()
+    stride = run.model.emission.stride
     for scored in (
         realignment.scored_batches(run, run.aligned(), "soft targets", False) if soft else ()
     ):

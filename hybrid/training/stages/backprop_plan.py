@@ -70,7 +70,8 @@ def sized_to_device(settings: Settings, frames: int, device: torch.device) -> di
 
 def trainable(network: nn.Module, frozen: tuple[str, ...]) -> list[nn.Parameter]:
     """The parameters that want gradients, less those that the names or patterns match."""
-    named, matched = dict(network.named_parameters()), set[str]()
+    named = dict(network.named_parameters())
+    matched = set[str]()
     for pattern in frozen:
         own = [
             name

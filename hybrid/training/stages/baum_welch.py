@@ -19,7 +19,9 @@ from hybrid.training.run import Figures, Run
 from hybrid.training.stages import realignment
 
 # Frames with one label are scored together, in rows of this many, from this many sorted at once.
-ROW_FRAMES, SORTED_FRAMES, ROWS_AT_ONCE = 32, 300_000, 1024
+ROW_FRAMES = 32
+SORTED_FRAMES = 300_000
+ROWS_AT_ONCE = 1024
 
 
 class Expectations(NamedTuple):
@@ -66,7 +68,8 @@ def expectations(
             _add_labelled(sums, inputs, labels)
         return sums.over_all(realignment.move_counts(run, among), best)
     numbers = [number for number in run.data.own() if among is None or number in among]
-    moves, total = np.zeros(len(run.model.log_transitions)), 0.0
+    moves = np.zeros(len(run.model.log_transitions))
+    total = 0.0
     for scored in realignment.scored_batches(run, numbers, "re-estimating", pruned):
         scores = scored.scores if scale == 1 else scale * scored.scores
         posteriors = forward_backward(scores, scored.graphs, scored.rows)
@@ -79,7 +82,8 @@ def expectations(
 
 
 def update_transitions(model: Model, counts: np.ndarray) -> None:
-    groups, floor = model.units.move_groups, max(model.settings.units.transition_floor, 1e-300)
+    groups = model.units.move_groups
+    floor = max(model.settings.units.transition_floor, 1e-300)
     totals = np.bincount(groups, counts)[groups]
     shares = np.maximum(counts / np.maximum(totals, 1e-300), floor)
     estimates = np.log(shares / np.bincount(groups, shares)[groups])
@@ -88,7 +92,8 @@ def update_transitions(model: Model, counts: np.ndarray) -> None:
 
 class _Sums:
     def __init__(self, model: Model) -> None:
-        self.emission, self.statistics = model.emission, Statistics()
+        self.emission = model.emission
+        self.statistics = Statistics()
         self.frames = torch.zeros(model.emission.count, dtype=torch.float64, device=model.device)
 
     def add(self, inputs: Tensor, columns: Tensor, occupancy: Tensor) -> None:
@@ -118,7 +123,8 @@ class _Sums:
 
 def _labelled_frames(run: Run, numbers: list[int]) -> Iterator[tuple[Tensor, np.ndarray]]:
     """Prepared frames [N, ...] with their labels [N], many utterances at a time."""
-    inputs, labels = [], []
+    inputs = []
+    labels = []
     for batch in run.batches(numbers, "re-estimating"):
         prepared = run.model.emission.prepare(batch.frames, batch.lengths)
         for number, rows in zip(batch.numbers, prepared, strict=True):
@@ -126,14 +132,16 @@ def _labelled_frames(run: Run, numbers: list[int]) -> Iterator[tuple[Tensor, np.
             inputs.append(rows[: len(labels[-1])])
         if sum(map(len, labels)) >= SORTED_FRAMES:
             yield torch.cat(inputs), np.concatenate(labels)
-            inputs, labels = [], []
+            inputs = []
+            labels = []
     if labels:
         yield torch.cat(inputs), np.concatenate(labels)
 
 
 def _add_labelled(sums: _Sums, inputs: Tensor, labels: np.ndarray) -> None:
     """Lay the frames out so that each row has one label, which makes it a batch with one column."""
-    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
+    order = np.argsort(labels, kind="stable")
+    counts = np.bincount(labels)
     columns, rows = ranges(np.zeros_like(counts), -(-counts // ROW_FRAMES))
     ranks = rows[:, None] * ROW_FRAMES + np.arange(ROW_FRAMES)
     filled = ranks < counts[columns, None]

@@ -11,13 +11,17 @@ from hybrid.tensors import inside, stack
 from hybrid.training.corpus.noise import noise_clips
 from hybrid.training.run import Run
 
-SOUNDS, SAMPLE_FRAMES, GAUSSIANS = 54, 12_000, 24
+SOUNDS = 54
+SAMPLE_FRAMES = 12_000
+GAUSSIANS = 24
 MOST_RECORDED = 120  # of the user's noises
 
 
 def learn_detector(run: Run, noise: Sequence[Path]) -> None:
     """Keep them in the table "speech", as `vad.speech_log_odds` takes it."""
-    model, front_end, augment = run.model, run.model.front_end, run.settings.augment
+    model = run.model
+    front_end = run.model.front_end
+    augment = run.settings.augment
     if not (front_end.can_augment and augment.enabled and augment.non_speech):
         return
     frames, labels = run.sample(None, SAMPLE_FRAMES)

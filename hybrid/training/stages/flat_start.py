@@ -26,7 +26,8 @@ def start(run: Run, among: Collection[int] | None = None) -> None:
     """A first model from the transcripts alone, of all the utterances or some."""
     own = run.data.own(held_out=None)
     segment(run, [number for number in own if among is None or number in among])
-    model, how = run.model, run.settings.training.start
+    model = run.model
+    how = run.settings.training.start
     inputs, labels = labelled_sample(run)
     if how in ("kmeans", "random"):
         labels = clustered(model.units, inputs, labels, how)
@@ -44,7 +45,8 @@ def labelled_sample(run: Run) -> tuple[Tensor, Tensor]:
 def segment(run: Run, numbers: list[int]) -> None:
     training = run.settings.training
     for number, frames in run.utterances(numbers, "segmenting"):
-        item, compiled = run.data.items[number], run.graph(number)
+        item = run.data.items[number]
+        compiled = run.graph(number)
         spans = marked_spans(item) if training.marks != "ignore" else None
         path = spans and _marked_path(compiled, spans, item.frames)
         if path is None:
@@ -57,7 +59,8 @@ def clustered(units: Units, frames: Tensor, labels: Tensor, how: str) -> Tensor:
     owners = torch.as_tensor(units.unit_of_state, device=labels.device)[labels]
     labels = labels.clone()
     for unit in owners.unique().tolist():
-        points, size = frames[owners == unit], units.sizes[unit]
+        points = frames[owners == unit]
+        size = units.sizes[unit]
         picks = torch.randperm(max(len(points), size))[:size] % len(points)
         centres = clustering.kmeans(points, size) if how == "kmeans" else points[picks]
         labels[owners == unit] = int(units.first_state[unit]) + clustering.nearest(points, centres)
@@ -92,7 +95,8 @@ def _spread(states: np.ndarray, frames: int) -> np.ndarray:
 def _even_path(compiled: Compiled, item: Item, frames: Tensor | None) -> np.ndarray:
     """Silence outside the speech, and the words cut up inside it: optimally, given the frames."""
     words = _word_states(compiled, {})
-    states, (start, stop) = np.concatenate(words), (0, item.frames)
+    states = np.concatenate(words)
+    start, stop = (0, item.frames)
     if compiled.is_pause.any():
         # Silence gets at least the outermost frames, so that it never starts with nothing.
         first, last = max(item.speech[0], 1), min(item.speech[1], item.frames - 1)
@@ -109,7 +113,9 @@ def _even_path(compiled: Compiled, item: Item, frames: Tensor | None) -> np.ndar
 def _marked_path(compiled: Compiled, spans: Spans, frames: int) -> np.ndarray | None:
     """Each mark's states cut evenly within it. None if a mark is too short for its states."""
     as_marked = chains_as_marked(compiled, spans)
-    words, parts, at = _word_states(compiled, as_marked), [], 0
+    words = _word_states(compiled, as_marked)
+    parts = []
+    at = 0
     firsts = run_starts(*spans.words.T).tolist()
     for first, after in zip(firsts, [*firsts[1:], len(words)], strict=True):
         start, stop = spans.words[first]
@@ -149,7 +155,8 @@ def _best_cuts(squared_sums: np.ndarray, count: int) -> np.ndarray:
                 value = best[segment - 1, start] + squared_sums[stop, start] / (stop - start)
                 if value > best[segment, stop]:
                     best[segment, stop], starts[segment, stop] = value, start
-    segments, stop = np.empty(frames, np.int64), frames
+    segments = np.empty(frames, np.int64)
+    stop = frames
     for segment in range(count, 0, -1):
         segments[starts[segment, stop] : stop] = segment - 1
         stop = starts[segment, stop]

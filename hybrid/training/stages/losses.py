@@ -33,7 +33,8 @@ def distance(log_posteriors: Tensor, targets: Tensor, squared: bool) -> Tensor:
 
     Outputs whose target is NaN belong to another word's network, and do not count.
     """
-    counted, targets = ~targets.isnan(), targets.nan_to_num(0.0)
+    counted = ~targets.isnan()
+    targets = targets.nan_to_num(0.0)
     if squared:
         return 0.5 * ((log_posteriors.exp() - targets).square() * counted).sum(1).mean()
     return -(log_posteriors * targets).sum(1).mean()

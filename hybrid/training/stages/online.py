@@ -26,9 +26,11 @@ def train(
     if distributed.size() > 1:
         raise HybridError("training.optimizer=online updates frame by frame; run it in one process")
     weights = [part.numpy(force=True) for part in (network.hidden, network.output)]
-    changes, groups = [np.zeros_like(part) for part in weights], emission.groups.numpy(force=True)
+    changes = [np.zeros_like(part) for part in weights]
+    groups = emission.groups.numpy(force=True)
     rule = float(training.momentum), training.criterion == "squared"
-    done, sums = 0, np.zeros(2)
+    done = 0
+    sums = np.zeros(2)
     while done < len(rates):
         batch = next(batches)
         order = torch.randperm(len(batch.inputs))[: len(rates) - done].numpy()
@@ -67,9 +69,13 @@ def update_frame_by_frame(
     """
     neurons = hidden.shape[1]
     active, blame = np.ones(neurons + 1), np.empty(neurons + 1)
-    errors, loss, right = np.empty(len(groups)), 0.0, 0
+    errors = np.empty(len(groups))
+    loss = 0.0
+    right = 0
     for n in range(len(inputs)):
-        label, rate, group = labels[n], rates[n], groups[labels[n]]
+        label = labels[n]
+        rate = rates[n]
+        group = groups[labels[n]]
         first, stop = np.searchsorted(groups, group), np.searchsorted(groups, group + 1)
         for h in range(neurons):
             total = 0.0

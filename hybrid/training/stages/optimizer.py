@@ -96,7 +96,8 @@ class Optimizer:
         sides = [(place, side) for place in self._reached() for side in self.sides[place]]
         found = _eigenvectors([self._kept("covariance", *one) for one in sides])
         for (place, side), new in zip(sides, found, strict=True):
-            basis, mean = self._kept("basis", place, side), self._kept("mean", place)
+            basis = self._kept("basis", place, side)
+            mean = self._kept("mean", place)
             mean.copy_(_rotated(mean, {side: basis.T @ new}, back=False))
             basis.copy_(new)
 
@@ -152,7 +153,9 @@ class OwnOptimizer:
     def __init__(
         self, parameters: list[nn.Parameter], state: dict[str, Tensor], factory: OptimizerFactory
     ) -> None:
-        self.parameters, self.state, self.inner = parameters, state, factory(parameters)
+        self.parameters = parameters
+        self.state = state
+        self.inner = factory(parameters)
         if not isinstance(self.inner, torch.optim.Optimizer):
             raise HybridError(
                 f"optimizer= returned {type(self.inner).__name__}; it must make a torch optimiser, "

@@ -20,7 +20,8 @@ PRIOR_FRAMES = 20  # of the average covariance, in each state's
 def whiten(run: Run) -> None:
     """Make the features' mean zero and their average covariance within a state the identity."""
     frames, labels = run.sample(None)
-    frames, old = frames.double(), run.model.front_end
+    frames = frames.double()
+    old = run.model.front_end
     front_end = old.with_settings(old.settings)
     front_end.centre.copy_(frames.mean(0))
     front_end.rotation.copy_(_whitening(frames, frames - _means(frames, labels)[labels]))
@@ -59,12 +60,14 @@ def semi_tied(deviations: Tensor, labels: Tensor) -> Tensor:
     It maximises log |det A| - 1/2 sum_c share_c log det diag(A S_c A'), where S_c is the covariance
     of the `deviations` [N, D] with label c.
     """
-    counts, size = torch.bincount(labels), deviations.shape[1]
+    counts = torch.bincount(labels)
+    size = deviations.shape[1]
     parts = deviations[labels.argsort()].split(counts.tolist())
     prior = PRIOR_FRAMES * deviations.T @ deviations / len(deviations)
     scatters = torch.stack([part.T @ part for part in parts]) + prior
     covariances = scatters / (counts + PRIOR_FRAMES)[:, None, None]
-    shares, axes = counts.to(deviations) / len(labels), torch.eye(size).to(deviations)
+    shares = counts.to(deviations) / len(labels)
+    axes = torch.eye(size).to(deviations)
     for _ in range(MLLT_ROUNDS):
         variances = (axes @ covariances * axes).sum(2)
         inverses = torch.linalg.inv(

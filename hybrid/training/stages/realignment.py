@@ -22,7 +22,9 @@ from hybrid.training.marks import marked_spans
 from hybrid.training.run import Run
 
 # A pruned pass lets a word move this far from where it was, and scores rows in blocks.
-MARGIN_FRAMES, BLOCK_ROWS, BLOCKS_AT_ONCE = 12, 32, 24
+MARGIN_FRAMES = 12
+BLOCK_ROWS = 32
+BLOCKS_AT_ONCE = 24
 PRUNED_BEAM = 150.0  # in units of 1 / the emission's search scale
 
 
@@ -49,7 +51,8 @@ def scored_batches(
     run: Run, numbers: list[int], description: str, pruned: bool
 ) -> Iterator[Scored]:
     """With `pruned`, a state is scored only near its word's place in the last alignment."""
-    model, emission = run.model, run.model.emission
+    model = run.model
+    emission = run.model.emission
     is_fixed = run.settings.training.marks == "fixed"
     for batch in run.batches(numbers, description):
         compiled = [run.graph(number) for number in batch.numbers]
@@ -81,7 +84,8 @@ def scored_batches(
 
 def realign(run: Run, among: Collection[int] | None = None, pruned: bool = False) -> Realigned:
     """An utterance with no path keeps the alignment that it had."""
-    emission, sums = run.model.emission, np.zeros(3)
+    emission = run.model.emission
+    sums = np.zeros(3)
     numbers = [n for n in run.data.own(held_out=None) if among is None or n in among]
     beam = PRUNED_BEAM / emission.search_scale if pruned else None
     for scored in scored_batches(run, numbers, "aligning", pruned):
@@ -94,7 +98,8 @@ def realign(run: Run, among: Collection[int] | None = None, pruned: bool = False
                 continue
             frames = run.data.items[number].frames
             new = Alignment.of_path(compiled, path[path >= 0], emission.stride, frames)
-            old, run.alignments[number] = run.alignments.get(number, new), new
+            old = run.alignments.get(number, new)
+            run.alignments[number] = new
             if number not in run.data.held_out:
                 moved = np.repeat(old.states, old.frames) != np.repeat(new.states, new.frames)
                 sums += np.array([score, np.count_nonzero(moved), frames])
@@ -108,7 +113,8 @@ def align(run: Run, pruned: bool = False) -> None:
 
 def move_counts(run: Run, among: Collection[int] | None = None) -> np.ndarray:
     """How often the alignments of all processes take each transition."""
-    model, counts = run.model, np.zeros(len(run.model.log_transitions))
+    model = run.model
+    counts = np.zeros(len(run.model.log_transitions))
     for number in run.aligned(among):
         counts += run.alignments[number].in_rows(model.emission.stride).move_counts(model.units)
     return distributed.summed(torch.from_numpy(counts)).numpy()
@@ -121,7 +127,8 @@ def _state_columns(compiled: Compiled) -> OwnColumns:
 
 def _windows(run: Run, number: int, compiled: Compiled, pruned: bool) -> np.ndarray:
     """[S, 2] the rows in which each state is open."""
-    item, stride = run.data.items[number], run.model.emission.stride
+    item = run.data.items[number]
+    stride = run.model.emission.stride
     spans = marked_spans(item) if run.settings.training.marks == "fixed" else None
     if spans:
         return (state_windows(compiled, spans, item.frames, 0) + stride - 1) // stride
@@ -147,21 +154,18 @@ def _scores_in_windows(
         states, spanned = ranges(first, (stop - first).clip(0))
         wanted[spanned, ids.numpy()[states]] = True
     needed = needed.reshape(batch * count, -1)
-    sizes, picks = needed.sum(1), np.argsort(~needed, axis=1, kind="stable")
+    sizes = needed.sum(1)
+    picks = np.argsort(~needed, axis=1, kind="stable")
     padding = [0, 0] * (inputs.ndim - 2) + [0, count * BLOCK_ROWS - rows]
     blocked = functional.pad(inputs, padding).view(batch * count, BLOCK_ROWS, *inputs.shape[2:])
     table = inputs.new_full((batch * count, BLOCK_ROWS, columns.shape[1]), -torch.inf)
-    by_size, within = (
-        np.argsort(-sizes, kind="stable"),
-        torch.arange(BLOCK_ROWS, device=inputs.device),
-    )
+    by_size = np.argsort(-sizes, kind="stable")
+    within = torch.arange(BLOCK_ROWS, device=inputs.device)
     at_once = BLOCKS_AT_ONCE if inputs.is_cpu else len(sizes)
     for first in range(0, np.count_nonzero(sizes), at_once):
         part = by_size[first : first + at_once]
-        blocks, places = (
-            send(part, inputs.device),
-            send(picks[part, : sizes[part[0]]], inputs.device),
-        )
+        blocks = send(part, inputs.device)
+        places = send(picks[part, : sizes[part[0]]], inputs.device)
         scores = emission.score(blocked[blocks], columns[blocks[:, None] // count, places])
         table[blocks[:, None, None], within[:, None], places[:, None]] = scores.to(table.dtype)
     return table.view(batch, count * BLOCK_ROWS, -1)[:, :rows]

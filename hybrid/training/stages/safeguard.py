@@ -19,9 +19,11 @@ def check(run: Run, original: Emission, fresh: Tensor) -> Figures:
 
     The held-out utterances then rejoin. With none, the errors are those on the training's own.
     """
-    tuned, is_held_out = run.model, bool(run.data.held_out)
+    tuned = run.model
+    is_held_out = bool(run.data.held_out)
     run.data.held_out = run.data.held_out or run.data.sample_for_checking()
-    decoder, blend = decoder_for(tuning.untimed(tuned)), run.settings.finetune.blend
+    decoder = decoder_for(tuning.untimed(tuned))
+    blend = run.settings.finetune.blend
 
     def errors_with(emission: Emission) -> int:
         run.model = tuned.changed(emission=emission)
@@ -36,8 +38,10 @@ def check(run: Run, original: Emission, fresh: Tensor) -> Figures:
     may_retreat = is_held_out and original.learning is Learning.BACKPROP
     for share in RETREATS if may_retreat else ():
         if after > before and share > blend:
-            blend, after = share, errors_after(share)
-    words, run.model = tuning.held_out_words(run), tuned
+            blend = share
+            after = errors_after(share)
+    words = tuning.held_out_words(run)
+    run.model = tuned
     tuned.settings = tuned.settings.updated({"finetune.blend": blend})
     run.data.held_out = set()
     kind = "held-out" if is_held_out else "training"

@@ -83,7 +83,8 @@ class LatticeFreeMmi(Mmi):
     """
 
     def __init__(self, run: Run) -> None:
-        model, units = run.model, run.model.units
+        model = run.model
+        units = run.model.units
         self.scale = PHONE_SCALE * model.emission.stride
         self.denominator = model.successors.graph(model.log_transitions)
         self.edge_frames = EDGE_ROWS * model.emission.stride
@@ -132,12 +133,14 @@ class LatticeFreeMmi(Mmi):
 
     def _units_at_edges(self, group: Group, retimed: Retimed) -> np.ndarray:
         """[4, B] the units at each piece's first frame, a little later, near its end, and there."""
-        times, last = retimed.times.numpy(), retimed.lengths.numpy() - 1
+        times = retimed.times.numpy()
+        last = retimed.lengths.numpy() - 1
         near = np.minimum(self.edge_frames - 1, last)
         frames = np.stack([0 * last, near, last - near, last])
         sources = times[np.arange(len(times)), frames]
         places = np.array([self.place_of[number] for number in group.numbers])
-        opening, closing = self.first_unit[places], self.first_unit[places + 1] - 1
+        opening = self.first_unit[places]
+        closing = self.first_unit[places + 1] - 1
         starts = self.first_frame[opening] + group.spans[:, 0]
         found = self.first_frame.searchsorted(starts + sources, "right") - 1
         is_speech = times != PAUSE

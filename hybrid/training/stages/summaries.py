@@ -39,7 +39,8 @@ def summarize_states(run: Run) -> None:
 
 
 def weigh_variants(run: Run) -> None:
-    model, heard = run.model, Counter[tuple[str, Pronunciation]]()
+    model = run.model
+    heard = Counter[tuple[str, Pronunciation]]()
     if run.settings.units.kind == "words":
         return
     for number in run.aligned():
@@ -51,7 +52,9 @@ def weigh_variants(run: Run) -> None:
 
 def timing_table(run: Run) -> tuple[torch.Tensor, np.ndarray]:
     """The table that `timing.summarize` makes, and the states that the alignments use."""
-    units, parts, used = run.model.units, [], set[int]()
+    units = run.model.units
+    parts = []
+    used = set[int]()
     every = run.data.training_frames() // MOST_TIMED_FRAMES + 1
     for number in run.aligned():
         alignment = run.alignments[number].in_rows(run.model.emission.stride)
@@ -73,7 +76,8 @@ def timing_table(run: Run) -> tuple[torch.Tensor, np.ndarray]:
 
 
 def successor_counts(run: Run) -> np.ndarray:
-    model, tables = run.model, [np.zeros((0, 4), np.int64)]
+    model = run.model
+    tables = [np.zeros((0, 4), np.int64)]
     for number in run.aligned():
         rows = run.alignments[number].in_rows(model.emission.stride)
         tables.append(rows.successor_counts(model.units))

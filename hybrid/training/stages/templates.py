@@ -17,7 +17,9 @@ def choose_templates(run: Run) -> None:
     takes: dict[str, dict[str, list[int]]] = {}
     for number, item in run.data.items.items():
         takes.setdefault(item.words[0], {}).setdefault(item.utterance.speaker, []).append(number)
-    model, lexicon, names = run.model, Lexicon(), {}
+    model = run.model
+    lexicon = Lexicon()
+    names = {}
     for word, speakers in takes.items():
         turns = itertools.zip_longest(*speakers.values())
         in_turn = [number for turn in turns for number in turn if number is not None]

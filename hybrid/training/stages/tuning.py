@@ -72,7 +72,8 @@ def check(run: Run) -> dict[str, float]:
 
 def tune_decoding(run: Run) -> Figures:
     """Choose the word penalty and language weight that the user left automatic."""
-    model, errors = untimed(run.model), None
+    model = untimed(run.model)
+    errors = None
     best = usual_weights(model)
     if run.data.held_out and model.grammar != "word":
         best, errors = (_climb if uses_tree(model) else _try_all)(run, model)
@@ -89,9 +90,11 @@ def rejoin(run: Run) -> None:
 def usual_weights(model: Model) -> Weights:
     """Those that the model has; and where it has none, those that usually work."""
     scale, decoding = model.emission.search_scale, model.settings.decoding
-    weight, penalty = USUAL_LANGUAGE_WEIGHT, USUAL_PENALTY
+    weight = USUAL_LANGUAGE_WEIGHT
+    penalty = USUAL_PENALTY
     if isinstance(model.grammar, Ngrams) and uses_tree(model):
-        weight, penalty = USUAL_NGRAM_WEIGHT, 0.0
+        weight = USUAL_NGRAM_WEIGHT
+        penalty = 0.0
     return Weights(
         weight / scale if decoding.language_weight is None else decoding.language_weight,
         penalty / scale if decoding.word_penalty is None else decoding.word_penalty,
@@ -128,13 +131,15 @@ def _try_all(run: Run, model: Model) -> tuple[Weights, float | None]:
 
 def _climb(run: Run, model: Model) -> tuple[Weights, float]:
     """A search is costly here, so its alternatives tell what other weights would have given."""
-    wanted, decoder = run.settings.decoding, TreeDecoder(model)
+    wanted = run.settings.decoding
+    decoder = TreeDecoder(model)
     steps = range(-MOST_STEPS, MOST_STEPS + 1)
     weight_steps = steps if wanted.language_weight is None and model.grammar != "loop" else [0]
     moves = np.array(
         [*itertools.product(weight_steps, steps if wanted.word_penalty is None else [0])]
     )
-    distances, best = np.abs(moves).sum(1), usual_weights(model)
+    distances = np.abs(moves).sum(1)
+    best = usual_weights(model)
     for _ in range(MOST_SEARCHES):
         weights = best.language_weight * WEIGHT_STEP ** moves[:, 0]
         penalties = best.word_penalty + PENALTY_STEP / model.emission.search_scale * moves[:, 1]
@@ -152,7 +157,9 @@ def _search_once(
     run: Run, decoder: TreeDecoder, changes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The errors [n] to expect after changes [n, 2] to the weights; and the confidences' fit."""
-    model, errors, judged = decoder.task, np.zeros(len(changes)), []
+    model = decoder.task
+    errors = np.zeros(len(changes))
+    judged = []
     for heard in _held_out(run):
         paths = decoder.search(heard.scores, heard.rows)
         evidence = confidence.evidence_along(model, paths, heard.scores)

@@ -42,12 +42,14 @@ def units_for_rows(run: Run, stride: int) -> Units:
 
 def tied_units(run: Run, units: Units, settings: Settings) -> Units:
     """`units` must have the states that the alignments use."""
-    chosen, count = settings.units, len(units.names) + 1
+    chosen = settings.units
+    count = len(units.names) + 1
     across_words = chosen.context != "triphone"
     shape = int(units.first_state[-1]), count, count, FIRST + LAST + 2
     parts = []
     for number, frames in run.utterances(run.aligned(), "contexts"):
-        alignment, values = run.alignments[number], frames.double().numpy(force=True)
+        alignment = run.alignments[number]
+        values = frames.double().numpy(force=True)
         contexts = alignment.contexts(units)
         contexts = contexts if across_words else within_words(contexts)
         contexts[:, [side for side in (RIGHT, PLACE) if side not in SIDES[chosen.context]]] = 0

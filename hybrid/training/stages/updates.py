@@ -36,7 +36,8 @@ def train(
     replayed: Replayer,
 ) -> None:
     """`factors` has the numbers of the updates, each with its share of the peak learning rate."""
-    network, device = emission.network, emission.centre.device
+    network = emission.network
+    device = emission.centre.device
     # bfloat16 has float32's range, so the loss needs no scaling.
     mixed = training.mixed_precision and bfloat16_pays(device, emission.parameter_count())
     log_priors = emission.log_priors()
