@@ -13,13 +13,11 @@ import torch
 from timing import fastest, peak_gigabytes, run_each, run_hybrid
 
 import hybrid
-from hybrid.data.corpora.detection import read_corpus
-from hybrid.data.public import find_corpus
+from hybrid import find_corpus, read_corpus
 from hybrid.data.signals import read_signal
-from hybrid.decoding.paths import score_table
 from hybrid.language.lexicon import read_lexicons
-from hybrid.recognition.transcribing import BATCH_FRAMES, features_of
-from hybrid.tensors import batches_by_length
+from hybrid.recognition.transcribing import BATCH_ROWS
+from hybrid.tensors import batches_by_length, stack
 from hybrid.training.loop import Files, execute
 from hybrid.training.new_run import Extras, new_run
 
@@ -29,11 +27,14 @@ def corpus(name, part):
 
 
 def features(model, utterances):
-    return [features_of(model._model, [model._read(one)])[0][0].numpy() for one in utterances]
+    return [model.features(one).numpy() for one in utterances]
 
 
 def decode_all(model, batches):
-    return [model._decoder.decode(*batch) for batch in batches]
+    own = model._transcriber
+    if own.constrained:
+        return [own.constrained.decode(*batch) for batch in batches]
+    return [own.decoder.search(model.emission(*batch), batch[1]) for batch in batches]
 
 
 def gmm_training():
@@ -180,13 +181,13 @@ def long_alignment():
     )
 
 
-def timed_search(decoder, frames, scores, lengths):
+def timed_search(own, frames, scores, lengths):
     """The search alone, on the scores as the decoder lays them out."""
-    if not decoder.timing.constraint:
-        search = partial(decoder._unconstrained.viterbi, scores, lengths)
+    if own.constrained:
+        by_state = own.constrained.scores(frames, lengths).by_state
+        search = partial(own.constrained.timed.viterbi, by_state, lengths)
     else:
-        by_state = decoder._windowed.scores(frames, lengths).by_state
-        search = partial(decoder._windowed.timed.viterbi, by_state, lengths)
+        search = partial(own.decoder.best_states, scores, lengths)
     search()  # compiles the kernel
     return search
 
@@ -202,14 +203,11 @@ def timing():
             settings=settings | {"timing.constraint_trim": trim},
         )
         test = corpus("fsdd", "test")
-        recordings = [model._read(one) for one in test]
-        sizes = {place: len(one.values) for place, one in enumerate(recordings)}
-        batches = [
-            features_of(model._model, [recordings[place] for place in batch])
-            for batch in batches_by_length(sizes, BATCH_FRAMES)
-        ]
-        frames, lengths = features_of(model._model, recordings)
-        scores = score_table(model._model, frames, lengths).contiguous()
+        each = [model.features(one) for one in test]
+        groups = batches_by_length(dict(enumerate(map(len, each))), BATCH_ROWS)
+        batches = [stack([each[place] for place in group]) for group in groups]
+        frames, lengths = stack(each)
+        scores = model.emission(frames, lengths).contiguous()
         variants = {
             "plain": {},
             "constraint": {"constraint": True},
@@ -218,8 +216,8 @@ def timing():
         }
         variants["gamma and constraint"] = {"durations": "gamma", "constraint": True}
         models = [model.configure(settings={"timing": changes}) for changes in variants.values()]
-        searches = [timed_search(one._decoder, frames, scores, lengths) for one in models[1:]]
-        alone = fastest(partial(hybrid.viterbi, scores, model._decoder.graph, lengths), *searches)
+        searches = [timed_search(one._transcriber, frames, scores, lengths) for one in models[1:]]
+        alone = fastest(partial(hybrid.viterbi, scores, model.graph(), lengths), *searches)
         whole = fastest(*(partial(decode_all, one, batches) for one in models))
         for name, one, search, decode in zip(variants, models, alone, whole, strict=True):
             result = hybrid.evaluate(one, test)
@@ -241,9 +239,7 @@ def dtw():
             emission="dtw",
             settings={"dtw.metric": metric, "dtw.templates": 20},
         )
-        recordings = [
-            features_of(model._model, [model._read(one)]) for one in corpus("fsdd", "test")[::15]
-        ]
+        recordings = [stack([model.features(one)]) for one in corpus("fsdd", "test")[::15]]
         templates = [
             part.double().numpy()
             for part in model._model.emission.frames.split(model._model.units.sizes)

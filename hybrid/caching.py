@@ -24,6 +24,8 @@ def load(path: Path) -> Arrays | None:
         if file.read(CHECKSUM_BYTES) != _checksum(file, path):
             return None
         mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        if hasattr(mmap, "MADV_RANDOM"):  # or each page that is used brings its neighbours
+            mapped.madvise(mmap.MADV_RANDOM)
         file.seek(ALIGNMENT)
         names = _next_array(file, mapped).tolist()
         return {name: _next_array(file, mapped) for name in names}

@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that help does not wait for torch.
 """
 
+import atexit
 import os
 import signal
 import sys
@@ -73,3 +74,16 @@ def main() -> None:
             from hybrid.training import distributed
 
             distributed.leave()
+
+
+def program() -> None:
+    """As `main`. One sentence is soon recognised, and unloading torch would add a sixth to that."""
+    try:
+        main()
+    except SystemExit as ended:
+        if sys.argv[1:2] != ["recognize"] or not isinstance(ended.code, int):
+            raise
+        atexit._run_exitfuncs()
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(ended.code)

@@ -8,6 +8,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
@@ -139,7 +140,8 @@ def _opened(sound: Any, sample_rate: int | None, name: str) -> Any:
     if sample_rate and not pipes.has_header(head):
         raw = head + source.read()
         return np.frombuffer(raw, "<i2", len(raw) // 2)
-    copy = tempfile.NamedTemporaryFile()  # noqa: SIM115 - the utterance keeps it
+    copy = tempfile.NamedTemporaryFile(delete=False)  # noqa: SIM115 - the utterance keeps it
+    weakref.finalize(copy, os.unlink, copy.name)
     copy.write(head)
     shutil.copyfileobj(source, copy)
     copy.flush()

@@ -67,10 +67,12 @@ def read(name: str | Path) -> Contents:
                 f"{path} has format {description['format']}, and this release reads up to "
                 f"{FORMAT_VERSION}; upgrade hybrid-hmm"
             )
-        tensors = safetensors.torch.load(path.read_bytes())
+        is_shipped = path.parent == SHIPPED  # a user's file is not mapped, as it may be overwritten
+        load = safetensors.torch.load_file if is_shipped else _loaded_whole
+        tensors = load(path)
         if checksum != digest(text, tensors):
             raise ValueError("its checksum is wrong")
-        description[SHIPPED_CHECKSUM] = checksum if path.parent == SHIPPED else None
+        description[SHIPPED_CHECKSUM] = checksum if is_shipped else None
     except HybridError:
         raise
     except OSError as error:
@@ -78,6 +80,10 @@ def read(name: str | Path) -> Contents:
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged(path, error) from None
     return Contents(description, tensors)
+
+
+def _loaded_whole(path: Path) -> dict[str, Tensor]:
+    return safetensors.torch.load(path.read_bytes())
 
 
 def locate(name: str | Path) -> Path:

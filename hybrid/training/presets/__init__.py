@@ -21,12 +21,12 @@ class ByHours(Section):
     at_one_hour: float
     power: float
     least: float | None = None
-    most: float | None = None
+    most: float = 1e9
     step: Positive = 1
 
     def at(self, hours: float) -> float:
         value = self.at_one_hour * max(hours, 1e-4) ** self.power
-        value = min(max(value, self.least or self.step), self.most or value + self.step)
+        value = min(max(value, self.least or self.step), self.most)
         return round(round(value / self.step) * self.step, 9)
 
 
