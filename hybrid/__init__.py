@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from hybrid.data.corpora.detection import read_corpus
     from hybrid.data.public import find_corpus
     from hybrid.data.utterance import Utterance
+    from hybrid.decoding.decoder import Decoder
     from hybrid.emissions.base import Emission
     from hybrid.emissions.networks.encoder import Encoder
     from hybrid.errors import HybridError
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "HMM",
+    "Decoder",
     "Emission",
     "Encoder",
     "Graph",
@@ -56,6 +58,7 @@ _HOMES = {
     "data.corpora.detection": ["read_corpus"],
     "data.public": ["find_corpus"],
     "data.utterance": ["Utterance"],
+    "decoding.decoder": ["Decoder"],
     "emissions.base": ["Emission"],
     "emissions.networks.encoder": ["Encoder"],
     "errors": ["HybridError"],

@@ -2,13 +2,14 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 from hybrid.errors import HybridError
 
 _ID = re.compile(r"[\w-][\w.-]*/[\w.-]+(@\S+)?")
 _COMMIT = re.compile(r"[0-9a-f]{40}")
 # Weights in any other form are pickles, and Python files are code; neither is fetched.
-_SAFE_FILES = ["config.json", "*.safetensors", "*.safetensors.index.json"]
+_SAFE_FILES = ["config.json", "vocab.json", "*.safetensors", "*.safetensors.index.json"]
 
 
 def is_id(name: str) -> bool:
@@ -31,6 +32,7 @@ def snapshot(name: str, revision: str = "") -> Path:
                     revision=wanted,
                     allow_patterns=_SAFE_FILES,
                     local_files_only=is_local,
+                    tqdm_class=_bar(),
                 )
             )
             if not is_local or any(folder.glob("*.safetensors")):
@@ -43,3 +45,15 @@ def snapshot(name: str, revision: str = "") -> Path:
         + f" --revision {wanted}"
         * bool(wanted)
     )
+
+
+def _bar() -> Any:
+    """The hub would count the files on every run, though it has them all."""
+    from tqdm.auto import tqdm
+
+    class Patient(tqdm):
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            options.pop("name", None)
+            super().__init__(*arguments, **options | {"delay": 2, "leave": False})
+
+    return Patient

@@ -215,6 +215,7 @@ class Decoding(Section):
     search: Literal["auto", "exact", "tree"] = "auto"
     beam: Positive | None = None
     tokens: Annotated[int, Field(ge=1, le=10**8)] = 4000
+    unknown_share: Fraction = 0.0
     text_share: Annotated[float, Field(gt=0, lt=1)] = 0.2
     rescorer_share: Annotated[float, Field(ge=0, lt=1)] = 0.5
     reject_noise: bool = True

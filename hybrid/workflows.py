@@ -28,7 +28,7 @@ from hybrid.language.arpa import write_arpa
 from hybrid.language.ngrams import END
 from hybrid.language.perplexity import perplexity
 from hybrid.language.text import words_of
-from hybrid.models import storage
+from hybrid.models import ctc, storage
 from hybrid.progress import log
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import DEFAULTS, Settings, flatten
@@ -348,7 +348,7 @@ def _files(inputs: Inputs, out: Place, resume: bool, metrics: Place, tensorboard
 
 
 def _file_of(model: Recognizer | str | Path) -> Path | None:
-    return None if isinstance(model, Recognizer) else storage.locate(model)
+    return None if isinstance(model, Recognizer) else ctc.folder_of(model) or storage.locate(model)
 
 
 def _loaded(model: Recognizer | str | Path) -> Recognizer:

@@ -47,7 +47,7 @@ Texts = Annotated[
     list[Path], Argument(metavar="TEXT...", help="Text files, folders of them, or corpora.")
 ]
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A file, english, digits, commands, an4, or a hub id.")
+    str, Argument(metavar="MODEL", help="A file, a shipped name, or a CTC model's id or folder.")
 ]
 ModelOut = Annotated[Path, Option(metavar="MODEL", help="The model file to write.")]
 FolderOut = Annotated[Path, Option(metavar="DIR", help="The folder to write to.")]
@@ -109,6 +109,11 @@ OwnText = Annotated[
         help="Mix this text's words into the language model. May be repeated.",
     ),
 ]
+Hotword = Annotated[
+    list[str] | None,
+    Option(metavar="PHRASE", help="A phrase to expect, perhaps as PHRASE:WEIGHT. May be repeated."),
+]
+Hotwords = Annotated[Path | None, Option(metavar="FILE", help="Such phrases, one on each line.")]
 Rescorer = Annotated[
     str | None,
     Option(
@@ -135,6 +140,15 @@ def changes_from(
 
     changes = read_changes(config, assignments or (), encoding)
     return changes if reject is None else changes | {"decoding.reject_below": reject}
+
+
+def hotwords_from(
+    phrases: list[str] | None, file: Path | None, encoding: str | None
+) -> dict[str, float]:
+    from hybrid.decoding.hotwords import weighted
+
+    both = weighted(file, encoding) | weighted(phrases)
+    return {" ".join(words): weight for words, weight in both.items()}
 
 
 def check_outputs(outputs: list[Path | None], model: str | None, *inputs: Any) -> None:

@@ -52,6 +52,8 @@ def recognize(
     lexicon: options.Lexicon = None,
     text: options.OwnText = None,
     rescorer: options.Rescorer = None,
+    hotword: options.Hotword = None,
+    hotwords: options.Hotwords = None,
     nbest: Annotated[
         int, Option(metavar="N", min=0, max=1000, help="Also give the N best texts.")
     ] = 0,
@@ -79,6 +81,7 @@ def recognize(
             lexicon=lexicon,
             text=text,
             rescorer=rescorer,
+            hotwords=options.hotwords_from(hotword, hotwords, encoding),
             settings=settings,
             encoding=encoding,
         )
@@ -109,7 +112,7 @@ def recognize(
     targets = [out / f"{name}{exports.SUFFIXES[form]}" for name in names] if out else []
     places = list(range(len(audio)))
     if targets:
-        inputs = Inputs(utterances, model, grammar, rescorer, *lexicon or (), *text or ())
+        inputs = Inputs(utterances, model, grammar, rescorer, hotwords, *lexicon or (), *text or ())
         places = options.unprotected(inputs, utterances, [[target] for target in targets])
     elif form == Format.ctm:
         places.sort(key=lambda place: exports.ctm_field(names[place]))

@@ -1,5 +1,6 @@
 """From a path of states to words with times and confidences."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from hybrid.decoding.paths import Path
 from hybrid.decoding.results import Phone, Word
+from hybrid.decoding.said import Said, said_on, with_true_edges
 from hybrid.decoding.task import Task
 from hybrid.tensors import CHUNK_CELLS
 
@@ -42,32 +44,25 @@ class Clock(NamedTuple):
 
 
 def timed_words(task: Task, path: Path, log_posteriors: np.ndarray, clock: Clock) -> list[Word]:
-    """The words on a path.
-
-    A unit's confidence is the geometric mean, over its frames, of its posterior against all other
-    units. A word's is the geometric mean of its units', or where the search has weighed the word
-    against its alternatives, the chance that it is right.
-    """
-    compiled, states = path.compiled, path.states
-    edges = compiled.unit_starts(states)
-    bounds = np.append(edges, len(states))
-    log_confidences = np.add.reduceat(log_posteriors[: len(states)], edges) / np.diff(bounds)
-    times = clock.times(bounds)
-    confidences = np.exp(log_confidences).tolist()
+    """The words on a path, each with the geometric mean of its units' confidences."""
+    said = said_on(task, path, log_posteriors)
+    said = with_true_edges(task, said, range(len(path.states) * task.stride))
+    by_frame = clock._replace(step=clock.step / task.stride)
     words = []
-    firsts = edges.searchsorted(compiled.word_starts(states)).tolist()
-    for first, stop in zip(firsts, [*firsts[1:], len(edges)], strict=True):
-        chain = compiled.chains[compiled.chain[states[edges[first]]]]
-        if chain.word is not None:
-            spelling = task.spelling(chain.word)
-            names = [spelling] if task.settings.units.kind == "words" else chain.units
-            phones = tuple(
-                Phone(name, times[at], times[at + 1], confidences[at])
-                for at, name in zip(range(first, stop), names, strict=True)
-            )
-            confidence = float(np.exp(log_confidences[first:stop].mean()))
-            words.append(Word(spelling, times[first], times[stop], confidence, phones))
+    for one in said:
+        phones = phones_of(task, one, by_frame)
+        spelling = task.spelling(one.chain.word or "")
+        sure = math.exp(one.log_confidences.mean())
+        words.append(Word(spelling, phones[0].start, phones[-1].end, sure, phones))
     return words
+
+
+def phones_of(task: Task, said: Said, clock: Clock) -> tuple[Phone, ...]:
+    """`clock` counts frames."""
+    is_whole = task.settings.units.kind == "words"
+    names = [task.spelling(said.chain.word or "")] if is_whole else said.chain.units
+    times = clock.times(said.bounds)
+    return tuple(map(Phone, names, times, times[1:], np.exp(said.log_confidences).tolist()))
 
 
 def cues(words: Sequence[Word], margins: np.ndarray) -> np.ndarray:

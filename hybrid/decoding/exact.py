@@ -1,17 +1,16 @@
 """Searching the whole graph of a grammar, as the decoding and timing settings ask."""
 
 import functools
-import itertools
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid.decoding.paths import Path, PathDecoder, Settled
+from hybrid.decoding.paths import Path, PathDecoder, RepeatedSearch
 from hybrid.decoding.task import Task
 from hybrid.decoding.timing import timed_graph
 from hybrid.errors import refuse
-from hybrid.graph.graph import JUNCTION, Graph, altered
+from hybrid.graph.graph import Graph, altered, open_ended
 from hybrid.language.grammar import one_word
 from hybrid.search import forward, viterbi
 from hybrid.search.nbest import nbest as best_labellings
@@ -46,8 +45,9 @@ class ExactDecoder(PathDecoder):
         found = best_labellings(scores, self.graph, arc_labels, labels, count)
         return [([self.words[label] for label in sequence], score) for sequence, score in found]
 
-    def online(self) -> "_Online":
-        return _Online(self)
+    def online(self) -> RepeatedSearch:
+        graph = open_ended(self.graph)
+        return RepeatedSearch(self, lambda own: self.paths_of(viterbi(own[None], graph).states)[0])
 
     def paths_of(self, states: Tensor) -> list[Path | None]:
         return [
@@ -89,33 +89,3 @@ class ExactDecoder(PathDecoder):
     def _unconstrained(self) -> TimedGraph:
         timing = self.timing.model_copy(update={"constraint": False})
         return timed_graph(self.task, self.compiled, timing)
-
-
-class _Online:
-    """The graph is small and an utterance short, so each look searches all of it again."""
-
-    def __init__(self, decoder: ExactDecoder) -> None:
-        self.decoder = decoder
-        ids = decoder.graph.emission_ids
-        self.open_ended = altered(decoder.graph, log_final=(ids != JUNCTION).double().log())
-
-    def advance(self, scores: Tensor) -> None:
-        self.scores = scores[None]
-        (self.so_far,) = self.decoder.paths_of(viterbi(self.scores, self.open_ended).states)
-
-    def guess(self, settled: Settled) -> list[tuple[str, int]]:
-        if (path := self.so_far) is None:
-            return []
-        compiled = path.compiled
-        bounds = [*compiled.word_starts(path.states).tolist(), len(path.states)]
-        return [
-            (word, stop - 1)
-            for start, stop in itertools.pairwise(bounds)
-            if start + stop > 2 * settled.rows
-            and (word := compiled.chains[compiled.chain[path.states[start]]].word)
-        ]
-
-    def path(self, settled: Settled, is_last: bool) -> Path | None:
-        if not is_last:
-            return self.so_far
-        return self.decoder.search(self.scores, torch.tensor([self.scores.shape[1]]))[0]

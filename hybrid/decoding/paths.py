@@ -1,6 +1,7 @@
 """What the exact decoder and the tree decoder share."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from hybrid.decoding.task import Task
 from hybrid.graph.compiled import Compiled
+from hybrid.graph.ctc import BLANK_UNIT, CtcUnits
+from hybrid.graph.units import Units
 
 # The best sentence and those that differ from it in one place: the n-gram's word ids, and a score.
 Alternatives = Sequence[tuple[tuple[int, ...], float]]
@@ -29,8 +32,26 @@ class Path(NamedTuple):
         return self.compiled.words_on(self.states)
 
     @property
+    def spans(self) -> list[tuple[str, int, int]]:
+        """Each word, with its first row and the one after its last."""
+        compiled = self.compiled
+        bounds = [*compiled.word_starts(self.states).tolist(), len(self.states)]
+        return [
+            (word, start, stop)
+            for start, stop in itertools.pairwise(bounds)
+            if (word := compiled.chains[compiled.chain[self.states[start]]].word)
+        ]
+
+    @property
     def columns(self) -> np.ndarray:
         return self.compiled.graph.emission_ids.numpy()[self.states]
+
+    def row_after_word(self, row: int, units: Units) -> int:
+        """Of the last word that begins by `row`. CTC's blanks after it belong to no word."""
+        start, stop = max((span[1:] for span in self.spans if span[1] <= row), default=(0, row))
+        if isinstance(units, CtcUnits):
+            return start + len(np.trim_zeros(self.columns[start:stop] != BLANK_UNIT, "b"))
+        return stop
 
     def without_open_word(self) -> "Path":
         """Of a path that may stop anywhere, all but a last word that may yet go on."""
@@ -75,9 +96,38 @@ class PathDecoder:
         """Each utterance's best path in scores [B, T, E], or None where the grammar allows none."""
         raise NotImplementedError
 
+    def best_words(self, scores: Tensor) -> list[str]:
+        """Of one table [T, E], which may be quicker without their times."""
+        (path,) = self.search(scores[None], torch.tensor([len(scores)]))
+        return path.words if path else []
+
+    def weighted(self, language_weight: float, word_penalty: float) -> "PathDecoder":
+        return type(self)(self.task.weighted(language_weight, word_penalty))
+
     def nbest(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
         """The best word sequences for scores [T, E], by plain Viterbi score."""
         raise NotImplementedError
 
     def online(self) -> OnlineSearch:
         raise NotImplementedError
+
+
+class RepeatedSearch:
+    """Where the graph is small, each look at an utterance searches all of it again."""
+
+    def __init__(self, decoder: PathDecoder, open_ended: Callable[[Tensor], Path | None]) -> None:
+        self.decoder = decoder
+        self.open_ended = open_ended
+
+    def advance(self, scores: Tensor) -> None:
+        self.scores = scores
+        self.so_far = self.open_ended(scores)
+
+    def guess(self, settled: Settled) -> list[tuple[str, int]]:
+        spans = self.so_far.spans if self.so_far else []
+        return [(word, stop - 1) for word, start, stop in spans if start + stop > 2 * settled.rows]
+
+    def path(self, settled: Settled, is_last: bool) -> Path | None:
+        if not is_last:
+            return self.so_far
+        return self.decoder.search(self.scores[None], torch.tensor([len(self.scores)]))[0]

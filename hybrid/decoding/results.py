@@ -1,6 +1,8 @@
 """What recognition and alignment return."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, fields
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -74,3 +76,31 @@ class Recognition:
     @property
     def confidence(self) -> float:
         return sum(word.confidence for word in self.words) / max(len(self.words), 1)
+
+
+class Deferred(Recognition):
+    """A result whose words get their times and confidences when they are first asked for."""
+
+    @classmethod
+    def of(cls, text: str, end: float, whole: Callable[[], Recognition]) -> "Deferred":
+        made = cls.__new__(cls)
+        vars(made).update(end=end, _text=text, _whole=whole)
+        return made
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "words":
+            raise AttributeError(name)
+        return vars(self).setdefault("words", self._whole().words)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recognition) and astuple(self) == astuple(other)
+
+    def __hash__(self) -> int:
+        return super().__hash__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Recognition, tuple(getattr(self, one.name) for one in fields(self))
+
+    @property
+    def text(self) -> str:
+        return super().text if "words" in vars(self) else self._text

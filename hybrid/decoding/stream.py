@@ -96,8 +96,9 @@ class Utterances:
     def _finished(self, whole: list[Scored]) -> list[Word]:
         found = []
         if whole and self._search:
-            self._search.advance(whole[0].scores)
-            found = self._fresh_words(self._search, whole.pop(0), is_last=True)
+            last = whole.pop(0).closed(self.decoder.task)
+            self._search.advance(last.scores)
+            found = self._fresh_words(self._search, last, is_last=True)
             self._close(found or self._settled.rows > 0, found)
         for result in words.recognitions(self.decoder, whole, self.nbest) if whole else ():
             if result is None and self.decoder.task.is_closed and not self.is_live:
@@ -118,7 +119,7 @@ class Utterances:
 
     def _settled_early(self, table: Scored) -> list[Word]:
         task = self.decoder.task
-        if self._is_pause.all():
+        if self._is_pause.all() and not self._search:
             return []
         search = self._search = self._search or self.decoder.online()
         search.advance(table.scores)
@@ -154,7 +155,9 @@ class Utterances:
             self._last_end = fresh[-1].end
             keys = {self.decoder.task.spelling(key): key for key in path.words}
             said = self._settled.words + tuple(keys[word.word] for word in fresh)
-            self._settled = Settled(clock.row_at(self._last_end), said)
+            middle = clock.row_at((fresh[-1].start + fresh[-1].end) / 2) - path.first_row
+            stop = path.first_row + path.row_after_word(middle, self.decoder.task.units)
+            self._settled = Settled(stop, said)
         return fresh
 
 

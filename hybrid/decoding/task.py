@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybrid.errors import refuse
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.compiler import Compiler
+from hybrid.graph.ctc import BREAK_UNIT, CtcUnits
 from hybrid.graph.successors import Successors
 from hybrid.graph.units import Units
 from hybrid.language import grammar as grammars
@@ -21,10 +23,12 @@ from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
 from hybrid.language.rescorer import Rescorer
 from hybrid.language.variants import Variants, still_true
-from hybrid.settings import Settings
+from hybrid.settings import Settings, flatten
 
 CACHED_STATES = 1_500_000  # of transcripts' graphs, which is about 200 MB
-Sentences = Grammar | Ngrams | str  # or "word" or "loop", over the vocabulary
+Sentences = Grammar | Ngrams | str  # or "word" or "loop", over the vocabulary; or BEST_PATH
+BEST_PATH = "none: the best path"
+CTC_SCALE = 6.0  # its rows are spikes, each about as sure as a whole phone of a hybrid's
 
 
 class Shipped(NamedTuple):
@@ -77,7 +81,7 @@ class Task:
     @property
     def search_scale(self) -> float:
         """What one nat of score weighs against a grammar. Rows further apart overlap less."""
-        return self.evidence_scale * self.stride
+        return CTC_SCALE if isinstance(self.units, CtcUnits) else self.evidence_scale * self.stride
 
     @property
     def vouching_groups(self) -> np.ndarray:
@@ -107,6 +111,23 @@ class Task:
     def is_closed(self) -> bool:
         """Whether a result must be one of the grammar's sentences, so that no word can go alone."""
         return self.grammar == "word" or isinstance(self.grammar, Grammar)
+
+    def closed(self, scores: Tensor) -> Tensor:
+        """A sentence's scores [T, E]. CTC's get one more row, for a last break that they lack."""
+        if not (isinstance(self.units, CtcUnits) and self.units.has_break):
+            return scores
+        last = torch.full_like(scores[:1], -torch.inf)
+        last[:, : BREAK_UNIT + 1] = 0
+        return torch.cat([scores, last])
+
+    def weighted(self, language_weight: float, word_penalty: float) -> Self:
+        weights = {"language_weight": language_weight, "word_penalty": word_penalty}
+        return self.changed(settings=self.settings.updated({"decoding": weights}))
+
+    def flat_settings(self, *sections: str) -> dict[str, Any]:
+        """With dotted keys; all of them, or those that begin so."""
+        flat = flatten(self.settings.model_dump(mode="json"))
+        return {key: value for key, value in flat.items() if key.startswith(sections or "")}
 
     @functools.cached_property
     def compiler(self) -> Compiler:
@@ -155,11 +176,8 @@ class Task:
 
     def pronounced(self, words: list[str]) -> list[tuple[str, Pronunciation]]:
         """The words' usable entries. A grammar's words all have entries, if they can be said."""
-        entries = self.lexicon.entries
-        is_usable = set(self.units.names).issuperset
-        return [
-            (word, units) for word in words for units in entries.get(word, ()) if is_usable(units)
-        ]
+        entries, usable = self.lexicon.entries, self.units.usable
+        return [(word, units) for word in words for units in usable(word, entries.get(word, ()))]
 
     def words(self) -> list[str]:
         """Those that the grammar can give."""
@@ -181,6 +199,8 @@ class Task:
 
     @functools.cached_property
     def _in_capitals(self) -> bool:
+        if isinstance(self.units, CtcUnits):
+            return self.units.in_capitals
         written = "".join(map(self.lexicon.spelling, self.vocabulary))
         return isinstance(self.grammar, Ngrams) and written.isupper()
 

@@ -13,16 +13,15 @@ from torch import Tensor
 
 from hybrid import derived
 from hybrid.caching import Arrays
-from hybrid.decoding.exact import ExactDecoder
 from hybrid.decoding.paths import Alternatives, Path, PathDecoder, Settled
 from hybrid.decoding.rescoring import NO_CONTEXT, Context, Rescoring
 from hybrid.decoding.task import Task
 from hybrid.errors import HybridError
-from hybrid.graph.graph import JUNCTION, altered
+from hybrid.graph.graph import open_ended
 from hybrid.graph.prefix_tree import PrefixTree, build_tree
 from hybrid.jit import map_on_threads
 from hybrid.language import grammar as grammars
-from hybrid.language.ngrams import Ngrams, unigrams
+from hybrid.language.ngrams import UNKNOWN, Ngrams, unigrams
 from hybrid.language.variants import weight_of
 from hybrid.search import viterbi
 from hybrid.search.tree.lattice import START, Horizon, Lattice
@@ -38,10 +37,6 @@ BEAM, LATTICE_BEAM, RESCORING_BEAM = 12.0, 7.0, 5.0
 # A rare word pays most of its cost before it is heard, and needs more room than the usual beam.
 WIDENING = 1.25
 NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whole too
-
-
-def decoder_for(task: Task) -> PathDecoder:
-    return TreeDecoder(task) if uses_tree(task) else ExactDecoder(task)
 
 
 def uses_tree(task: Task) -> bool:
@@ -106,6 +101,7 @@ class TreeDecoder(PathDecoder):
     def weighted(self, language_weight: float, word_penalty: float) -> "TreeDecoder":
         """Another decoder on the same tree."""
         other = copy.copy(self)
+        other.task = self.task.weighted(language_weight, word_penalty)
         other.language_weight = language_weight
         other.word_penalty = word_penalty
         return other
@@ -118,6 +114,12 @@ class TreeDecoder(PathDecoder):
             self.path_of(table, next(alternatives)) if lattice else None
             for table, lattice in zip(tables, lattices, strict=True)
         ]
+
+    def best_words(self, scores: Tensor) -> list[str]:
+        if self.rescoring:
+            return super().best_words(scores)
+        lattice = self.tree_search.search(scores.numpy(force=True), self.options(0.0))
+        return self.spelt(lattice.best) if lattice else []
 
     def rescored(
         self, searches: list[Alternatives], context: Context = NO_CONTEXT
@@ -173,7 +175,7 @@ class TreeDecoder(PathDecoder):
         compiled = self.task.transcript_graph(tuple(self.spelt(alternatives[0][0])))
         graph = compiled.weighted(self.task.log_transitions)
         if may_stop:
-            graph = altered(graph, log_final=(graph.emission_ids != JUNCTION).double().log())
+            graph = open_ended(graph)
         states = viterbi(scores[None].to(torch.float32), graph).states[0].numpy()
         return Path(compiled, states, self._margins(alternatives), alternatives)
 
@@ -208,14 +210,14 @@ class _Online:
         decoder = self.decoder
         horizon = self._horizon(settled)
         stop = len(self.scores)
-        if not is_last and not decoder.task.units.is_pause[self.progress.best_column()]:
+        if not is_last and self.progress.best_column() >= decoder.task.units.silence_columns:
             _, row = self.progress.best_words(horizon)[-1]
             stop = row + 1  # after that comes a word that is not known yet
         lattice = self.progress.ended(horizon) if is_last else self.progress.so_far(horizon)
         if lattice is None or stop <= settled.rows:
             return None
         if decoder.rescoring:
-            said = tuple(decoder.ngrams.index[word] for word in settled.words)
+            said = tuple(decoder.ngrams.index.get(word, UNKNOWN) for word in settled.words)
             self.context = decoder.rescoring.extended(self.context, said)
         (rescored,) = decoder.rescored([list(lattice.alternatives())], self.context)
         path = decoder.path_of(self.scores[settled.rows : stop], rescored, not is_last)
@@ -227,4 +229,4 @@ class _Online:
     def _horizon(self, settled: Settled) -> Horizon:
         if not settled.words:
             return START
-        return Horizon(settled.rows, self.decoder.ngrams.index[settled.words[-1]])
+        return Horizon(settled.rows, self.decoder.ngrams.index.get(settled.words[-1], UNKNOWN))

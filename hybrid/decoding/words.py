@@ -28,6 +28,9 @@ class Scored(NamedTuple):
         speech = None if self.speech is None else self.speech[first:stop]
         return Scored(self.scores[first:stop], self.clock.later(first), speech)
 
+    def closed(self, task: Task) -> "Scored":
+        return self._replace(scores=task.closed(self.scores))
+
 
 def recognitions(
     decoder: PathDecoder,
@@ -36,6 +39,7 @@ def recognitions(
     paths: Sequence[Path | None] | None = None,
 ) -> list[Recognition | None]:
     """Each table as one sentence, along `paths` if they are known. None where there is no path."""
+    tables = [one.closed(decoder.task) for one in tables]
     scores, rows = stack([one.scores for one in tables])
     paths = decoder.search(scores, rows) if paths is None else paths
     evidence = confidence.evidence_along(decoder.task, paths, scores)

@@ -182,6 +182,13 @@ class Emission(nn.Module):
         return total.index_add_(0, columns.flatten(), sums.flatten(0, 1).double())
 
     @staticmethod
+    def picked(scores: Tensor, columns: Tensor | None) -> Tensor:
+        """Columns of scores [B, T, E] as [B, T, C]."""
+        if columns is None:
+            return scores
+        return scores.gather(2, columns[:, None].expand(*scores.shape[:2], -1))
+
+    @staticmethod
     def pick(table: Tensor, columns: Tensor | None) -> Tensor:
         """Rows of a table [E, ...] as [B or 1, C, ...]."""
         return table[None] if columns is None else table[columns]

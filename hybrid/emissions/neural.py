@@ -69,9 +69,7 @@ class Neural(Emission):
         return SILENCE_PRIOR / self.count
 
     def score(self, inputs: Tensor, columns: Tensor | None) -> Tensor:
-        if columns is None:
-            return inputs
-        return inputs.gather(2, columns[:, None].expand(*inputs.shape[:2], -1))
+        return self.picked(inputs, columns)
 
     def initialize(self, inputs: Tensor, labels: Tensor) -> None:
         """Takes features, not prepared frames: it only standardises them."""

@@ -162,3 +162,17 @@ def family_of(model_type: object, name: str) -> type[Backbone]:
 def first_output(outputs: Any) -> Tensor:
     """Of a tensor, a tuple, or what a transformers model returns."""
     return outputs if isinstance(outputs, Tensor) else outputs[0]
+
+
+class WithCtcHead(Backbone):
+    """A whole CTC model, whose rows are logits. `inputs` are those of its family."""
+
+    def __init__(self, model: Any, family: type[Backbone]) -> None:
+        super().__init__(model)
+        self.family = family
+
+    def inputs(self, samples: Tensor) -> Tensor:
+        return self.family.inputs(self, samples)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.model(inputs).logits

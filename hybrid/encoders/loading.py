@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrid import hub
-from hybrid.encoders.families import RATE, ROW_SAMPLES, Backbone, family_of
+from hybrid.encoders.families import RATE, ROW_SAMPLES, Backbone, WithCtcHead, family_of
 from hybrid.errors import HybridError
 from hybrid.files import read_text
 from hybrid.settings import Encoder
@@ -67,7 +67,23 @@ def width_of(settings: Encoder) -> int:
 @functools.lru_cache(maxsize=3)
 def frozen_layers(settings: Encoder, device: torch.device) -> Backbone:
     """Those below the ones that learn; in bfloat16 where the device is fast at it."""
-    backbone = load(settings, (settings.layer or 0) - settings.unfreeze).to(device)
+    return _made_fast(load(settings, (settings.layer or 0) - settings.unfreeze), device)
+
+
+@functools.lru_cache(maxsize=2)
+@torch.inference_mode(False)
+def with_ctc_head(settings: Encoder, device: torch.device) -> Backbone:
+    from transformers import AutoModelForCTC
+
+    described = _config(settings)
+    with torch.random.fork_rng([]), _quietly(settings.name):
+        model, missing = _pretrained(AutoModelForCTC, settings, _parsed(described))
+    whole = WithCtcHead(model, family_of(described.get("model_type"), settings.name))
+    return _made_fast(_complete(whole, missing, settings), device)
+
+
+def _made_fast(backbone: Backbone, device: torch.device) -> Backbone:
+    backbone.to(device)
     if bfloat16_pays(device, sum(one.numel() for one in backbone.parameters())):
         for module in backbone.modules():
             if isinstance(module, nn.Linear):
@@ -122,18 +138,27 @@ def load(settings: Encoder, depth: int) -> Backbone:
             backbone = family.of_whole(AutoModel.from_config(config, dtype=torch.float32))
             missing = backbone.load_state_dict(EMBEDDED[settings.digest].tensors, False)[0]
         else:
-            folder = _folder(settings)
-            _checked_digest(folder, settings)
-            model, report = AutoModel.from_pretrained(
-                folder,
-                config=config,
-                dtype=torch.float32,
-                use_safetensors=True,
-                trust_remote_code=False,
-                output_loading_info=True,
-            )
+            model, missing = _pretrained(AutoModel, settings, config)
             backbone = family.of_whole(model)
-            missing = report["missing_keys"]
+    return _complete(backbone, missing, settings)
+
+
+def _pretrained(kind: Any, settings: Encoder, config: Any) -> tuple[Any, list[str]]:
+    """The model, and the names of the weights that its files lack."""
+    folder = _folder(settings)
+    _checked_digest(folder, settings)
+    model, report = kind.from_pretrained(
+        folder,
+        config=config,
+        dtype=torch.float32,
+        use_safetensors=True,
+        trust_remote_code=False,
+        output_loading_info=True,
+    )
+    return model, report["missing_keys"]
+
+
+def _complete(backbone: Backbone, missing: list[str], settings: Encoder) -> Backbone:
     if needed := [key for key in missing if "decoder" not in key and "masked_spec" not in key]:
         raise HybridError(
             f"{settings.name} lacks weights, such as {min(needed)}; use a whole model"

@@ -11,6 +11,8 @@ import numpy as np
 from rapidfuzz.distance import Levenshtein
 
 from hybrid.data.utterance import Utterance
+from hybrid.decoding.choice import can_spell
+from hybrid.decoding.task import BEST_PATH
 from hybrid.errors import HybridError, TooShort
 from hybrid.evaluation.statistics import error_interval
 from hybrid.language.text import key_of, words_of
@@ -107,9 +109,12 @@ def score(recognizer: Recognizer, utterances: Sequence[Utterance]) -> Evaluation
     references = [words_of(utterance.text) for utterance in utterances]
     if not any(references):
         raise HybridError("the test set has no transcripts; give each recording its words")
-    if unknown := sorted(
-        {word for words in references for word in words} - set(map(key_of, recognizer.vocabulary))
-    ):
+    model = recognizer._model
+    is_open = model.grammar == BEST_PATH or (
+        can_spell(model) and model.settings.decoding.unknown_share
+    )
+    said = set() if is_open else {word for words in references for word in words}
+    if unknown := sorted(said - set(map(key_of, recognizer.vocabulary))):
         log.warning(f"the model cannot recognise these words of the test set: {some_of(unknown)}")
     outcomes = []
     constrained = recognizer._transcriber.constrained

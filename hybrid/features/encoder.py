@@ -66,6 +66,9 @@ class EncoderFrontEnd(FrontEnd):
     def load_weights(self) -> None:
         self._backbone()
 
+    def _rows(self, samples: Tensor) -> Tensor:
+        return self._backbone().encode(samples)
+
     def _backbone(self) -> Backbone:
         if self._embedded:
             loading.EMBEDDED.setdefault(self.encoder.digest, self._embedded)
@@ -104,7 +107,7 @@ class EncoderFrontEnd(FrontEnd):
         clips = [clip.to(self.typical.device) for clip in clips]
         scaled = [functional.layer_norm(clip, clip.shape, eps=1e-14) for clip in clips]
         batch = torch.stack([functional.pad(clip, (0, length - len(clip))) for clip in scaled])
-        rows = self._backbone().encode(batch).clamp(-HALF_RANGE, HALF_RANGE).half().cpu()
+        rows = self._rows(batch).clamp(-HALF_RANGE, HALF_RANGE).half().cpu()
         found = []
         for clip, own in zip(clips, rows, strict=True):
             count = (len(clip) - self.window) // self.hop + 1

@@ -5,7 +5,6 @@ word's first and last units get a copy for each different way that they can soun
 """
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -24,7 +23,6 @@ from hybrid.language.lexicon import Lexicon
 from hybrid.language.variants import Variants, weight_of
 from hybrid.progress import some_of
 
-PAUSE_OR_NOT = math.log(0.5)
 MANY_EDGES = 10_000  # a smaller grammar is built in seconds, so it needs no count beforehand
 Neighbours = dict[int, set[int]]  # for each node of a grammar
 
@@ -55,8 +53,7 @@ class Compiler:
 
     def pronunciations(self, word: str) -> list[Pronunciation]:
         """Those made of units that the model has."""
-        known = self.units.index.keys()
-        return [spoken for spoken in self.lexicon.lookup(word) if known >= set(spoken)]
+        return self.units.usable(word, self.lexicon.lookup(word))
 
     def problems(self, words: Sequence[str]) -> list[str]:
         """Why some of the words cannot be compiled, in at most two messages."""
@@ -67,7 +64,12 @@ class Compiler:
             for unit in set().union(*self.lexicon.lookup(word)).difference(self.units.index):
                 unseen[unit].append(word)
         found = []
-        if unknown:
+        if unknown and self.units.topology == "ctc":
+            found.append(
+                f"the labels cannot spell {some_of(unknown, 100)}; check the language and the "
+                "alphabet, or give their labels with --lexicon"
+            )
+        elif unknown:
             found.append(
                 f"unknown words: {some_of(unknown, 100)}; give their pronunciations with "
                 "--lexicon, or teach a whole-word model with `hybrid finetune`"
@@ -156,14 +158,13 @@ class Builder:
         if node in self.paused:
             return
         self.paused.add(node)
-        has_silence = SILENCE in self.units.index
+        weight = self.units.pause_or_not
         for pair in itertools.product(self.lefts[node], self.rights[node]):
-            weight = PAUSE_OR_NOT if has_silence else 0.0
             self.links.add(("arrive", node, *pair), ("leave", node, *pair), weight)
-        if has_silence:
+        if SILENCE in self.units.index:
             pause = self.add_filler(Chain(None, (SILENCE,), node))
             for left in self.lefts[node]:
-                self.links.add(("arrive", node, left, OUTSIDE), pause, PAUSE_OR_NOT)
+                self.links.add(("arrive", node, left, OUTSIDE), pause, weight)
             for right in self.rights[node]:
                 self.links.add(pause, ("leave", node, OUTSIDE, right), 0.0)
 

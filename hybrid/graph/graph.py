@@ -137,3 +137,8 @@ def _weights(values: Any, name: str) -> Tensor:
 def column_for_each_state(emission_ids: Tensor) -> Tensor:
     """[S] ids by which no two states share a column, so that each can have its own window."""
     return torch.where(emission_ids == JUNCTION, JUNCTION, torch.arange(len(emission_ids)))
+
+
+def open_ended(graph: Graph) -> Graph:
+    """For frames that stop in the midst of a sentence: a path may end in any state."""
+    return altered(graph, log_final=(graph.emission_ids != JUNCTION).double().log())

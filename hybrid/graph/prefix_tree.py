@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid.arrays import bounds_of, ranges, run_starts
-from hybrid.graph.compiler import PAUSE_OR_NOT
 from hybrid.graph.units import FIRST, LAST, OUTSIDE, SILENCE, Units
 from hybrid.language.ngrams import END, Ngrams
 
@@ -106,11 +105,10 @@ def build_tree(
     forks, fork_of_branch, shift_of_left = _forks(units, branches, first_branch)
     ways = _ways(units, branches, forks)
     start_fork = len(forks.units) - 1
-    has_silence = SILENCE in units.index
     after_word = (forks.nodes[ways.forks] == ROOT) & (
         forks.units[ways.forks] != units.index.get(SILENCE)
     )
-    way_weights = np.where(after_word & has_silence, PAUSE_OR_NOT, 0.0)
+    way_weights = np.where(after_word, units.pause_or_not, 0.0)
     is_left = (forks.places[ways.forks] & LAST).astype(bool)
     shifts = np.where(is_left, shift_of_left[_as_left(units, forks.units[ways.forks])], 0)
 

@@ -1,6 +1,8 @@
 """The units that words are made of: their states, transitions and emission columns."""
 
 import functools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,6 +28,9 @@ def moves(size: int, topology: str, open_end: bool) -> np.ndarray:
         exits = list(states)
     elif topology == "onset":  # for few frames a second: a unit may be its first frame alone
         pairs = [(OUTSIDE, 0)] + [(i, min(i + 1, size - 1)) for i in states]
+        exits = list(states)
+    elif topology == "ctc":  # a label, and then perhaps blanks
+        pairs = [(OUTSIDE, 0)] + [(i, j) for i in states for j in states if i <= j]
         exits = list(states)
     else:
         reach = 3 if topology == "skip" else 2
@@ -128,10 +133,24 @@ class Units:
         """Silence comes first and is never split, so it has that many columns from 0."""
         return self.sizes[0] if self.names[0] == SILENCE else 0
 
+    @property
+    def pause_or_not(self) -> float:
+        """The log probability of either choice after a word. CTC weighs no path."""
+        return math.log(0.5) if SILENCE in self.index and self.topology != "ctc" else 0.0
+
     @functools.cached_property
     def is_pause(self) -> np.ndarray:
         """[E] the columns in which nothing is said."""
         return np.arange(len(self.state_of_column)) < self.silence_columns
+
+    @functools.cached_property
+    def is_spoken(self) -> np.ndarray:
+        """[states] those that count towards their unit's time and confidence."""
+        return np.ones(self.first_state[-1], bool)
+
+    def usable(self, word: str, entries: Sequence[tuple[str, ...]]) -> list[tuple[str, ...]]:
+        """The ways to say a word in these units, given the lexicon's."""
+        return [spoken for spoken in entries if self.index.keys() >= set(spoken)]
 
     def moves_of(self, unit: int) -> np.ndarray:
         if self.names[unit] == SILENCE:

@@ -17,7 +17,7 @@ from hybrid.graph.units import Units
 from hybrid.language.grammar import Edge, Grammar
 from hybrid.language.lexicon import Lexicon, cmudict_notice
 from hybrid.language.ngrams import Ngrams
-from hybrid.models import packing, rescorers, storage
+from hybrid.models import ctc, packing, rescorers, storage
 from hybrid.models.model import Model
 from hybrid.models.quantising import dequantised, quantised
 from hybrid.models.storage import Contents
@@ -27,10 +27,17 @@ NO_CODE = OwnCode()
 
 
 def save(model: Model, path: Path, compact: bool = False) -> None:
+    if model.settings.emission == ctc.EMISSION:
+        raise HybridError(
+            f"cannot write {path}: a CTC model stays in its own folder, so give it its grammar and "
+            "settings each time"
+        )
     storage.write(contents_of(model, compact), path)
 
 
 def load(name: str | Path, code: OwnCode = NO_CODE, trusted: bool = False) -> Model:
+    if folder := ctc.folder_of(name):
+        return ctc.load(name, folder)
     return model_from(_read(name), name, code, trusted)
 
 
@@ -126,6 +133,8 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
 
 def describe(name: str | Path) -> dict[str, Any]:
     """Facts about a model, without running any code of its author's."""
+    if folder := ctc.folder_of(name):
+        return ctc.describe(name, folder)
     contents = _read(name)
     saved = contents.description
     settings = _settings(contents)

@@ -15,6 +15,7 @@ from hybrid.data.texts import Texts
 from hybrid.decoding import graphs
 from hybrid.decoding.confidence import Clock
 from hybrid.decoding.configure import Lexicons, reconfigured, with_guesses
+from hybrid.decoding.hotwords import Hotwords, Weighted, weighted
 from hybrid.decoding.results import Recognition
 from hybrid.decoding.stream import Stream
 from hybrid.decoding.words import Scored, no_path, recognitions
@@ -28,14 +29,13 @@ from hybrid.language.g2p import Pronunciation
 from hybrid.language.text import words_of
 from hybrid.models import checkpoint, rescorers
 from hybrid.models.model import Model
-from hybrid.recognition.alignment.aligning import align
+from hybrid.recognition.aligning import align
 from hybrid.recognition.jobs import in_jobs
 from hybrid.recognition.recordings import Recording, analyzed, first_frame_of
 from hybrid.recognition.scoring import score_table, stacked
 from hybrid.recognition.stream import live_stream
 from hybrid.recognition.transcribing import Transcriber, merged
 from hybrid.search import viterbi
-from hybrid.settings import flatten
 from hybrid.tensors import choose_device, stack
 
 
@@ -45,11 +45,12 @@ class Recognizer:
     `audio` is a path, bytes, a file object, or samples with their `sample_rate`.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, hotwords: Weighted | None = None) -> None:
         self._model = model
+        self._hotwords = hotwords or {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_model": self._model}
+        return {"_model": self._model, "_hotwords": self._hotwords}
 
     @classmethod
     def load(
@@ -83,6 +84,7 @@ class Recognizer:
         lexicon: Lexicons = None,
         text: Texts | None = None,
         rescorer: str | Path | None = None,
+        hotwords: Hotwords = None,
         settings: Mapping[str, Any] | None = None,
         encoding: str | None = None,
         cache: str | Path | None = None,
@@ -93,7 +95,8 @@ class Recognizer:
         phrases are mixed into the n-gram model. `rescorer` is a file from `train_rescorer`; a
         model's own goes with its grammar. `settings` may change the sections `decoding`, `timing`,
         `alignment` and `lexicon`, and say where an encoder now is. `cache` is a folder that keeps
-        the features of recordings of up to 45 s.
+        the features of recordings of up to 45 s. `hotwords` are phrases to expect: a list, a dict
+        with their weights, or a file's `Path`. Those given to a call take their place.
         """
         named = None if rescorer is None else (str(rescorer), rescorers.load(rescorer))
         model = reconfigured(self._model, grammar, lexicon, text, settings, encoding, named)
@@ -103,7 +106,9 @@ class Recognizer:
                 self._model.front_end.state_dict()
             )
         model.cache = FeatureCache(Path(cache)) if cache else model.cache
-        return Recognizer(model)
+        return Recognizer(
+            model, self._hotwords if hotwords is None else weighted(hotwords, encoding)
+        )
 
     @property
     def vocabulary(self) -> list[str]:
@@ -119,7 +124,7 @@ class Recognizer:
 
     @property
     def settings(self) -> dict[str, Any]:
-        return flatten(self._model.settings.model_dump(mode="json"))
+        return self._model.flat_settings()
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -127,13 +132,19 @@ class Recognizer:
         return [dict(entry) for entry in self._model.history]
 
     def recognize(
-        self, audio: Any, sample_rate: int | None = None, *, nbest: int = 0, channel: Channel = None
+        self,
+        audio: Any,
+        sample_rate: int | None = None,
+        *,
+        nbest: int = 0,
+        channel: Channel = None,
+        hotwords: Hotwords = None,
     ) -> Recognition:
         """The words; with `nbest`, also that many of the best different texts.
 
         `channel` picks one from 0. With "each", they are heard apart, and their words merged.
         """
-        (result,) = self._recognize_each([audio], sample_rate, nbest, channel)
+        (result,) = self._recognize_each([audio], sample_rate, nbest, channel, None, hotwords)
         if isinstance(result, HybridError):
             raise result
         return result
@@ -146,6 +157,7 @@ class Recognizer:
         nbest: int = 0,
         channel: Channel = None,
         jobs: int | None = None,
+        hotwords: Hotwords = None,
     ) -> list[Recognition]:
         """As `recognize` for each, but faster. One error lists all the unusable files.
 
@@ -153,14 +165,14 @@ class Recognizer:
         """
         if isinstance(audios, str | Path):
             audios = recordings_in(Path(audios))
-        results = list(self._recognize_each(audios, sample_rate, nbest, channel, jobs))
+        results = list(self._recognize_each(audios, sample_rate, nbest, channel, jobs, hotwords))
         errors = [str(error) for error in results if isinstance(error, HybridError)]
         refuse("some recordings cannot be used", errors)
         return [result for result in results if isinstance(result, Recognition)]
 
-    def stream(self, sample_rate: int) -> Stream:
+    def stream(self, sample_rate: int, *, hotwords: Hotwords = None) -> Stream:
         """For live sound: `feed` it pieces of any length, and `finish` it."""
-        return live_stream(self._model, self._transcriber.decoder, sample_rate)
+        return live_stream(self._model, self._expecting(hotwords).decoder, sample_rate)
 
     def align(self, audio: Any, text: str, sample_rate: int | None = None) -> Recognition:
         """When each word of `text` is said, if it is, in a recording of any length."""
@@ -252,8 +264,17 @@ class Recognizer:
         return result
 
     @functools.cached_property
-    def _transcriber(self) -> Transcriber:
+    def _plain(self) -> Transcriber:
         return Transcriber(self._model)
+
+    @functools.cached_property
+    def _transcriber(self) -> Transcriber:
+        return self._plain.with_hotwords(self._hotwords)
+
+    def _expecting(self, hotwords: Hotwords) -> Transcriber:
+        if hotwords is None:
+            return self._transcriber
+        return self._plain.with_hotwords(weighted(hotwords))
 
     @functools.cached_property
     def _graphs(self) -> graphs.SequenceGraphs:
@@ -281,10 +302,11 @@ class Recognizer:
         nbest: int = 0,
         channel: Channel = None,
         jobs: int | None = None,
+        hotwords: Hotwords = None,
     ) -> Iterator[Recognition | HybridError]:
         sides = [result_or_error(channels_of, one, sample_rate, channel) for one in audios]
         utterances = [one for own in sides if isinstance(own, list) for one in own]
-        outcomes = in_jobs(self._transcriber, utterances, nbest, jobs)
+        outcomes = in_jobs(self._expecting(hotwords), utterances, nbest, jobs)
         for own in sides:
             if isinstance(own, HybridError):
                 yield own

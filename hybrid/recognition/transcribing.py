@@ -1,5 +1,6 @@
 """Recognising files. Short ones share batches, and long ones go through a stream."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
@@ -11,11 +12,12 @@ from torch import Tensor
 from hybrid.data.audio import Blocks
 from hybrid.data.utterance import Signal, Utterance
 from hybrid.decoding import words
+from hybrid.decoding.choice import decoder_for, with_hotwords
 from hybrid.decoding.exact import ExactDecoder
+from hybrid.decoding.hotwords import Weighted
 from hybrid.decoding.paths import Path
 from hybrid.decoding.results import Alternative, Recognition
 from hybrid.decoding.stream import Utterances
-from hybrid.decoding.tree import decoder_for
 from hybrid.decoding.words import Scored
 from hybrid.errors import HybridError, result_or_error
 from hybrid.models.model import Model
@@ -39,6 +41,12 @@ class Transcriber:
         self.model = model
         self.decoder = decoder_for(model)
         self._growth = 1 if model.device.type == "cpu" else CARD_FACTOR
+
+    def with_hotwords(self, hotwords: Weighted) -> "Transcriber":
+        other = copy.copy(self)
+        other.decoder = with_hotwords(self.decoder, hotwords)
+        vars(other).pop("constrained", None)
+        return other
 
     @functools.cached_property
     def constrained(self) -> Windowed | None:

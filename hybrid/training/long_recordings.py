@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hybrid.decoding.alignment import search
 from hybrid.decoding.alignment.script import script_of
-from hybrid.decoding.alignment.search import Said
+from hybrid.decoding.said import Said
 from hybrid.errors import HybridError
 from hybrid.features.frontend import NORMALISING_FRAMES
 from hybrid.models.model import Model

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from hybrid.decoding.configure import with_guesses
@@ -12,6 +12,7 @@ from hybrid.graph.compiler import Compiler
 from hybrid.language.grammar import Edge, Grammar
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.readings import language_of
+from hybrid.language.text import words_of
 from hybrid.language.transcript import Reading, tokens_of, ways_to_say
 from hybrid.progress import log, some_of
 
@@ -44,7 +45,7 @@ def script_of(task: Task, texts: Sequence[str], label: str) -> Script:
     """Words that a model cannot guess are refused; those that guessing fails on are only named."""
     is_word = functools.cache(lambda word: bool(task.compiler.pronunciations(word)))
     whole = " ".join(texts)
-    language = language_of(is_word) if re.search(r"\d", whole) else "en"
+    language = _language(task, is_word, whole) if re.search(r"\d", whole) else "en"
     say = functools.cache(
         lambda written: ways_to_say(written, is_word, language, whole != whole.upper())
     )
@@ -79,7 +80,8 @@ def script_of(task: Task, texts: Sequence[str], label: str) -> Script:
         if not entry.doubt and not any(_can_say(compiler, one) for one in entry.readings)
     ]
     unknown = [word for entry in lost for word in entry.readings[0]]
-    if len(lost) == len(entries) or guesses.guesser is None or not task.settings.lexicon.guess:
+    can_guess = guesses.guesser is not None and task.settings.lexicon.guess
+    if len(lost) == len(entries) or not (can_guess or task.units.topology == "ctc"):
         refuse(
             f"{label} cannot be aligned", [f"{label}: {one}" for one in usable.problems(unknown)]
         )
@@ -126,3 +128,10 @@ def numbered(entries: Sequence[Entry]) -> Numbered:
 
 def _can_say(compiler: Compiler, reading: Reading) -> bool:
     return all(map(compiler.pronunciations, reading))
+
+
+def _language(task: Task, is_word: Callable[[str], bool], text: str) -> str:
+    """Labels spell the words of any language, so there the text itself must tell."""
+    return language_of(
+        set(words_of(text)).__contains__ if task.units.topology == "ctc" else is_word
+    )

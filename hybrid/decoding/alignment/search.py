@@ -16,9 +16,10 @@ from torch.nn import functional
 
 from hybrid.decoding.alignment.script import Script, numbered
 from hybrid.decoding.confidence import unit_log_posteriors
+from hybrid.decoding.paths import Path
 from hybrid.decoding.rejection import WORD_LOSS
+from hybrid.decoding.said import Said, said_on
 from hybrid.decoding.task import Task
-from hybrid.graph.compiled import Chain
 from hybrid.graph.gaps import GapCosts, compile_with_gaps
 from hybrid.progress import track
 from hybrid.search import viterbi
@@ -39,15 +40,6 @@ SURE_RUN, SURE_CONFIDENCE = 3, 0.2
 # No state lasts a second, so a column that fits for that long is fitting steady noise.
 STEADY_FRAMES, STEADY_BLOCKS = 10, 9
 ISLAND_UNITS, ISLAND_CONFIDENCE = 12, 0.25
-
-
-class Said(NamedTuple):
-    """One word of the reading that fits an entry."""
-
-    entry: int
-    chain: Chain
-    bounds: np.ndarray  # [units + 1] in frames
-    log_confidences: np.ndarray  # [units]
 
 
 class Found(NamedTuple):
@@ -163,19 +155,9 @@ def _search(
     in_gap = columns == task.column_count
     # A gap has no column of the model's, so for the confidences it stands in the first.
     evidence = unit_log_posteriors(task, [columns * ~in_gap], scores[None])[0]
-    edges = compiled.unit_starts(states)
-    bounds = np.append(edges, len(states))
-    logs = np.add.reduceat(evidence, edges) / np.diff(bounds)
-    firsts = edges.searchsorted(compiled.word_starts(states)).tolist()
     said = [
-        Said(
-            entries.start + own.entry_of_node[chain.node],
-            chain,
-            (row + bounds[first : stop + 1]) * task.stride,
-            logs[first:stop],
-        )
-        for first, stop in itertools.pairwise([*firsts, len(edges)])
-        if (chain := compiled.chains[compiled.chain[states[edges[first]]]]).word is not None
+        word._replace(entry=entries.start + own.entry_of_node[word.entry])
+        for word in said_on(task, Path(compiled, states), evidence, row)
     ]
     kept = said if is_exact else _without_islands(said, script, entries, in_gap, row, task.stride)
     remaining = {word.entry for word in kept}
@@ -193,7 +175,7 @@ def _with_gap_column(task: Task, scores: Tensor) -> tuple[Tensor, np.ndarray]:
     torch.sub(scores, scores.amax(1, keepdim=True), out=table[:, :count])
     if not task.units.silence_columns:
         return table, np.zeros(len(table), bool)
-    quiet = task.units.sizes[0]
+    quiet = task.units.silence_columns
     silence = table[:, :quiet].amax(1)
     speech = table[:, quiet:count]
     table[:, count].clamp_(min=silence)

@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from hybrid.decoding.tree import decoder_for
+from hybrid.decoding.choice import decoder_for
 from hybrid.emissions import Emission, Learning
 from hybrid.progress import log
 from hybrid.training.run import Figures, Run

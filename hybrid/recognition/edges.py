@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid.decoding.alignment.search import Said
+from hybrid.decoding.said import Said
 from hybrid.graph.compiler import Compiler
 from hybrid.graph.graph import altered, column_for_each_state
 from hybrid.graph.windows import Spans, state_windows

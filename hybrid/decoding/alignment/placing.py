@@ -4,52 +4,65 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from hybrid.data.utterance import Mark
 from hybrid.decoding.alignment import search
 from hybrid.decoding.alignment.script import Script
-from hybrid.decoding.alignment.search import Found, Said
-from hybrid.features.frontend import REACH_FRAMES
-from hybrid.models.model import Model
-from hybrid.recognition.alignment import edges
-from hybrid.recognition.alignment.sound import Levels
-from hybrid.recognition.stored import StoredFeatures
+from hybrid.decoding.alignment.search import Found
+from hybrid.decoding.alignment.sound import Levels
+from hybrid.decoding.confidence import Clock
+from hybrid.decoding.said import Said, with_true_edges
+from hybrid.decoding.task import Task
 
 LEAST_IGNORED_FRAMES = 100  # of other sound, before it is worth normalising without it
 LEAST_WORD_FRAMES, MOST_WORD_FRAMES, MOST_MISHEARD = 10, 110, 2
-LOUDER_DB = 20.0
 HINT_FRAMES = 200  # how far a cue may lie from where its times and its neighbours put it
 NEIGHBOUR_CUES = 3  # on each side
 
 
-class Placing:
-    """The work on one recording. Entries are the script's; rows are the emission's."""
+class Source:
+    """The scores of one recording. Spans [n, 2] of frames that are `ignored` are other sound."""
 
-    def __init__(self, model: Model, stored: StoredFeatures, script: Script) -> None:
-        self.model = model
-        self.stored = stored
+    frames: int
+    clock: Clock  # which counts frames
+    decibels: np.ndarray  # [frames], or empty
+    can_ignore = False  # whether the scores change if other sound is ignored
+
+    def scores(self, start: int, stop: int, ignored: np.ndarray | None) -> Tensor:
+        """[rows, E] from row `start` to row `stop`."""
+        raise NotImplementedError
+
+    def sharpened(
+        self, said: list[Said], frames: range, ignored: np.ndarray, is_complete: bool
+    ) -> list[Said]:
+        """With finer edges, if it has a way. Unless they are complete, a skip has pushed some."""
+        return said
+
+
+class Placing:
+    """The work on one recording. Entries are the script's."""
+
+    def __init__(self, task: Task, source: Source, script: Script) -> None:
+        self.task = task
+        self.source = source
         self.script = script
-        self.stride = model.emission.stride
-        self.rows = range(model.emission.rows(stored.frames))
+        self.stride = task.stride
+        self.rows = range(-(-source.frames // self.stride))
         self.in_gap = np.zeros(len(self.rows) * self.stride, bool)  # as the search found them
-        self.levels = Levels(stored.decibels((model.aligner or model).front_end))
-        # The front end raises a quiet speaker's turn, but not one word between two loud ones. So
-        # a model that has not learned to ignore the level hears a long recording louder too.
-        is_long = model.front_end.is_mel and stored.frames > REACH_FRAMES
-        self.needs_louder = is_long and not model.settings.augment.gain_db
+        self.levels = Levels(source.decibels)
 
     def freely(self, cues: Sequence[Mark]) -> list[Said]:
         said = self._find(range(len(self.script.entries)), self.rows)
         if cues:
             said = self._by_hints(said, cues)
-        return self._sharpened(said, range(self.stored.frames))
+        return self._sharpened(said, range(self.source.frames))
 
     def within_marks(self, marks: Sequence[Mark]) -> list[Said]:
         said = []
         for mark, entries in zip(marks, self._entries_of(marks), strict=True):
             frames = self._frames_of(mark)
-            rows = range(frames.start // self.stride, self.model.emission.rows(frames.stop))
+            rows = range(frames.start // self.stride, -(-frames.stop // self.stride))
             found = self._find(entries, rows) if entries and frames else []
             inside = [
                 word._replace(bounds=word.bounds.clip(frames.start, frames.stop)) for word in found
@@ -61,14 +74,8 @@ class Placing:
         """[n, 2] the spans of frames that are neither words nor silence."""
         return self.levels.other_sound(said, frames, self.in_gap[frames.start : frames.stop])
 
-    def _scores(self, start: int, stop: int, ignored: np.ndarray | None) -> torch.Tensor:
-        scores = self.stored.scores(self.model, start, stop, ignored)
-        if self.needs_louder:
-            scores.clamp_(min=self.stored.scores(self.model, start, stop, ignored, LOUDER_DB))
-        return scores
-
     def _search(self, entries: range, rows: range) -> Found:
-        return search.find(self.model, self.script, entries, rows, self._scores, self._ignored)
+        return search.find(self.task, self.script, entries, rows, self.source.scores, self._ignored)
 
     def _find(self, entries: range, rows: range) -> list[Said]:
         found = self._search(entries, rows)
@@ -99,33 +106,30 @@ class Placing:
         if not LEAST_WORD_FRAMES <= frames_for_each <= MOST_WORD_FRAMES:
             return []
         rows = range(start // self.stride, stop // self.stride)
-        placed = search.forced(self.model, self.script, missing, rows, self._scores)
+        placed = search.forced(self.task, self.script, missing, rows, self.source.scores)
         if placed:
             self.in_gap[start:stop] = False
         return placed
 
     def _ignored(self, found: Found, row: int) -> np.ndarray:
         in_gap = found.other_sound.repeat(self.stride)
-        frames = range(row * self.stride, min(row * self.stride + len(in_gap), self.stored.frames))
+        frames = range(row * self.stride, min(row * self.stride + len(in_gap), self.source.frames))
         spans = _long(self.levels.other_sound(found.said, frames, in_gap))
-        return spans if self.model.front_end.settings.normalize == "mean" else spans[:0]
+        return spans if self.source.can_ignore else spans[:0]
 
     def _sharpened(self, said: list[Said], frames: range) -> list[Said]:
-        fine = self.model.aligner or self.model
-        if not said or fine.emission.stride > 1:
+        if not said:
             return said
-        is_whole = len(frames) == self.stored.frames
+        is_whole = len(frames) == self.source.frames
         expected = len(self.script.entries) if is_whole else said[-1].entry - said[0].entry + 1
-        if fine is self.model and _count_entries(said) == expected:  # no skip has pushed an edge
-            return said
-        return edges.sharpened(
-            fine, self.stored, said, frames, _long(self.other_sound(said, frames))
-        )
+        ignored = _long(self.other_sound(said, frames))
+        said = self.source.sharpened(said, frames, ignored, _count_entries(said) == expected)
+        return with_true_edges(self.task, said, frames)
 
     def _frames_of(self, mark: Mark) -> range:
-        recording = self.stored.recording
-        start, end = (np.array([mark.start, mark.end]) - recording.first_frame) / recording.hop
-        bounds = np.clip([np.ceil(start - 1e-6), np.floor(end + 1e-6)], 0, self.stored.frames)
+        clock = self.source.clock
+        start, end = (np.array([mark.start, mark.end]) - clock.first) / clock.step
+        bounds = np.clip([np.ceil(start - 1e-6), np.floor(end + 1e-6)], 0, self.source.frames)
         return range(*bounds.astype(int))
 
     def _entries_of(self, marks: Sequence[Mark]) -> list[range]:
@@ -153,7 +157,7 @@ class Placing:
             starts_after = (other[0].bounds[0] for other in by_cue[place + 1 :] if other)
             start = max(hints[place].start + shift - HINT_FRAMES // 2, next(ends_before, 0))
             stop = hints[place].stop + shift + HINT_FRAMES // 2
-            stop = min(stop, next(starts_after, self.stored.frames))
+            stop = min(stop, next(starts_after, self.source.frames))
             rows = range(-(-start // self.stride), stop // self.stride)
             tried = self._search(entries[place], rows).said if rows else []
             is_whole = _count_entries(tried) >= max(_count_entries(own), 1)

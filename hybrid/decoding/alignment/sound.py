@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hybrid.arrays import run_starts
-from hybrid.decoding.alignment.search import Said
+from hybrid.decoding.said import Said
 
 # Sound is what lies this far above the recording's floor, and no further than this under its words.
 ABOVE_FLOOR_DB, UNDER_WORDS_DB = 12.0, 22.0

@@ -1,0 +1,67 @@
+"""The words on a path, with the rows and confidences of their units."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid.decoding.paths import Path
+from hybrid.decoding.task import Task
+from hybrid.graph.compiled import Chain
+
+
+class Said(NamedTuple):
+    """One word. In an alignment, it is of the reading that fits that `entry` of the script."""
+
+    entry: int
+    chain: Chain
+    bounds: np.ndarray  # [units + 1] in frames
+    log_confidences: np.ndarray  # [units]
+
+
+class Spikes(NamedTuple):
+    """In frames. A CTC network marks a sound briefly, and some time after it has begun."""
+
+    lead: int  # from a word's start to its first label
+    tail: int  # from the end of its last label to its own, before a pause
+    joined: int  # labels of two words that are no further apart have no pause between them
+
+
+def said_on(task: Task, path: Path, log_posteriors: np.ndarray, first_row: int = 0) -> list[Said]:
+    """A unit's confidence is the geometric mean of its rows' posteriors [T] against other units.
+
+    The blanks and breaks of CTC count for neither times nor confidences.
+    """
+    compiled, states = path.compiled, path.states
+    edges = compiled.unit_starts(states)
+    is_spoken = compiled.units.is_spoken[compiled.unit_state[states]]
+    rows = np.add.reduceat(is_spoken, edges, dtype=int)
+    logs = np.add.reduceat(log_posteriors[: len(states)] * is_spoken, edges) / rows.clip(1)
+    firsts = edges.searchsorted(compiled.word_starts(states)).tolist()
+    said = []
+    for first, stop in itertools.pairwise([*firsts, len(edges)]):
+        chain = compiled.chains[compiled.chain[states[edges[first]]]]
+        if chain.word is not None:
+            own = first + np.flatnonzero(rows[first:stop])
+            bounds = np.append(edges[own], edges[own[-1]] + rows[own[-1]])
+            chain = chain._replace(units=tuple(chain.units[place] for place in own - first))
+            said.append(Said(chain.node, chain, (first_row + bounds) * task.stride, logs[own]))
+    return said
+
+
+def with_true_edges(task: Task, said: list[Said], frames: range) -> list[Said]:
+    """If the task has a table of `Spikes`, each word reaches from its sound's start to its end."""
+    if "spikes" not in task.tables:
+        return said
+    lead, tail, joined = task.tables["spikes"].tolist()
+    mended: list[Said] = []
+    for word, following in itertools.pairwise([*said, None]):
+        assert word is not None
+        bounds = word.bounds - lead
+        bounds[-1] = word.bounds[-1] + tail
+        if following:
+            is_joined = following.bounds[0] - word.bounds[-1] <= joined
+            start = following.bounds[0] - lead
+            bounds[-1] = start if is_joined else min(bounds[-1], start)
+        mended.append(word._replace(bounds=bounds.clip(frames.start, frames.stop)))
+    return mended

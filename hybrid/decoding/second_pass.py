@@ -1,0 +1,267 @@
+"""Hot words and out-of-vocabulary (OOV) words, tried in a second pass.
+
+A search spots where such a phrase would fit about as well as the first pass's words. Another then
+chooses between them and it, in a graph of little more than the sentence. So the lexicon's tree and
+the n-gram model stay as they are, and phrases can change with each call.
+"""
+
+import copy
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from hybrid.decoding.ctc import best_path_words
+from hybrid.decoding.hotwords import Weighted
+from hybrid.decoding.paths import OnlineSearch, Path, PathDecoder, Settled
+from hybrid.decoding.task import Task
+from hybrid.decoding.tree import TreeDecoder
+from hybrid.errors import HybridError, refuse
+from hybrid.graph.compiled import Compiled
+from hybrid.graph.compiler import Compiler
+from hybrid.graph.ctc import CtcUnits
+from hybrid.graph.graph import Graph, open_ended
+from hybrid.language import spelling
+from hybrid.language.g2p import Pronunciation
+from hybrid.language.grammar import Edge, Grammar
+from hybrid.language.lexicon import Lexicon, letters_of
+from hybrid.language.ngrams import END, START, UNKNOWN, Ngrams
+from hybrid.language.text import key_of
+from hybrid.search import viterbi
+
+# In nats of the language model.
+HOT_LOG_PROBABILITY = -6.0  # of a hot word of weight 1, whatever comes before it
+SPOTTING_SLACK = 4.0
+NO_GRAMMAR_WORD = -12.0  # what a word costs where no grammar prices it
+NEW_WORD_MARGIN = 1.0  # for its confidence, since no lattice has weighed it
+
+
+class Phrase(NamedTuple):
+    words: tuple[str, ...]  # as they are to be shown
+    spoken: tuple[list[Pronunciation], ...]
+    log_probability: float
+
+
+class Spotter(NamedTuple):
+    """A loop of phrases, named by their places. Its pauses stand for all other sound."""
+
+    phrases: list[Phrase]
+    compiled: Compiled
+    graph: Graph
+
+
+class Speller:
+    """Finds the words that a recording spells and the vocabulary lacks."""
+
+    def __init__(self, decoder: PathDecoder) -> None:
+        self.task = decoder.task
+        self.decoder = decoder
+        self.known = set(decoder.task.words())
+
+    @functools.cached_property
+    def model(self) -> Ngrams:
+        return spelling.estimate([letters_of(word) for word in sorted(self.known)])
+
+    def phrases(self, scores: Tensor) -> list[Phrase]:
+        task = self.task
+        if isinstance(task.units, CtcUnits):
+            spelt = best_path_words(task.units, scores)
+        else:
+            found = spelling.words_from(self._letter_decoder.best_words(scores))
+            spelt = [(word, letters_of(word)) for word in found]
+        share = math.log(task.settings.decoding.unknown_share)
+        return [
+            Phrase(
+                (word,), ([units],), share + spelling.log_probability(self.model, letters_of(word))
+            )
+            for word, units in dict(spelt).items()
+            if word not in self.known
+        ]
+
+    @functools.cached_property
+    def _letter_decoder(self) -> TreeDecoder:
+        entries = {token: [tuple(token.split())] for token in self.model.spoken_words}
+        own = self.task.changed(
+            lexicon=Lexicon(entries), grammar=self.model, variants={}, rescorer=None
+        )
+        return TreeDecoder(own).weighted(self.decoder.language_weight, 0.0)
+
+
+class SecondPass(PathDecoder):
+    def __init__(self, first: PathDecoder, speller: Speller | None, hotwords: Weighted) -> None:
+        super().__init__(first.task)
+        self.first = first
+        self.speller = speller
+        self.hot = self._spotter(_hot_phrases(self.task, hotwords)) if hotwords else None
+
+    def search(self, scores: Tensor, rows: Tensor) -> list[Path | None]:
+        paths = self.first.search(scores, rows)
+        return [
+            path and self.revised(own[: len(path.states)], path)
+            for own, path in zip(scores, paths, strict=True)
+        ]
+
+    def best_words(self, scores: Tensor) -> list[str]:
+        if self.hot or (self.speller and self.speller.phrases(scores)):
+            return super().best_words(scores)
+        return self.first.best_words(scores)
+
+    def nbest(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
+        """The first pass's, after the revised sentence, which is given the score of their best."""
+        found, best = self.first.nbest(scores, count), self.best_words(scores)
+        others = [one for one in found if list(map(key_of, one[0])) != list(map(key_of, best))]
+        return [(best, found[0][1]), *others][:count] if found else []
+
+    def weighted(self, language_weight: float, word_penalty: float) -> "SecondPass":
+        other = copy.copy(self)
+        other.first = self.first.weighted(language_weight, word_penalty)
+        PathDecoder.__init__(other, other.first.task)
+        return other
+
+    def online(self) -> OnlineSearch:
+        return _Online(self)
+
+    def revised(self, scores: Tensor, path: Path, may_stop: bool = False) -> Path:
+        """`scores` [T, E] are the path's rows."""
+        spelt = self.speller.phrases(scores) if self.speller else []
+        spotters = [one for one in (self.hot, spelt and self._spotter(spelt)) if one]
+        if not spotters:
+            return path
+        scores, spans = scores.cpu(), path.spans
+        logs = self._log_probabilities(path.words)
+        edges = [Edge(n, n + 1, word, logs[n]) for n, (word, _, _) in enumerate(spans)]
+        said = set(path.words)
+        entries: dict[str, list[Pronunciation]] = {word: [] for word in said}
+        for word, units in dict.fromkeys(chain[:2] for chain in path.compiled.chains):
+            if word is not None and word in said:
+                entries[word].append(units)
+        nodes = itertools.count(len(spans) + 1)  # within phrases
+        for spotter in spotters:
+            for phrase, start, stop in self._spotted(spotter, scores, path, logs):
+                entries |= dict(zip(phrase.words, phrase.spoken, strict=True))
+                for first, last in self._places(spans, start, stop):
+                    around = self._around(path.words, logs, phrase, first, last)
+                    chain = [first, *itertools.islice(nodes, len(phrase.words) - 1), last]
+                    weights = [phrase.log_probability + around] + [0.0] * len(chain)
+                    edges += map(Edge, chain, chain[1:], phrase.words, weights)
+        if len(edges) == len(spans):
+            return path
+        grammar = Grammar(edges, len(spans))
+        compiler = Compiler(self.task.units, Lexicon(entries))
+        compiled = compiler.compile(grammar, self.language_weight, self.word_penalty)
+        graph = compiled.weighted(self.task.log_transitions)
+        if may_stop:
+            graph = open_ended(graph)
+        new = path._replace(
+            compiled=compiled, states=viterbi(scores[None], graph).states[0].numpy()
+        )
+        return new._replace(margins=_margins(path, new)) if new.states[0] >= 0 else path
+
+    def _spotter(self, phrases: list[Phrase]) -> Spotter:
+        def whole(phrase: Phrase) -> list[Pronunciation]:
+            first, *others = phrase.spoken
+            return [way + sum((own[0] for own in others), ()) for way in first]
+
+        units = self.task.units
+        units = dataclasses.replace(units, across_words=False) if units.across_words else units
+        lexicon = Lexicon({str(n): whole(one) for n, one in enumerate(phrases)})
+        weights = (one.log_probability + SPOTTING_SLACK for one in phrases)
+        loop = Grammar([Edge(0, 0, str(n), weight) for n, weight in enumerate(weights)], 0)
+        compiled = Compiler(units, lexicon).compile(loop, self.language_weight, self.word_penalty)
+        return Spotter(phrases, compiled, compiled.weighted(self.task.log_transitions))
+
+    def _spotted(
+        self, spotter: Spotter, scores: Tensor, path: Path, logs: list[float]
+    ) -> list[tuple[Phrase, int, int]]:
+        """Other sound scores as the path does, with each word's cost spread over its rows."""
+        other = path.along(scores).clone()
+        for (_, start, stop), log in zip(path.spans, logs, strict=False):
+            other[start:stop] += (self.language_weight * log - self.word_penalty) / (stop - start)
+        table = scores.clone()
+        table[:, : self.task.units.silence_columns] = other[:, None]
+        found = Path(spotter.compiled, viterbi(table[None], spotter.graph).states[0].numpy())
+        return [(spotter.phrases[int(name)], start, stop) for name, start, stop in found.spans]
+
+    def _places(
+        self, spans: list[tuple[str, int, int]], start: int, stop: int
+    ) -> set[tuple[int, int]]:
+        """The nodes between which it may stand: a word that it covers in part may go or stay."""
+        if self.task.grammar == "word":
+            return {(0, 1)}
+        starts, stops = np.reshape([span[1:] for span in spans], (-1, 2)).T
+        firsts = {int((stops <= start).sum()), int((starts < start).sum())}
+        lasts = {int((stops <= stop).sum()), int((starts < stop).sum())}
+        return {(first, last) for first in firsts for last in lasts if first <= last}
+
+    def _log_probabilities(self, words: Sequence[str]) -> list[float]:
+        """Of each word, and of the sentence's end."""
+        grammar = self.task.grammar
+        if not isinstance(grammar, Ngrams):
+            size = len(self.task.vocabulary)
+            return [-math.log(size) if size else NO_GRAMMAR_WORD] * len(words) + [0.0]
+        ids = [grammar.index.get(key_of(word), UNKNOWN) for word in words]
+        return grammar.token_scores(np.array([START, *ids, END]))[1:].tolist()
+
+    def _around(
+        self, words: list[str], logs: list[float], phrase: Phrase, first: int, last: int
+    ) -> float:
+        """What the words after it gain or lose by having it as their history."""
+        changed = self._log_probabilities([*words[:first], *phrase.words, *words[last:]])
+        return sum(changed[first + len(phrase.words) :]) - sum(logs[last:])
+
+
+def _margins(old: Path, new: Path) -> np.ndarray | None:
+    if old.margins is None:
+        return None
+    of_node = {(n, key_of(word)): own for n, (word, own) in enumerate(zip(old.words, old.margins))}  # noqa: B905
+    starts = new.compiled.word_starts(new.states)
+    chains = (new.compiled.chains[number] for number in new.compiled.chain[new.states[starts]])
+    return np.array(
+        [of_node.get((one.node, key_of(one.word)), NEW_WORD_MARGIN) for one in chains if one.word]
+    )
+
+
+def _hot_phrases(task: Task, hotwords: Weighted) -> list[Phrase]:
+    if not task.units.silence_columns:
+        raise HybridError("hot words need a model with silence; train it with units.silence_states")
+    keys = {key_of(word) for words in hotwords for word in words}
+    unknown = [key for key in keys if not task.compiler.pronunciations(key)]
+    guesser = task.lexicon.learned_guesser() if unknown and task.settings.lexicon.guess else None
+    guesses = (
+        dict(zip(unknown, guesser.guess(unknown, task.units.index), strict=True)) if guesser else {}
+    )
+    spoken = {key: task.compiler.pronunciations(key) or [guesses.get(key, ())] for key in keys}
+    lost = [key for key in unknown if not spoken[key][0]]
+    refuse("some hot words cannot be used", task.compiler.problems(lost))
+    # In a small loop every word is likelier than that already.
+    usual = -math.log(len(task.vocabulary)) + 2 if task.grammar in ("word", "loop") else -math.inf
+    return [
+        Phrase(
+            words,
+            tuple(spoken[key_of(word)] for word in words),
+            max(HOT_LOG_PROBABILITY, usual) + math.log(weight),
+        )
+        for words, weight in hotwords.items()
+    ]
+
+
+class _Online:
+    def __init__(self, decoder: SecondPass) -> None:
+        self.decoder = decoder
+        self.first = decoder.first.online()
+        self.guess = self.first.guess
+
+    def advance(self, scores: Tensor) -> None:
+        self.scores = scores
+        self.first.advance(scores)
+
+    def path(self, settled: Settled, is_last: bool) -> Path | None:
+        if (path := self.first.path(settled, is_last)) is None:
+            return None
+        own = self.scores[path.first_row :][: len(path.states)]
+        return self.decoder.revised(own, path, may_stop=not is_last)

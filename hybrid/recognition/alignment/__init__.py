@@ -1,1 +1,0 @@
-"""Aligning transcripts as people write them, to recordings that may hold other sound."""
