@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from hybrid.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from hybrid.data.corpora.detection import read_corpus
     from hybrid.data.public import find_corpus
@@ -16,18 +18,11 @@ if TYPE_CHECKING:
     from hybrid.language.text import words_of
     from hybrid.recognition.recognizer import Recognizer
     from hybrid.search import forward, forward_backward, viterbi
-    from hybrid.workflows import (
-        compare,
-        cross_validate,
-        evaluate,
-        finetune,
-        language_model,
-        train,
-        train_rescorer,
-        tune,
-    )
+    from hybrid.workflows.comparing import compare
+    from hybrid.workflows.evaluating import cross_validate, evaluate
+    from hybrid.workflows.language import language_model, train_rescorer
+    from hybrid.workflows.training import finetune, retrain, train, tune
 
-__version__ = "0.1.0"
 __all__ = [
     "HMM",
     "Decoder",
@@ -46,6 +41,7 @@ __all__ = [
     "forward_backward",
     "language_model",
     "read_corpus",
+    "retrain",
     "train",
     "train_rescorer",
     "tune",
@@ -67,16 +63,10 @@ _HOMES = {
     "language.text": ["words_of"],
     "recognition.recognizer": ["Recognizer"],
     "search": ["forward", "forward_backward", "viterbi"],
-    "workflows": [
-        "compare",
-        "cross_validate",
-        "evaluate",
-        "finetune",
-        "language_model",
-        "train",
-        "train_rescorer",
-        "tune",
-    ],
+    "workflows.comparing": ["compare"],
+    "workflows.evaluating": ["cross_validate", "evaluate"],
+    "workflows.language": ["language_model", "train_rescorer"],
+    "workflows.training": ["finetune", "retrain", "train", "tune"],
 }
 
 

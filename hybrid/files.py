@@ -35,10 +35,11 @@ def unreadable(path: Path, error: Exception) -> HybridError:
     return HybridError(f"cannot read {path}: {reason}; check the path and its permissions")
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path, encoding: str | None = None, as_typed: bool = False) -> str:
     """Decode a file, gzipped or not, with "\\n" for every line ending.
 
     It is Unicode if it is valid as such, and otherwise in `encoding`. No code page is guessed.
+    `as_typed` leaves every character alone.
     """
     raw = read_bytes(path)
     try:
@@ -47,11 +48,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise HybridError(f"{path} is cut off or damaged ({error}); copy it again") from None
     if raw.startswith(_DOCUMENT_MARKS):
         raise NotText(f"{path} is a document or an archive; save its words as plain text")
-    return decode_text(raw, path, encoding)
+    return decode_text(raw, path, encoding, as_typed)
 
 
 def decode_text(raw: bytes, path: Path, encoding: str | None, as_typed: bool = False) -> str:
-    """As `read_text`, for bytes that came from `path`; `as_typed` leaves every character alone."""
+    """As `read_text`, for bytes that came from `path`."""
     text = _decode(raw, path, encoding)
     if as_typed:
         return text

@@ -58,6 +58,7 @@ class Encoder(Section):
 
 class Lexicon(Section):
     guess: bool = True
+    language: Annotated[str, Field(pattern=r"^([A-Za-z]{2,3}([-_]\w+)*)?$")] = ""
 
 
 class Units(Section):

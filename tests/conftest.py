@@ -103,6 +103,11 @@ def tdnn_file(sentences):
     return path
 
 
+@pytest.fixture(scope="session")
+def english():
+    return hybrid.Recognizer.load("english", "cpu")
+
+
 class Result(NamedTuple):
     status: int
     out: str

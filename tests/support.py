@@ -1,6 +1,7 @@
 """What several tests share: synthetic speech, small files and quick settings."""
 
 import contextlib
+import html
 import itertools
 import os
 import shutil
@@ -12,7 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 import torch
+from praatio.utilities import textgrid_io
 
 from hybrid import HybridError, hub, viterbi
 from hybrid.data import synthetic
@@ -217,3 +220,81 @@ def need_hub(name):
         hub.snapshot(name)
     except HybridError as error:
         pytest.skip(f"needs the model hub: {error}")
+
+
+def eaf(tiers, media="a.wav"):
+    """An ELAN document. A tier is its name, its speaker, its parent's name, and its annotations.
+
+    Those are (start, end, text) in seconds; or under a parent, one text for each of the parent's.
+    """
+    slots, body = [], ""
+    for name, speaker, parent, annotations in tiers:
+        kind = f'"note" PARENT_REF="{parent}"' if parent else '"said"'
+        body += f'<TIER TIER_ID="{name}" PARTICIPANT="{speaker}" LINGUISTIC_TYPE_REF={kind}>'
+        for place, one in enumerate(annotations):
+            tag, links = "REF_ANNOTATION", f'ANNOTATION_REF="{parent}{place}"'
+            if not parent:
+                slots += one[:2]
+                tag = "ALIGNABLE_ANNOTATION"
+                links = f'TIME_SLOT_REF1="ts{len(slots) - 1}" TIME_SLOT_REF2="ts{len(slots)}"'
+            value = f"<ANNOTATION_VALUE>{html.escape(one if parent else one[2])}</ANNOTATION_VALUE>"
+            body += f'<ANNOTATION><{tag} ANNOTATION_ID="{name}{place}" {links}>{value}</{tag}></ANNOTATION>'
+        body += "</TIER>\n"
+    times = "".join(
+        f'<TIME_SLOT TIME_SLOT_ID="ts{number}" TIME_VALUE="{round(1000 * time)}"/>'
+        for number, time in enumerate(slots, 1)
+    )
+    return f"""<?xml version="1.0" encoding="UTF-8"?>
+<ANNOTATION_DOCUMENT AUTHOR="" DATE="2024-01-01T00:00:00Z" FORMAT="3.0" VERSION="3.0"
+xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:noNamespaceSchemaLocation="EAFv3.0.xsd">
+<HEADER TIME_UNITS="milliseconds"><MEDIA_DESCRIPTOR MEDIA_URL="file:///C:/field/{media}"
+MIME_TYPE="audio/x-wav" RELATIVE_MEDIA_URL="./{media}"/></HEADER><TIME_ORDER>{times}</TIME_ORDER>
+{body}<LINGUISTIC_TYPE LINGUISTIC_TYPE_ID="said" TIME_ALIGNABLE="true"/>
+<LINGUISTIC_TYPE LINGUISTIC_TYPE_ID="note" TIME_ALIGNABLE="false"/>
+</ANNOTATION_DOCUMENT>"""
+
+
+def textgrid(tiers, end):
+    """Each tier's name with its intervals (start, end, text)."""
+    listed = [
+        {"class": "IntervalTier", "name": name, "xmin": 0, "xmax": end, "entries": entries}
+        for name, entries in tiers.items()
+    ]
+    grid = {"xmin": 0, "xmax": end, "tiers": listed}
+    return textgrid_io.getTextgridAsStr(grid, "long_textgrid", includeBlankSpaces=True)
+
+
+LETTERS = {"a": "AA", "á": "AA", "i": "IY", "u": "UW", "n": "N", "s": "S", "t": "T", "r": "R"}
+
+
+def made_up_sentences(count, seed=0):
+    """Of a language with a few common words, many rare ones, and a tone mark."""
+    rng = np.random.default_rng(seed)
+
+    def word(syllables):
+        return "".join(
+            rng.choice(list("nstr")) + rng.choice(list("aáiu")) for _ in range(syllables)
+        )
+
+    return [
+        f"{rng.choice(['na', 'tisu', 'ruta'])} {word(2)} {word(rng.integers(2, 4))}"
+        for _ in range(count)
+    ]
+
+
+def say_letters(text, voice=20):
+    return synthetic.speak([" ".join(map(LETTERS.get, word)) for word in text.split()], voice)
+
+
+def write_elan_corpus(folder, sentences, voices=4):
+    """A recording of each voice, with a tier "tx" of what it says and a translation."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for voice in range(voices):
+        own = sentences[voice::voices]
+        clips = [say_letters(text, voice).samples for text in own]
+        times = np.cumsum([0, *map(len, clips)]) / synthetic.RATE
+        soundfile.write(folder / f"story{voice}.wav", np.concatenate(clips), synthetic.RATE)
+        said = list(zip(times, times[1:], own, strict=False))
+        tiers = [("tx", f"S{voice}", "", said), ("en", f"S{voice}", "tx", ["a gloss"] * len(own))]
+        write(folder / f"story{voice}.eaf", eaf(tiers, f"story{voice}.wav"))
+    return folder

@@ -11,7 +11,7 @@ from support import ROOT, say
 
 import hybrid
 from hybrid.settings import DEFAULTS
-from hybrid.training.stages import lesson
+from hybrid.training.stages import backprop_plan
 
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
 ALL_PAGES = sorted([*PAGES, *ROOT.glob("recipes/*/README.md"), *ROOT.glob("checkpoints/*.md")])
@@ -31,7 +31,7 @@ def test_examples_run(page, words, tmp_path, monkeypatch, run):
     shutil.copy(words.lexicon, tmp_path)
     soundfile.write(tmp_path / "seven.wav", say("seven").samples, 8000)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(lesson, "EFFORT", 10)
+    monkeypatch.setattr(backprop_plan, "EFFORT", 10)
     names = {}
     for language, code in blocks(page):
         if language == "python":

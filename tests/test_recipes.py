@@ -57,7 +57,6 @@ def test_the_large_recipes_run_on_a_small_likeness(likeness, monkeypatch, capsys
 
 
 def test_the_encoders_recipe_runs_on_a_small_likeness(likeness, monkeypatch, capsys):
-    pytest.importorskip("pyctcdecode")
     need_hub("openai/whisper-tiny")
     assert_runs(ROOT / "recipes/encoders/run.py", likeness, likeness / "out", monkeypatch, capsys)
     assert (likeness / "out" / "errors.png").is_file()

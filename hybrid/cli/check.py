@@ -12,6 +12,8 @@ SHOWN_TRANSCRIPTS, SHOWN_CHARACTERS = 3, 100
 def check(
     data: options.Data,
     lexicon: options.Lexicon = None,
+    language: options.Language = None,
+    tier: options.Tier = None,
     encoding: options.Encoding = None,
     allow_commands: options.AllowCommands = False,
 ) -> None:
@@ -21,13 +23,13 @@ def check(
     from hybrid.evaluation.inspection import inspect
     from hybrid.language.text import words_of
 
-    corpus = open_corpus(data, encoding, allow_commands)
+    corpus = open_corpus(data, encoding, allow_commands, tier)
     utterances = corpus.utterances
     show(f"read as {corpus.form}, for example:")
     for one in utterances[:: -(-len(utterances) // SHOWN_TRANSCRIPTS)]:
         text = one.text[:SHOWN_CHARACTERS] + "…" * (len(one.text) > SHOWN_CHARACTERS)
         show(f'  {plain(one.label, one_line=True)}: "{plain(text, one_line=True)}"')
-    problems, seconds = inspect(corpus, lexicon_from(lexicon, encoding))
+    problems, seconds = inspect(corpus, lexicon_from(lexicon, encoding), language or "")
     words = sorted({word for utterance in utterances for word in words_of(utterance.text)})
     speakers = sorted({utterance.speaker for utterance in utterances} - {""})
     for kind, message in problems:

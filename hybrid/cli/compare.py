@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument
+from typer import Argument, Option
 
 import hybrid
 from hybrid.cli import options, printing
@@ -15,6 +15,13 @@ def compare(
     test: Annotated[Path, Argument(metavar="TEST", help="The same, to test on.")],
     out: options.FolderOut,
     emission: options.Emissions = None,
+    matched: Annotated[
+        bool, Option("--matched", help="Let only the emissions and their training differ.")
+    ] = False,
+    seeds: Annotated[int, Option(metavar="N", help="Train each system so many times.")] = 1,
+    minutes: Annotated[
+        str | None, Option(metavar="5,20,60", help="Train on nested subsets of these sizes.")
+    ] = None,
     encoder: options.Encoder = None,
     lexicon: options.Lexicon = None,
     grammar: options.Grammar = None,
@@ -22,25 +29,33 @@ def compare(
     assignments: options.Assignments = None,
     seed: options.Seed = None,
     device: options.Device = "auto",
+    cache: options.Cache = None,
     json: options.Json = False,
+    language: options.Language = None,
+    tier: options.Tier = None,
     encoding: options.Encoding = None,
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Train and test several emissions on the same data."""
     settings = options.changes_from(config, assignments, encoding)
-    corpora = [options.corpus(data, encoding, allow_commands) for data in (train, test)]
+    corpora = [options.corpus(data, encoding, allow_commands, tier) for data in (train, test)]
     compare_and_show(
         corpora,
         out,
         emission,
         json,
+        matched=matched,
+        seeds=seeds,
+        minutes=minutes,
         encoder=encoder,
+        cache=cache,
         settings=settings,
         seed=seed,
         lexicon=lexicon,
         grammar=grammar,
         device=device,
         encoding=encoding,
+        language=language,
     )
 
 
@@ -51,4 +66,4 @@ def compare_and_show(
         corpora[0], corpora[1], out, systems=emissions or ("mlp", "gmm"), **rest
     )
     (printing.show_json if json else printing.show_comparison)(result.summary())
-    log.info(f"wrote {out / 'report.html'}, results.json and the models")
+    log.info(f"wrote {out / 'report.html'}, its tables and plots, and the models")

@@ -23,12 +23,14 @@ def crossval(
     seed: options.Seed = None,
     device: options.Device = "auto",
     json: options.Json = False,
+    language: options.Language = None,
+    tier: options.Tier = None,
     encoding: options.Encoding = None,
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Measure errors by k-fold cross-validation."""
     settings = options.changes_from(config, assignments, encoding)
-    utterances = options.corpus(data, encoding, allow_commands)
+    utterances = options.corpus(data, encoding, allow_commands, tier)
     result = hybrid.cross_validate(
         utterances,
         folds,
@@ -39,5 +41,6 @@ def crossval(
         lexicon=lexicon,
         device=device,
         encoding=encoding,
+        language=language,
     )
     (printing.show_json if json else printing.show_evaluation)(result.summary())

@@ -20,13 +20,15 @@ def finetune(
     cache: options.Cache = None,
     metrics: options.Metrics = None,
     trust_network: options.TrustNetwork = False,
+    language: options.Language = None,
+    tier: options.Tier = None,
     encoding: options.Encoding = None,
     allow_commands: options.AllowCommands = False,
 ) -> None:
     """Adapt a model to a speaker, a domain, more words or other units."""
     options.check_outputs([out, metrics], model, config)
     settings = options.changes_from(config, assignments, encoding)
-    utterances = options.corpus(data, encoding, allow_commands)
+    utterances = options.corpus(data, encoding, allow_commands, tier)
     original = hybrid.Recognizer.load(model, device, trust_network=trust_network)
     hybrid.finetune(
         original,
@@ -41,5 +43,6 @@ def finetune(
         resume=resume,
         metrics=metrics,
         encoding=encoding,
+        language=language,
     )
     log.info(f"wrote {out}")

@@ -20,8 +20,16 @@ def info(model: options.ModelName, json: options.Json = False) -> None:
         listed = facts[name]
         facts[name] = f"{len(listed)}{noun}: {some_of(listed)}" if listed else "none"
     changed, _, notes = facts.pop("settings"), facts.pop("history"), facts.pop("notes")
+    records = facts.pop("records")
     for name, value in facts.items():
         show(f"{name.replace('_', ' ')}: {value}")
+    for record in records:
+        data = record["data"]
+        parent = f", from the model {record['parent']}" * bool(record["parent"])
+        show(
+            f"{record['command']}: hybrid {record['version']}, seed {record['seed']}, "
+            f"{data['minutes']} minutes and {data['words']:,} words of data {data['digest']}{parent}"
+        )
     show("settings that were chosen or differ from the defaults:")
     for key, value in unusual(changed).items():
         show(f"  {key} = {json_module.dumps(value)}")

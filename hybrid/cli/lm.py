@@ -23,11 +23,19 @@ def lm(
         list[Path] | None, Option(metavar="TEXT", help="Print the perplexity of this text.")
     ] = None,
     json: options.Json = False,
+    language: options.Language = None,
     encoding: options.Encoding = None,
 ) -> None:
     """Estimate an n-gram language model from text."""
     facts = hybrid.language_model(
-        text, out, order=order, words=words, ngrams=ngrams, test=test, encoding=encoding
+        text,
+        out,
+        order=order,
+        words=words,
+        ngrams=ngrams,
+        test=test,
+        encoding=encoding,
+        language=language,
     )
     log.info(f"wrote {out}")
     if json:

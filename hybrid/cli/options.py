@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from hybrid import __version__
 from hybrid.cli.printing import complain
 from hybrid.errors import HybridError
+from hybrid.version import __version__
 
 if TYPE_CHECKING:
     from hybrid.data.outputs import Inputs
@@ -69,7 +69,10 @@ Preset = Annotated[
 ]
 Lexicon = Annotated[
     list[str] | None,
-    Option(metavar="FILE", help="Pronunciations: a file, cmudict or letters. May be repeated."),
+    Option(
+        metavar="FILE",
+        help="A dictionary, cmudict, letters, a .rules or .map file, or ipa. May be repeated.",
+    ),
 ]
 Grammar = Annotated[str | None, Option(metavar="NAME", help="word, loop, or a JSGF or ARPA file.")]
 Config = Annotated[
@@ -94,6 +97,14 @@ Encoding = Annotated[
     Option(
         metavar="NAME", help="The code page of text files that are not Unicode, such as cp1252."
     ),
+]
+Language = Annotated[
+    str | None,
+    Option(metavar="CODE", help="The text's language, such as en or nl, for its numbers."),
+]
+Tier = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="The tier of ELAN files or TextGrids to read. May be repeated."),
 ]
 AllowCommands = Annotated[
     bool, Option("--allow-commands", help="Run the commands in a Kaldi wav.scp.")
@@ -191,7 +202,9 @@ def starting_up() -> Iterator[None]:
         gc.enable()
 
 
-def corpus(data: Path, encoding: str | None, allow_commands: bool) -> list[Any]:
+def corpus(
+    data: Path, encoding: str | None, allow_commands: bool, tier: list[str] | None
+) -> list[Any]:
     from hybrid.data.corpora.detection import read_corpus
 
-    return read_corpus(data, encoding, allow_commands)
+    return read_corpus(data, encoding, allow_commands, tier)

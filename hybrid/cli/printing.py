@@ -71,6 +71,18 @@ def show_evaluation(summary: dict[str, Any]) -> None:
         f"word error rate {summary['wer']:.2%} ({summary['errors']} of {summary['words']}; 95% "
         f"interval {_interval(summary)})"
     )
+    for key, noun in ("cer", "character"), ("per", "phone"):
+        if key in summary:
+            show(
+                f"{noun} error rate {summary[key]:.2%} (95% interval {_interval(summary, f'{key}_interval')})"
+            )
+    for level, edges in summary.get("edges", {}).items():
+        mean = "" if edges["mean_ms"] is None else f", {edges['mean_ms']:.1f} ms away on average"
+        show(
+            f"{edges['edges']:,} edges of {level}: {edges['within_50_ms']:.1%} within 50 ms and "
+            f"{edges['within_20_ms']:.1%} within 20 ms; {edges['found']:.1%} are found{mean}"
+        )
+    show(f"scoring: {summary['normalization']}")
     if "cells" in summary:
         show(
             f"the path constraint left {summary['cells_searched'] / summary['cells']:.1%} of the "
@@ -86,6 +98,7 @@ def show_comparison(summary: dict[str, Any]) -> None:
             one["name"],
             f"{one['wer']:.2%}",
             _interval(one),
+            f"{one['cer']:.2%}",
             f"{one['parameters']:,}",
             f"{one['training_seconds']:.0f} s",
             f"{one['times_real_time']:.0f}x real time",
@@ -93,17 +106,41 @@ def show_comparison(summary: dict[str, Any]) -> None:
         for one in summary["systems"]
     ]
     show_table(
-        [("system", "word errors", "95% interval", "parameters", "training", "recognition"), *rows]
+        [
+            (
+                "system",
+                "word errors",
+                "95% interval",
+                "characters",
+                "parameters",
+                "training",
+                "recognition",
+            ),
+            *rows,
+        ]
     )
+    if len({point["minutes"] for point in summary["curve"]}) > 1:
+        points = (
+            (one["system"], one["minutes"], f"{one['wer']:.2%}", _interval(one))
+            for one in summary["curve"]
+        )
+        show_table([("system", "minutes", "word errors", "95% interval"), *points])
     for pair in summary["pairs"]:
         verdict = (
             f"{pair['better']} is significantly better"
             if pair["significant"]
             else "no significant difference"
         )
-        show(f"{pair['better']} and {pair['worse']}: {verdict} (paired test, p = {pair['p']:.2g})")
+        size = f" on {pair['minutes']} minutes" * bool(pair["minutes"])
+        show(
+            f"{pair['better']} and {pair['worse']}{size}: {verdict} (paired test, p = {pair['p']:.2g})"
+        )
+    kind = "matched" if summary["matched"] else "each at its best"
+    show(
+        f"the systems are {kind}; {len(summary['differences'])} settings differ, as the report lists"
+    )
     show(summary["data"]["speakers"])
 
 
-def _interval(summary: dict[str, Any]) -> str:
-    return " to ".join(f"{bound:.2%}" for bound in summary["interval"])
+def _interval(summary: dict[str, Any], key: str = "interval") -> str:
+    return " to ".join(f"{bound:.2%}" for bound in summary[key])

@@ -22,6 +22,7 @@ def pronounce(
     ] = None,
     lexicon: options.Lexicon = None,
     every: Annotated[bool, Option("--all", help="Print the known words too.")] = False,
+    language: options.Language = None,
     trust_network: options.TrustNetwork = False,
     encoding: options.Encoding = None,
 ) -> None:
@@ -38,8 +39,10 @@ def pronounce(
         raise HybridError("give a text and --lexicon, or --model with or without a text")
     words = list(known.entries)
     if text:
-        words = read_texts(text, None, encoding).vocabulary[len(MARKERS) :]
-        known = known.with_guesses([word for word in words if not known.lookup(word)], None)
+        read = read_texts(text, None, encoding, language or "", known)
+        words = read.vocabulary[len(MARKERS) :]
+        unknown = [word for word in words if not known.lookup(word)]
+        known = known.with_guesses(unknown, None, read.acronyms)
     for word in sorted(words):
         for phones in known.lookup(word) if every or word in known.guessed else ():
             show(f"{known.spelling(word)} {' '.join(phones)}")

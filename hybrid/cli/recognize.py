@@ -19,6 +19,8 @@ class Format(enum.StrEnum):
     ctm = "ctm"
     srt = "srt"
     vtt = "vtt"
+    eaf = "eaf"
+    textgrid = "textgrid"
 
 
 def recognize(
@@ -61,6 +63,7 @@ def recognize(
     assignments: options.Assignments = None,
     device: options.Device = "auto",
     trust_network: options.TrustNetwork = False,
+    language: options.Language = None,
     encoding: options.Encoding = None,
 ) -> None:
     """Print the words in recordings."""
@@ -84,10 +87,13 @@ def recognize(
             hotwords=options.hotwords_from(hotword, hotwords, encoding),
             settings=settings,
             encoding=encoding,
+            language=language,
         )
 
     has_many = len(audio) > 1 or Path(audio[0]).is_dir()
     form = _chosen_format(form, json, has_many and out is None)
+    if form in exports.TIERED and out is None:
+        raise HybridError(f"--format {form} writes a file for each recording; add --out DIR")
     side = _chosen_channel(channel)
     if stream:
         from hybrid.cli.listening import listen
@@ -127,7 +133,11 @@ def recognize(
             complain(str(result))
             failed = True
             continue
-        written = exports.as_text(result, form, audio[place], names[place])
+        if out and form in exports.TIERED:
+            tiers = exports.tiers.of_first_pass(result)
+            written = exports.as_tiers(tiers, result, form, utterances[place], out)
+        else:
+            written = exports.as_text(result, form, audio[place], names[place])
         if targets:
             write_text(targets[place], written, subject_of(utterances[place]))
         elif form == Format.text and has_many:

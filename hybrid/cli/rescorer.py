@@ -23,6 +23,7 @@ def rescorer(
     device: options.Device = "auto",
     resume: options.Resume = False,
     metrics: options.Metrics = None,
+    language: options.Language = None,
     encoding: options.Encoding = None,
 ) -> None:
     """Train a recurrent language model, which corrects what an n-gram model finds."""
@@ -37,5 +38,6 @@ def rescorer(
         resume=resume,
         metrics=metrics,
         encoding=encoding,
+        language=language,
     )
     log.info(f"wrote {out}")

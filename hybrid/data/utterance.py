@@ -1,6 +1,6 @@
 """One recording and its transcript."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -24,6 +24,7 @@ class Mark(NamedTuple):
     speaker: str = ""
     phones: tuple["Mark", ...] = ()
     rough: bool = False  # as a subtitle's times are
+    cue: int = 0  # its subtitle's place in the file
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class Utterance:
     channel: int | None = None  # from 0; None mixes them
     recording: str = ""  # the corpus's own name for the whole file
     marks: tuple[Mark, ...] = ()  # in order; together they hold the text
+    source: str = field(default="", repr=False)  # the text of its subtitles or ELAN file
     part: tuple[slice, slice] | None = None  # the rows and columns to take of a feature matrix
     period: float | None = None  # seconds between its frames, where the corpus says
     content: IO[bytes] | None = None  # a temporary file that stands in for `path`

@@ -12,7 +12,7 @@ from hybrid.decoding.task import Sentences, Task, check_decoding
 from hybrid.errors import HybridError, refuse
 from hybrid.graph.compiler import Compiler
 from hybrid.graph.units import Units
-from hybrid.language import kneser_ney, mixing
+from hybrid.language import kneser_ney, mixing, phones
 from hybrid.language.arpa import is_arpa, read_arpa
 from hybrid.language.jsgf import read_jsgf
 from hybrid.language.lexicon import Lexicon, read_lexicons
@@ -48,9 +48,10 @@ def read_grammar(source: str | Path, encoding: str | None) -> Sentences:
 def with_guesses(
     lexicon: Lexicon,
     words: Collection[str],
-    phones: Collection[str] | None,
+    units: Collection[str] | None,
     settings: Settings,
     again: bool = False,
+    acronyms: Collection[str] = (),
 ) -> Lexicon:
     """With guesses for the words that it lacks, or `again` for all, if the settings allow it.
 
@@ -59,7 +60,7 @@ def with_guesses(
     if not settings.lexicon.guess or settings.units.kind == "words":
         return lexicon
     wanted = [word for word in dict.fromkeys(words) if again or not lexicon.lookup(word)]
-    extended = lexicon.with_guesses(wanted, phones)
+    extended = lexicon.with_guesses(wanted, units, acronyms)
     if new := [word for word in wanted if word in extended.guessed]:
         shown = [f"{word} ({' '.join(extended.entries[word][0])})" for word in new]
         log.warning(
@@ -119,6 +120,21 @@ def with_lexicon(task: AnyTask, lexicon: Lexicon) -> AnyTask:
             "this model has whole words, not phones, so a lexicon cannot add to it; use `hybrid "
             "finetune`"
         )
+    entries = phones.in_phones_of(lexicon.entries, task.units.index, "the model")
+    unusable = [word for word, ways in entries.items() if not task.units.usable(word, ways)]
+    if kept := [word for word in unusable if task.compiler.pronunciations(word)]:
+        lacked = {phone for word in kept for way in entries[word] for phone in way}
+        log.warning(
+            f"keeping the model's own pronunciations of {some_of(kept)}, since it lacks the phones "
+            f"{some_of(sorted(lacked.difference(task.units.index)))}; respell those entries"
+        )
+    for word in kept:
+        entries[word] = task.lexicon.lookup(word)
+    lexicon = dataclasses.replace(lexicon, entries=entries)
+    if lexicon.rules:  # they go before the model's own entries, which are another language's
+        ruled = {word: lexicon.lookup(word) for word in task.lexicon.entries}
+        usable = {word: ways for word, ways in ruled.items() if task.units.usable(word, ways)}
+        task = task.changed(lexicon=task.lexicon.merged(Lexicon(usable)))
     task = task.changed(lexicon=task.lexicon.merged(lexicon))
     wanted = list(dict.fromkeys(task.vocabulary + lexicon.task_words()))
     if left_out := [word for word in wanted if not task.compiler.pronunciations(word)]:
@@ -127,14 +143,18 @@ def with_lexicon(task: AnyTask, lexicon: Lexicon) -> AnyTask:
     return task
 
 
-def with_own_text(task: AnyTask, own: Ngrams, name: str, share: float) -> AnyTask:
+def with_own_text(
+    task: AnyTask, own: Ngrams, name: str, share: float, acronyms: Collection[str] = ()
+) -> AnyTask:
     """The model with another n-gram model mixed into its own."""
     if not isinstance(task.grammar, Ngrams):
         raise HybridError(
             f"{name} can be mixed only into an n-gram model, and this model has none; make one "
             "with `hybrid lm`, and pass it as --grammar"
         )
-    lexicon = with_guesses(task.lexicon, own.spoken_words, task.units.index, task.settings)
+    lexicon = with_guesses(
+        task.lexicon, own.spoken_words, task.units.index, task.settings, acronyms=acronyms
+    )
     found = {word: spoken for word in own.spoken_words if (spoken := lexicon.lookup(word))}
     task = task.changed(
         lexicon=lexicon.merged(Lexicon(found, guessed=lexicon.guessed)),
@@ -176,8 +196,9 @@ def reconfigured(
         extended = lexicon_for(sentences, str(grammar), known, known, task.units, settings)
         task = task.changed(grammar=sentences, lexicon=extended, rescorer=None)
     if text:
-        own = kneser_ney.estimate(*read_texts(text, None, encoding), OWN_TEXT_ORDER)
-        task = with_own_text(task, own, "the text", settings.decoding.text_share)
+        read = read_texts(text, None, encoding, settings.lexicon.language, task.lexicon)
+        own = kneser_ney.estimate(read.vocabulary, read.tokens, OWN_TEXT_ORDER)
+        task = with_own_text(task, own, "the text", settings.decoding.text_share, read.acronyms)
     if added and grammar is None:
         task = with_new_words(task, added.task_words())
     if rescorer is not None:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -20,6 +19,7 @@ from hybrid.decoding import hotwords as hot
 from hybrid.decoding.alignment.aligning import align
 from hybrid.decoding.alignment.placing import Source
 from hybrid.decoding.choice import decoder_for, with_hotwords
+from hybrid.decoding.climbing import best_weighted
 from hybrid.decoding.confidence import Clock
 from hybrid.decoding.configure import Lexicons, reconfigured
 from hybrid.decoding.hotwords import Hotwords
@@ -35,10 +35,6 @@ from hybrid.language.text import key_of, words_of
 
 LONG_SECONDS = 120  # a longer table is cut at its pauses
 STREAM_SECONDS = 0.3
-WEIGHT_STEP = 1.25  # a factor
-PENALTY_STEP = 0.75  # nats
-FIRST_STEPS = (-6, -3, 0, 3, 6)  # far apart, since a few tables' errors have wide plateaus
-MOST_TUNING_STEPS = 12
 
 
 class Decoder:
@@ -106,13 +102,13 @@ class Decoder:
         return map_on_threads(decode, tables)
 
     @torch.no_grad()
-    def align(self, scores: Any, text: str) -> Recognition:
+    def align(self, scores: Any, text: str, *, cues: str | None = None) -> Recognition:
         """When each word of `text` is said, if it is."""
         table = self._scored(scores)
         if not len(table.scores):
             raise HybridError("the table of scores has no rows; check the recording")
         source = _Table(self._task.closed(table.scores), table.clock, self._task.stride)
-        return align(self._task, Utterance(Path("the table of scores")), text, lambda: source)
+        return align(self._task, Utterance(Path("the table of scores")), text, lambda: source, cues)
 
     def stream(self, *, hotwords: Hotwords = None) -> Stream:
         """As a recogniser's, fed with rows [n, labels]."""
@@ -128,25 +124,15 @@ class Decoder:
                 f"there are {len(texts)} texts for {len(scores)} tables; give one each"
             )
         tables = [self._task.closed(self._scored(one).scores) for one in scores]
-        usual = self._plain
 
-        def weights_at(place: tuple[int, int]) -> tuple[float, float]:
-            weight = usual.language_weight * WEIGHT_STEP ** place[0]
-            return weight, usual.word_penalty + PENALTY_STEP * place[1]
+        def errors_of(decoder: PathDecoder) -> float:
+            pairs = zip(
+                map_on_threads(decoder.best_words, tables), map(words_of, texts), strict=True
+            )
+            return sum(Levenshtein.distance(list(map(key_of, own)), said) for own, said in pairs)
 
-        @functools.cache
-        def errors_at(place: tuple[int, int]) -> tuple[int, int]:
-            heard = map_on_threads(usual.weighted(*weights_at(place)).best_words, tables)
-            pairs = zip(heard, map(words_of, texts), strict=True)
-            errors = sum(Levenshtein.distance(list(map(key_of, own)), said) for own, said in pairs)
-            return errors, sum(map(abs, place))
-
-        best = min(((weight, 0) for weight in FIRST_STEPS), key=errors_at)
-        for _ in range(MOST_TUNING_STEPS):
-            near = itertools.product(*(range(step - 1, step + 2) for step in best))
-            best = min(((weight, penalty) for weight, penalty in near), key=errors_at)
         tuned = copy.copy(self)
-        tuned._plain = usual.weighted(*weights_at(best))
+        tuned._plain, _ = best_weighted(self._plain, errors_of)
         tuned._task = tuned._plain.task
         return tuned
 

@@ -231,12 +231,11 @@ def _hot_phrases(task: Task, hotwords: Weighted) -> list[Phrase]:
         raise HybridError("hot words need a model with silence; train it with units.silence_states")
     keys = {key_of(word) for words in hotwords for word in words}
     unknown = [key for key in keys if not task.compiler.pronunciations(key)]
-    guesser = task.lexicon.learned_guesser() if unknown and task.settings.lexicon.guess else None
-    guesses = (
-        dict(zip(unknown, guesser.guess(unknown, task.units.index), strict=True)) if guesser else {}
-    )
-    spoken = {key: task.compiler.pronunciations(key) or [guesses.get(key, ())] for key in keys}
-    lost = [key for key in unknown if not spoken[key][0]]
+    acronyms = {key_of(word) for words in hotwords for word in words if word.isupper()}
+    may_guess = unknown and task.settings.lexicon.guess
+    guesses = task.lexicon.guesses(unknown, task.units.index, acronyms) if may_guess else {}
+    spoken = {key: task.compiler.pronunciations(key) or guesses.get(key, []) for key in keys}
+    lost = [key for key in unknown if not spoken[key]]
     refuse("some hot words cannot be used", task.compiler.problems(lost))
     # In a small loop every word is likelier than that already.
     usual = -math.log(len(task.vocabulary)) + 2 if task.grammar in ("word", "loop") else -math.inf

@@ -32,9 +32,9 @@ class Findings(NamedTuple):
     seconds: float
 
 
-def inspect(corpus: Corpus, given: Lexicon | None) -> Findings:
+def inspect(corpus: Corpus, given: Lexicon | None, language: str = "") -> Findings:
     """Words that the lexicon lacks are guessed, as training would, and listed in a warning."""
-    utterances = inventory.as_said(corpus.utterances, given)
+    utterances = inventory.as_said(corpus.utterances, given, language)
     if given:
         given = with_guesses(given, inventory.word_counts(utterances), None, Settings())
     lexicon = inventory.corpus_lexicon("phones" if given else "words", utterances, given)
@@ -68,7 +68,7 @@ def inspect(corpus: Corpus, given: Lexicon | None) -> Findings:
     for rate in others:
         message = (
             f"most files have {usual}, but these have {rate}: {some_of(by_rate[rate], 5)}; "
-            "training uses the lowest rate unless features.sample_rate is set"
+            "training uses the rate of most of the speech, unless features.sample_rate is set"
         )
         problems.append(Problem("mixed rates", message))
     return Findings(sorted(problems, key=lambda problem: problem.kind), total)

@@ -1,12 +1,14 @@
 """The report's plots, as matplotlib figures."""
 
 import collections
-from collections.abc import Mapping
+import io
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from matplotlib import ticker
+from matplotlib import rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -21,6 +23,7 @@ from hybrid.tensors import stack
 __all__ = ["confusions", "error_rates", "speaker_errors", "training_curves", "utterance"]
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+MARKERS = "os^Dv"
 MOST_ROWS = 24
 MOST_LABELS = 60
 IMAGE_ROWS = 128
@@ -30,17 +33,53 @@ WIDTH = 5.6
 
 def error_rates(evaluations: Mapping[str, Evaluation]) -> Figure:
     """Each system's word error rate with its 95% interval."""
-    figure, (axes,) = _figure(0.8 + 0.4 * len(evaluations))
-    for row, evaluation in enumerate(evaluations.values()):
-        rate = 100 * evaluation.wer
-        low, high = 100 * np.array(evaluation.summary()["interval"])
-        axes.plot([low, high], [row, row], color=_colour(row), linewidth=2)
-        axes.plot(rate, row, "o", color=_colour(row))
-    axes.set_yticks(range(len(evaluations)), _literal(evaluations))
+    return _intervals([{"system": name} | one.summary() for name, one in evaluations.items()])
+
+
+def main_figure(summary: Mapping[str, Any]) -> Figure:
+    """Of a comparison: its errors against the amount of speech if that varies, with 95% bands."""
+    points = summary["curve"]
+    sizes = sorted({point["minutes"] or 0 for point in points})
+    if len(sizes) == 1:
+        return _intervals(points)
+    figure, (axes,) = _figure(3.6)
+    names = list(dict.fromkeys(point["system"] for point in points))
+    lines = []
+    for place, name in enumerate(names):
+        own = [point for point in points if point["system"] == name]
+        minutes = [point["minutes"] for point in own]
+        low, high = 100 * np.array([point["interval"] for point in own]).T
+        axes.fill_between(minutes, low, high, color=_colour(place), alpha=0.18, linewidth=0)
+        rates = [100 * point["wer"] for point in own]
+        lines += axes.plot(
+            minutes, rates, marker=MARKERS[place % len(MARKERS)], color=_colour(place)
+        )
     axes.set(
-        xlabel="word errors (%), with 95% interval",
-        xlim=(0, None),
-        ylim=(len(evaluations) - 0.5, -0.5),
+        xscale="log", xlabel="minutes of training speech", ylabel="word errors (%)", ylim=(0, None)
+    )
+    axes.set_xticks(sizes, [f"{size:g}" for size in sizes])
+    axes.minorticks_off()
+    figure.legend(lines, _literal(names), loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def as_bytes(figure: Figure, form: str) -> bytes:
+    """In PDF and SVG, text stays text."""
+    file = io.BytesIO()
+    with warnings.catch_warnings(), rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}):
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure.savefig(file, format=form, dpi=130)
+    return file.getvalue()
+
+
+def _intervals(points: Sequence[Mapping[str, Any]]) -> Figure:
+    figure, (axes,) = _figure(0.8 + 0.4 * len(points))
+    for row, point in enumerate(points):
+        axes.plot(100 * np.array(point["interval"]), [row, row], color=_colour(row), linewidth=2)
+        axes.plot(100 * point["wer"], row, "o", color=_colour(row))
+    axes.set_yticks(range(len(points)), _literal(point["system"] for point in points))
+    axes.set(
+        xlabel="word errors (%), with 95% interval", xlim=(0, None), ylim=(len(points) - 0.5, -0.5)
     )
     return figure
 

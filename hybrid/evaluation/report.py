@@ -3,8 +3,7 @@
 import base64
 import contextlib
 import io
-import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -14,10 +13,8 @@ from matplotlib.figure import Figure
 from hybrid.data.signals import read_signal
 from hybrid.errors import HybridError
 from hybrid.evaluation import plots
+from hybrid.evaluation.comparison import Comparison
 from hybrid.settings import unusual
-
-if TYPE_CHECKING:
-    from hybrid.evaluation.comparison import Comparison
 
 MISRECOGNISED = 6
 RECOGNISED = 2
@@ -25,37 +22,39 @@ LONGEST_EXAMPLE_SECONDS = 15
 SOUND_BYTES = 1_500_000
 
 
-def render(comparison: "Comparison") -> str:
-    evaluations = {system.name: system.evaluation for system in comparison.systems}
-    details = [
-        {
-            "name": name,
-            "confusions": _picture(plots.confusions(evaluation)),
-            "curves": any(
-                "log_likelihood" in entry or "round" in entry for entry in recognizer.history
-            )
-            and _picture(plots.training_curves(recognizer)),
-            "settings": unusual(recognizer.settings),
-        }
-        for name, recognizer, _, evaluation in comparison.systems
-    ]
+def render(comparison: Comparison) -> str:
+    summary = comparison.summary()
+    evaluations = {name: trial.evaluation for name, (trial, _) in comparison.shown.items()}
+    details = []
+    for name, (trial, recognizer) in comparison.shown.items():
+        has_curves = any("log_likelihood" in one or "round" in one for one in recognizer.history)
+        details.append(
+            {
+                "name": name,
+                "confusions": _picture(plots.confusions(trial.evaluation)),
+                "curves": has_curves and _picture(plots.training_curves(recognizer)),
+                "record": trial.record,
+                "settings": unusual(trial.record["settings"]),
+            }
+        )
+    has_speakers = next(iter(evaluations.values())).by_speaker()
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("hybrid.evaluation", ""), autoescape=True, trim_blocks=True
     )
     return pages.get_template("report.html").render(
-        **comparison.summary(),
-        rates=_picture(plots.error_rates(evaluations)),
-        speakers=comparison.systems[0].evaluation.by_speaker()
-        and _picture(plots.speaker_errors(evaluations)),
+        **summary,
+        rates=_picture(plots.main_figure(summary)),
+        speakers=has_speakers and _picture(plots.speaker_errors(evaluations)),
         details=details,
         examples=_examples(comparison),
     )
 
 
-def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
+def _examples(comparison: Comparison) -> list[dict[str, Any]]:
     """The utterances with the most errors, and a few that every system got right."""
-    systems = comparison.systems
-    outcomes = comparison.systems[0].evaluation.outcomes
+    systems = [trial for trial, _ in comparison.shown.values()]
+    recognizers = {name: recognizer for name, (_, recognizer) in comparison.shown.items()}
+    outcomes = systems[0].evaluation.outcomes
     errors = np.sum([system.evaluation.errors_each for system in systems], 0)
     usable = [
         n
@@ -81,15 +80,13 @@ def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
                     "text": utterance.text,
                     "heard": [
                         (
-                            one.name,
+                            one.system,
                             " ".join(one.evaluation.outcomes[number].hypothesis),
                             one.evaluation.errors_each[number],
                         )
                         for one in systems
                     ],
-                    "picture": _picture(
-                        plots.utterance({one.name: one.recognizer for one in systems}, utterance)
-                    ),
+                    "picture": _picture(plots.utterance(recognizers, utterance)),
                     "sound": sound if room >= 0 else "",
                 }
             )
@@ -97,13 +94,7 @@ def _examples(comparison: "Comparison") -> list[dict[str, Any]]:
 
 
 def _picture(figure: Figure) -> str:
-    file = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph|Matplotlib currently does not support"
-        )  # the page's text has them
-        figure.savefig(file, format="png", dpi=130)
-    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+    return "data:image/png;base64," + base64.b64encode(plots.as_bytes(figure, "png")).decode()
 
 
 def _sound(samples: np.ndarray, rate: int) -> str:

@@ -12,11 +12,14 @@ import numpy as np
 from hybrid.errors import HybridError
 from hybrid.graph.units import SILENCE, Units
 from hybrid.language.g2p import Pronunciation
-from hybrid.language.text import key_of
+from hybrid.language.text import folded, key_of
 from hybrid.progress import some_of
 
-BLANK, BREAK, WORD_START = "<blank>", "<break>", "▁"
-BLANK_UNIT, BREAK_UNIT = 1, 2  # after the pause; a unit's number is its column too
+BLANK = "<blank>"
+BREAK = "<break>"
+WORD_START = "▁"
+BLANK_UNIT = 1  # after the pause; a unit's number is its column too
+BREAK_UNIT = 2
 USUAL_BLANKS = ("<pad>", "<blank>", "<blk>", "[PAD]", "<eps>", "", "_", "-")
 USUAL_BREAKS = ("|", " ", "<space>")
 MOST_SEGMENTATIONS = 3
@@ -102,7 +105,7 @@ class CtcUnits(Units):
         plain = "".join(sign for sign in word if self._may_count(sign))
         parts = unicodedata.normalize("NFD", plain)
         bare = "".join(sign for sign in parts if not unicodedata.combining(sign))
-        for text in filter(None, dict.fromkeys([word, plain, parts, bare])):
+        for text in filter(None, dict.fromkeys([word, plain, parts, folded(plain), bare])):
             if found := self._segmentations(WORD_START * self._has_pieces + text):
                 return found
         return []
@@ -162,9 +165,9 @@ def labels_of(
         if continues:
             label = label[2:] if label.startswith("##") else WORD_START + label
         # Phones that differ in case are different sounds.
-        return key_of(label) if spells or len(folded) == len(set(labels)) else label
+        return key_of(label) if spells or len(keys) == len(set(labels)) else label
 
-    folded = set(map(key_of, labels))
+    keys = set(map(key_of, labels))
     own = list(map(name_of, labels))
     names = list(dict.fromkeys([SILENCE, BLANK, BREAK, *own]))
     written = "".join(one for one, name in zip(labels, own, strict=True) if name[0] != "<")

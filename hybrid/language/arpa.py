@@ -2,6 +2,7 @@
 
 import collections
 import gzip
+import itertools
 import math
 import re
 import zlib
@@ -16,7 +17,7 @@ from hybrid import limits
 from hybrid.errors import HybridError
 from hybrid.files import GZIP_MARK, decode_text, unreadable
 from hybrid.language.mixing import merge_words
-from hybrid.language.ngrams import END, MARKERS, Ngrams, blocks, model_with_rows
+from hybrid.language.ngrams import END, MARKERS, UNKNOWN, Ngrams, blocks, model_with_rows
 from hybrid.language.text import words_of
 from hybrid.progress import track
 from hybrid.writing import replacing
@@ -27,6 +28,19 @@ PIECE_BYTES = 2**22
 _HEADING = re.compile(rb"^[ \t]*\\(data\\|end\\|(\d{1,9})-grams:)[ \t\r]*$", re.I | re.M)
 _PROMISE = re.compile(rb"ngram\s+(\d{1,9})\s*=\s*(\d{1,18})", re.I)
 _MARKER_NAMES = {"!enter": "<s>", "!exit": "</s>", "!!unk": "<unk>", "[unk]": "<unk>"}
+_SENTENCE_ENDS = re.compile(r"[.?!。！？؟।]+")
+_FILLER = re.compile(r"-pau-|\+\+\S+\+\+|#\d+|<\w+>", re.IGNORECASE)  # SRILM's, Sphinx's, Kaldi's
+# The bytes near the start of each binary form, its name, and how to get an ARPA file from it.
+_BINARY_FORMS = {
+    b"mmap lm http://kheafield.com": (
+        "KenLM's",
+        "it cannot be converted back, so give the ARPA file from which build_binary made it",
+    ),
+    b"Trie Language Model": ("Sphinx's", "make an ARPA file with: sphinx_lm_convert -ofmt arpa"),
+    b"Darpa Trigram LM": ("Sphinx's DMP", "make an ARPA file with: sphinx_lm_convert -ofmt arpa"),
+    b"SRILM_BINARY_NGRAM": ("SRILM's", "make an ARPA file with: ngram -lm FILE -write-lm OUT"),
+    b"\xd6\xfd\xb2\x7e": ("OpenFst's", "give the ARPA file from which arpa2fst made it"),
+}
 _IS_SPACE = np.isin(np.arange(256), list(b" \t\n\r\f\v"))
 
 
@@ -48,6 +62,8 @@ def read_arpa(path: Path, encoding: str | None = None) -> Ngrams:
         ids[marker.encode()] = len(ids)
     sections = _read_sections(path, encoding, ids)
     written = decode_text(b"\n".join(ids), path, encoding, as_typed=True).split("\n")
+    names = [_normalized(word) for word in written]
+    sections = _without_signs(sections, written, names)
     model, nodes = model_with_rows(written, [section.rows for section in sections])
     model.log_probabilities[1:] = np.nan
     for section, places in zip(sections, nodes, strict=True):
@@ -55,7 +71,7 @@ def read_arpa(path: Path, encoding: str | None = None) -> Ngrams:
         histories = places < len(model.backoffs)
         model.backoffs[places[histories]] = section.backoffs[histories]
     _fill_missing(model)
-    model = merge_words(model, [_normalized(word) for word in written])
+    model = merge_words(model, [name or MARKERS[UNKNOWN] for name in names])
     if model.log_probabilities[1 + END] == -np.inf:  # without an end marker, any word may be last
         model.log_probabilities[1 + END] = 0.0
     return model
@@ -96,6 +112,7 @@ def _pieces(path: Path, encoding: str | None) -> Iterator[bytes]:
         with path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP_MARK) else file
             piece = stream.read(PIECE_BYTES)
+            _refuse_binary(path, piece)
             if len(piece) < PIECE_BYTES or b"\0" in piece:
                 yield decode_text(piece + stream.read(), path, encoding).encode()
                 return
@@ -129,7 +146,9 @@ def _read_sections(path: Path, encoding: str | None, ids: dict[bytes, int]) -> l
     found: dict[int, list[_Entries]] = collections.defaultdict(list)
     heading = b""
     mistake = None
-    for heading, line, text in _parts(path, encoding):
+    # What comes before is a note, even if it shows a heading.
+    parts = itertools.dropwhile(lambda part: part[0] != b"data\\", _parts(path, encoding))
+    for heading, line, text in parts:
         if heading == b"end\\":
             break
         if heading == b"data\\":
@@ -232,5 +251,31 @@ def _fill_missing(model: Ngrams) -> None:
 
 
 def _normalized(word: str) -> str:
+    """Empty for what is never said. A full stop ends the sentence."""
     plain = _MARKER_NAMES.get(word.lower(), word.lower())
-    return plain if plain in MARKERS else "".join(words_of(word)) or plain
+    if plain in MARKERS:
+        return plain
+    if _SENTENCE_ENDS.fullmatch(word):
+        return MARKERS[END]
+    return "" if _FILLER.fullmatch(word) else "".join(words_of(word))
+
+
+def _without_signs(
+    sections: list[_Entries], written: list[str], names: list[str]
+) -> list[_Entries]:
+    """Less the n-grams with punctuation, unless it ends them as it ends a sentence."""
+    is_unsaid = np.array([not name for name in names])
+    is_stop = np.array([bool(_SENTENCE_ENDS.fullmatch(word)) for word in written])
+    if not (is_unsaid | is_stop).any():
+        return sections
+    kept = []
+    for section in sections:
+        has_sign = is_unsaid[section.rows].any(1) | is_stop[section.rows[:, :-1]].any(1)
+        kept.append(_Entries(*(part[~has_sign] for part in section)))
+    return kept
+
+
+def _refuse_binary(path: Path, start: bytes) -> None:
+    for mark, (name, fix) in _BINARY_FORMS.items():
+        if mark in start[: len(mark) + 4]:
+            raise HybridError(f"{path} is a language model in {name} binary format; {fix}")

@@ -16,6 +16,7 @@ import numpy as np
 from hybrid.jit import kernel, map_on_threads
 from hybrid.language import kneser_ney
 from hybrid.language.ngrams import END, MARKERS, ROOT, START, Ngrams, Trie
+from hybrid.language.text import folded
 
 Pronunciation = tuple[str, ...]
 ORDER = 7
@@ -119,7 +120,7 @@ def learn(entries: Mapping[str, Sequence[Pronunciation]]) -> Guesser | None:
 
 def _letters(word: str) -> str:
     """Last first, as endings decide much of how a word is said. Accents and jamo stand apart."""
-    return unicodedata.normalize("NFD", word)[::-1]
+    return unicodedata.normalize("NFD", folded(word))[::-1]
 
 
 def _runs(spoken: list[Pronunciation], widest: int) -> tuple[list[Pronunciation], np.ndarray]:

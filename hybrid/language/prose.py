@@ -3,14 +3,17 @@
 import array
 import collections
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from hybrid.language.conventions import Conventions, acronyms_in, conventions_of
+from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import END, MARKERS, START, UNKNOWN, blocks, word_counts
-from hybrid.language.readings import ABBREVIATIONS, is_abbreviation, usual_reading
-from hybrid.language.text import words_of
+from hybrid.language.readings import ABBREVIATIONS, is_abbreviation
+from hybrid.language.text import is_unspaced
+from hybrid.language.transcript import usual_words, without_tags
 
 _BREAK = "</s>"
 _PREFACE = re.compile(r"\*(?:\*\* ?START OF TH|END\*THE SMALL PRINT).*")
@@ -18,11 +21,7 @@ _LICENCE = re.compile(r"\n(?:\*+ ?END OF TH|End of (?:the |this )?Project Gutenb
 _NOTE = re.compile(r"\[(?:Illustration|Footnote|Sidenote|Transcriber|Page|Pg|\d)[^\[\]]{0,2000}\]")
 _BROKEN_WORD = re.compile(r"-\n(?<=[^\W\d]-\n)(?=[a-z])")
 _SENTENCE_END = re.compile(r"(?<=[。！？])|(?<=[.!?।؟…])(?=\W*$)|(?<=[.!?])(?=[\"'”’]?(?:--|—))")
-_JOINT = re.compile(r"[-_/|*=+()\[\]{}<>\"“”]+|(?<=[^\W\d]{2})[.:]+(?=[^\W\d]{2})")
 _PLAIN = re.compile(r"[\"'(_]*([A-Za-z][a-z]*(?:'[a-z]+)?)_?([.!?]?)[,;:\"')_]*")
-_LIGATURES = str.maketrans({"æ": "ae", "œ": "oe", "Æ": "Ae", "Œ": "Oe"})
-_COMMONEST_ENGLISH = frozenset({"the", "and", "of", "to", "is", "was", "with", "that", "you"})
-ENGLISH_SHARE = 0.06  # those words make about a sixth of English text
 WIDEST_WRAP = 130
 FULL_LINE = 0.6  # of the widest line: a wrapped line is broken no earlier than this
 LINES_PER_SENTENCE = 12  # with fewer full stops than this, lines are the sentences
@@ -33,27 +32,32 @@ class Text(NamedTuple):
 
     vocabulary: list[str]
     tokens: np.ndarray
+    acronyms: frozenset[str] = frozenset()  # the words that it has in capitals
 
 
 class Reader:
     """Gathers text. Each different piece between spaces is worked out only once."""
 
-    def __init__(self) -> None:
+    def __init__(self, language: str = "", lexicon: Lexicon | None = None) -> None:
+        self.language = language
+        self.lexicon = lexicon
         self._ids: dict[str, int] = collections.defaultdict(lambda: len(self._ids))
         self._ids.update({marker: number for number, marker in enumerate(MARKERS)})
-        self._known = {english: _Pieces(self._ids, english) for english in (False, True)}
+        self._known: dict[tuple[str, bool], _Pieces] = {}
         self._tokens = array.array("i")
+        self._acronyms: set[str] = set()
 
-    def add_prose(self, text: str) -> None:
-        pieces = " ".join(_lines(_body(text))).split()
-        sample = pieces[:: len(pieces) // 5000 + 1]
-        common = sum(piece.lower() in _COMMONEST_ENGLISH for piece in sample)
-        known = self._known[common >= ENGLISH_SHARE * len(sample)]
-        self._add(np.frombuffer(b"".join(map(known.__getitem__, pieces)), np.int32))
+    def add_prose(self, text: str) -> Conventions:
+        """Returns how it was read."""
+        return self._add_lines(_lines(without_tags(_body(text))))
 
-    def add_transcript(self, text: str) -> None:
-        """One sentence, with its words as training reads them."""
-        self._add(np.array([*(self._ids[word] for word in words_of(text)), END], np.int32))
+    def add_transcripts(self, texts: Sequence[str]) -> Conventions:
+        """Each is a sentence, or several."""
+        return self._add_lines(f"{without_tags(text)} {_BREAK}" for text in texts)
+
+    def add_words(self, words: Sequence[str]) -> None:
+        """One sentence that needs no reading."""
+        self._add(np.array([*(self._ids[word] for word in words), END], np.int32))
 
     def text(self, most_words: int | None = None) -> Text:
         """All that was added, with the words outside the commonest as <unk>. Call it once."""
@@ -67,7 +71,22 @@ class Reader:
         renumbered[kept] = np.arange(len(kept))
         for block in blocks(range(len(tokens))):
             tokens[block] = renumbered[tokens[block]]
-        return Text([words[id] for id in kept], tokens)
+        return Text([words[id] for id in kept], tokens, frozenset(self._acronyms))
+
+    def _add_lines(self, lines: Iterable[str]) -> Conventions:
+        text = "\n".join(lines)
+        unbroken = text.replace(_BREAK, "")
+        conventions = conventions_of(unbroken, self.language, self.lexicon)
+        self._acronyms |= acronyms_in(unbroken)
+        pieces = conventions.prepared(text).split()
+        if (split := conventions.split) and is_unspaced(text):
+            pieces = [
+                word for run in pieces for word in (split(run) if is_unspaced(run) else [run])
+            ]
+        style = conventions.language, conventions.has_case
+        known = self._known.setdefault(style, _Pieces(self._ids, *style))
+        self._add(np.frombuffer(b"".join(map(known.__getitem__, pieces)), np.int32))
+        return conventions
 
     def _add(self, tokens: np.ndarray) -> None:
         """Append words and ends of sentences, less empty sentences and with the start markers."""
@@ -77,19 +96,27 @@ class Reader:
         self._tokens.frombytes(marked.tobytes())
 
 
+def text_of(sentences: Iterable[Sequence[str]]) -> Text:
+    reader = Reader()
+    for words in sentences:
+        reader.add_words(words)
+    return reader.text()
+
+
 class _Pieces(dict[str, bytes]):
     """From a piece of text to the ids of its words, as bytes, which join faster than lists."""
 
-    def __init__(self, ids: dict[str, int], english: bool) -> None:
+    def __init__(self, ids: dict[str, int], language: str, has_case: bool) -> None:
         self.ids = ids
-        self.english = english
+        self.language = language
+        self.has_case = has_case
 
     def __missing__(self, piece: str) -> bytes:
-        ids = [self.ids[word] for word in _spoken(piece, self.english)]
+        ids = [self.ids[word] for word in _spoken(piece, self.language, self.has_case)]
         return self.setdefault(piece, array.array("i", ids).tobytes())
 
 
-def _spoken(piece: str, english: bool) -> Iterator[str]:
+def _spoken(piece: str, language: str, has_case: bool) -> Iterator[str]:
     if piece.lower() in MARKERS:
         yield "<unk>" if piece.lower() == "<unk>" else _BREAK
         return
@@ -97,13 +124,10 @@ def _spoken(piece: str, english: bool) -> Iterator[str]:
     if plain and plain[1].lower() not in ABBREVIATIONS and len(plain[1]) > 1:
         yield from [plain[1].lower()] + [_BREAK] * len(plain[2])
         return
-    piece = piece.translate(_LIGATURES) if english else piece
-    for number, part in enumerate(
-        [piece] if is_abbreviation(piece) else _SENTENCE_END.split(piece)
-    ):
+    parts = [piece] if is_abbreviation(piece) else _SENTENCE_END.split(piece)
+    for number, part in enumerate(parts):
         yield from [_BREAK] * bool(number)
-        for written in _JOINT.split(part):
-            yield from usual_reading(written) if english else words_of(written)
+        yield from usual_words(part, language, has_case)
 
 
 def _body(text: str) -> str:

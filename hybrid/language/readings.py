@@ -1,6 +1,6 @@
 """The ways to say a written word: numbers, dates, money, abbreviations and spelt letters.
 
-The rules are English. In another language, whole numbers are read by Unicode's rules for it.
+The rules are English. In another language, numbers are read by Unicode's rules for it.
 """
 
 import contextlib
@@ -8,7 +8,8 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 from hybrid.language.text import words_of
@@ -43,13 +44,13 @@ _SIGNS = {
     ".": "|point|dot", "-": "|to|dash", "–": "|to", ":": "|to", "$": "dollars", "£": "pounds",
     "€": "euros",
 }  # fmt: skip
-_CURRENCIES = {
+CURRENCIES = {
     "$": ("dollar", "dollars", "cent", "cents"),
     "€": ("euro", "euros", "cent", "cents"),
     "£": ("pound", "pounds", "penny", "pence"),
     "¥": ("yen", "yen", "sen", "sen"),
 }
-_MONTHS = (
+MONTHS = (
     "january", "february", "march", "april", "may", "june",
     "july", "august", "september", "october", "november", "december",
 )  # fmt: skip
@@ -66,6 +67,30 @@ def readings(written: str, language: str = "en") -> list[tuple[str, ...]]:
     texts = _english(plain) if language == "en" else _foreign(plain, language)
     spoken = (words_of(text) for text in texts)
     return list(dict.fromkeys(filter(None, spoken)))[:MOST_READINGS]
+
+
+def full_readings(written: str, language: str) -> list[tuple[str, ...]]:
+    """Those that leave no doubt of the amount: they say its minus, its point and its currency."""
+    needed = []
+    if re.match(r"[(\[\"']*[-−][$€£¥]?\.?\d", written):
+        needed.append({"minus", "negative"})
+    if currency := re.search("[$€£¥]", written):
+        is_plain_price = re.search(r"[1-9]\d*\.(?!00)\d\d(?!\d)", written)  # as "one fifty"
+        needed += [] if is_plain_price else [set(CURRENCIES[currency[0]])]
+    elif re.fullmatch(r"[^.]*\.\d+%?\W*", written):
+        needed.append({"point"})
+    found = readings(written, language)
+    if language != "en":
+        return found
+    return [words for words in found if all(names.intersection(words) for names in needed)]
+
+
+def ordinals(written: str) -> list[tuple[str, ...]]:
+    """How a number is said as the day of a month."""
+    day = re.fullmatch(r"([0-3]?[0-9])\W*", written)
+    return (
+        list(map(words_of, _joined(["", "the"], _ordinal(int(day[1])), ["", "of"]))) if day else []
+    )
 
 
 def usual_reading(written: str) -> tuple[str, ...]:
@@ -89,20 +114,21 @@ def is_abbreviation(written: str) -> bool:
     return bool(initials) or (plain.endswith(".") and plain[:-1].lower() in ABBREVIATIONS)
 
 
-def language_of(is_word: Callable[[str], bool]) -> str:
-    """The language whose words for the digits a lexicon knows best; English if there is none."""
+@functools.cache
+def languages() -> list[str]:
+    """Those whose numbers can be read."""
     from unicode_rbnf import RbnfEngine
 
-    def known(language: str) -> int:
-        with contextlib.suppress(Exception):  # a few languages' rules do not load
-            spoken = (words_of(_spelt(digit, language)[0]) for digit in range(10))
-            return sum(all(map(is_word, words)) for words in spoken)
-        return 0
+    return sorted(code for code in RbnfEngine.get_supported_languages() if code.isalpha())
 
-    if known("en") >= 5:
-        return "en"
-    best = max(RbnfEngine.get_supported_languages(), key=known)
-    return best if known(best) >= 3 else "en"
+
+@functools.cache
+def digit_words(language: str) -> list[str]:
+    if language == "en":  # which spares most users the loading of the rules
+        return ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
+    with contextlib.suppress(Exception):  # a few languages' rules do not load
+        return [" ".join(words_of(_spelt(digit, language)[0])) for digit in range(10)]
+    return []
 
 
 @functools.cache
@@ -112,8 +138,10 @@ def _engine(language: str) -> Any:
     return RbnfEngine.for_language(language)
 
 
-@functools.lru_cache(maxsize=2**16)
-def _spelt(number: int, language: str = "en", purpose: str = "CARDINAL") -> tuple[str, ...]:
+@functools.lru_cache(maxsize=2**16, typed=True)
+def _spelt(
+    number: int | Decimal, language: str = "en", purpose: str = "CARDINAL"
+) -> tuple[str, ...]:
     from unicode_rbnf import FormatPurpose
 
     result = _engine(language).format_number(number, FormatPurpose[purpose])
@@ -181,7 +209,7 @@ def _decimal(whole: str, fraction: str | None) -> Readings:
 
 
 def _money(sign: str, whole: str, fraction: str | None) -> Readings:
-    one, many, small_one, small_many = _CURRENCIES[sign]
+    one, many, small_one, small_many = CURRENCIES[sign]
     count = int(whole.replace(",", "")[:LONGEST_NUMBER] or 0)
     amount = _cardinal(count) + (["a"] if count == 1 else _whole(whole or "0"))
     units = [one, ""] if count == 1 else [many, one, ""]
@@ -206,7 +234,7 @@ def _date(first: str, second: str, third: str | None) -> Readings:
     named = []
     for month, day in map(int, fields), map(int, reversed(fields)):
         if 1 <= month <= 12 and 1 <= day <= 31:
-            name = [_MONTHS[month - 1]]
+            name = [MONTHS[month - 1]]
             days = _ordinal(day)[:1]
             named += _joined(name, [*days, f"the {days[0]}", _cardinal(day)[0]], years)
             named += _joined(["the", ""], days, ["of"], name, years)
@@ -266,7 +294,7 @@ def _english(text: str) -> Readings:
     if re.search(r"\d", text) and (match := re.fullmatch(rf"([$€£¥]?){_AMOUNT}([$€£¥]?)", text)):
         return _money(match[1] or match[4], match[2], match[3])
     if match := re.fullmatch(r"([$€£¥])(\d[\d,.]*(?:k|m|bn))", text, re.IGNORECASE):
-        return _joined(_english(match[2]), [_CURRENCIES[match[1]][1], ""])
+        return _joined(_english(match[2]), [CURRENCIES[match[1]][1], ""])
     if match := re.fullmatch(r"(\d{1,12})(?:st|nd|rd|th)", text, re.IGNORECASE):
         return _joined(["", "the"], _ordinal(int(match[1])), ["", "of"])
     if match := re.fullmatch(r"(\d{1,4})'?s", text):
@@ -299,7 +327,11 @@ def _foreign(text: str, language: str) -> Readings:
                 found += _spelt(int(digits), language, purpose)[:4]
         return [*found, each]
 
-    if not re.search(r"\d", text):
+    if not (re.search(r"\d", text) and digit_words(language)):
         return [text, *[re.sub(r"\W", " ", text)] * ("." in text)]
+    decimals: list[str] = []
+    if re.fullmatch(r"[0-9]{1,9}[.,][0-9]?[1-9]", text):
+        with contextlib.suppress(Exception):  # likewise
+            decimals += _spelt(Decimal(text.replace(",", ".")), language)[:4]
     parts = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)[.,'](?=\d{3}(?!\d))", "", text))
-    return _joined(*(number(part) if part.isdecimal() else [part] for part in parts))
+    return decimals + _joined(*(number(part) if part.isdecimal() else [part] for part in parts))

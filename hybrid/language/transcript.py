@@ -1,17 +1,20 @@
 """A transcript as people write it: words with their punctuation, tags and speakers' labels."""
 
 import collections
+import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from hybrid.language.readings import readings
+from hybrid.language.conventions import ENGLISH, Conventions
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.ngrams import MARKERS
+from hybrid.language.readings import readings, usual_reading
 from hybrid.language.text import is_unspaced, words_of
 
 Reading = tuple[str, ...]
 IsWord = Callable[[str], bool]
 LONGEST_ASIDE = 4  # words in round brackets that may be a note, not speech
-LONGEST_UNSPACED_WORD = 12
 _BRACKETED = re.compile(
     r"\[[^\[\]]{0,300}\]|\{[^{}]{0,300}\}|<[^<>\n]{1,60}>|\+\+\S+\+\+|\(\(\s*\)\)"
     r"|(?<!\w)\([^()]{1,300}\)(?!\w)|(?<!\S)\*[^*\n]{1,40}\*(?!\w)|(?m:^\s*\d\d:\d\d:\d\d\S*)"
@@ -32,6 +35,18 @@ _JOINT = re.compile(
     r"(?<=[—…;!?。、，！？])(?=[^\W_])|(?<=--)(?=\w)|(?<=\.\.)(?=\w)|(?<=\D[,–])(?=\w)"
     r"|(?<=\d[,–])(?=[^\W\d])"
 )
+_SEPARATOR = r"[|*()\[\]{}<>\"“”]+|(?<=[^\W\d]{2})[.:]+(?=[^\W\d]{2})"
+_SEPARATORS = re.compile(_SEPARATOR)
+# English is transcribed with the parts of a compound apart. Elsewhere a hyphen may be in a word.
+_ENGLISH_SEPARATORS = re.compile(rf"[-‐‑_/=+]+|{_SEPARATOR}")
+_LIGATURES = str.maketrans({"æ": "ae", "œ": "oe", "Æ": "Ae", "Œ": "Oe"})
+
+
+class _Aside(NamedTuple):
+    start: int
+    stop: int
+    is_sure: bool
+    may_sound: bool  # as a note may, and no speaker's label
 
 
 class Token(NamedTuple):
@@ -44,41 +59,52 @@ class Token(NamedTuple):
     place: int = 0  # of its first character in the text
 
 
-def tokens_of(text: str, is_word: IsWord) -> list[Token]:
-    """`is_word` splits a script that has no spaces."""
-    has_case = text != text.upper()
-    labels = [found for found in _LABEL.finditer(text) if _may_be_label(found)]
-    uses = collections.Counter(found[1] for found in labels)
-    spans = [(found.span(), _is_label(found[1], has_case, uses), False) for found in labels]
-    for found in _BRACKETED.finditer(text):
-        inner = found[0].strip("()*")
-        is_note = len(inner.split()) <= LONGEST_ASIDE and (
-            _NOTE.search(inner) or (has_case and inner.isupper())
-        )
-        is_sure = found[0][0] not in "(*" or bool(is_note) or not inner.strip()
-        if is_sure or len(inner.split()) <= LONGEST_ASIDE:
-            spans.append((found.span(), is_sure, True))
+def tokens_of(text: str, conventions: Conventions) -> list[Token]:
     tokens = []
     at = 0
-    for number, ((start, stop), is_sure, may_sound) in enumerate(sorted(spans), 1):
-        if start < at:
-            continue
-        tokens += _words(text, at, start, 0, is_word)
+    for number, (start, stop, is_sure, may_sound) in enumerate(_asides(text), 1):
+        tokens += _words(text, at, start, 0, conventions)
         if not is_sure:
-            tokens += _words(text, start, stop, number, is_word)
+            tokens += _words(text, start, stop, number, conventions)
         elif may_sound and words_of(text[start:stop]):
             tokens.append(Token(text[start:stop], is_tag=True, place=start))
         at = stop
-    return tokens + _words(text, at, len(text), 0, is_word)
+    return tokens + _words(text, at, len(text), 0, conventions)
 
 
-def ways_to_say(written: str, is_word: IsWord, language: str, has_case: bool) -> list[Reading]:
+def without_tags(text: str) -> str:
+    """Less the tags and speakers' labels. The markers <s>, </s> and <unk> stay."""
+    parts = []
+    at = 0
+    for start, stop, is_sure, _ in _asides(text):
+        if is_sure and text[start:stop].lower() not in MARKERS:
+            parts.append(text[at:start])
+            at = stop
+    return " ".join([*parts, text[at:]])
+
+
+@functools.lru_cache(maxsize=2**16)
+def usual_words(written: str, language: str, has_case: bool) -> Reading:
+    """How a piece of text between spaces is read where no sound can decide. All readers use it."""
+    has_digit = bool(re.search(r"\d", written))
+    if language != ENGLISH:
+        spoken = readings(written, language) if has_digit and language else []
+        return spoken[0] if spoken else words_of(_SEPARATORS.sub(" ", written))
+    written = written.translate(_LIGATURES)
+    written = written if has_case else written.lower()  # or LI would be a numeral
+    parts = [written] if has_digit else _ENGLISH_SEPARATORS.split(written)
+    return tuple(word for part in parts for word in usual_reading(part))
+
+
+def ways_to_say(written: str, is_word: IsWord, conventions: Conventions) -> list[Reading]:
     """The readings whose words are all known; if there are none, a few with words to guess."""
+    written = conventions.cased(written)
     own = words_of(written)
     is_known = all(map(is_word, own))
     found = [own] * (is_known or not re.search(r"\d", written))
-    others = [reading for reading in readings(written, language) if reading != own]
-    if is_known and len(own) == 1 and own[0].isalpha() and not (has_case and written.isupper()):
+    others = [reading for reading in readings(written, conventions.language) if reading != own]
+    is_acronym = conventions.has_case and written.isupper()
+    if is_known and len(own) == 1 and own[0].isalpha() and not is_acronym:
         others = [reading for reading in others if reading != tuple(own[0])]  # "it" is not "i t"
     known = [reading for reading in found + others if all(map(is_word, reading))]
     # An unknown word may be said as it is spelt, even if its letters or parts are known.
@@ -86,20 +112,54 @@ def ways_to_say(written: str, is_word: IsWord, language: str, has_case: bool) ->
     return known + guessed if known else (found + others)[:3] or [own]
 
 
-def as_spoken(text: str, is_word: IsWord, language: str) -> str:
-    """For training: without tags or labels, with one reading for what is no word as written."""
-    if all(map(is_word, words_of(text))) and not re.search(r"[(\[{<*:]", text):
+def as_spoken(text: str, conventions: Conventions, lexicon: Lexicon | None) -> str:
+    """For training: without tags or labels, and in the usual reading.
+
+    What the lexicon has an entry for stays as it is. With no lexicon, so does any compound.
+    """
+    if conventions.language in ("", ENGLISH) and re.fullmatch("[A-Z' ]*|[a-z' ]*", text):
         return text
-    spoken = []
-    for token in tokens_of(text, is_word):
-        own = words_of(token.written)
-        if token.is_tag:
-            spoken += [token.written] * (token.written.startswith("[") and all(map(is_word, own)))
-        elif all(map(is_word, own)) or re.fullmatch(r"[^\W\d_]+(['-][^\W\d_]+)*", "".join(own)):
-            spoken.append(token.written)
+
+    def is_word(word: str) -> bool:
+        return lexicon is None or bool(lexicon.lookup(word))
+
+    spoken: list[str] = []
+    for written, is_tag, _, _ in tokens_of(conventions.prepared(text), conventions):
+        own = words_of(written)
+        is_listed = lexicon is not None and all(word in lexicon.entries for word in own)
+        if is_tag:
+            spoken += [written] * (written.startswith("[") and is_listed)
+            continue
+        usual = usual_words(written, conventions.language, conventions.has_case)
+        is_compound = lexicon is None and not re.search(r"[\d.&%]", "".join(own)) and len(usual) > 1
+        is_plain = re.fullmatch(r"[^\W\d_]+(['-][^\W\d_]+)*", "".join(own))
+        if is_listed or is_compound or (usual == own and (is_plain or all(map(is_word, own)))):
+            spoken.append(written)
+        elif is_plain or all(map(is_word, usual)):
+            spoken += usual
         else:
-            spoken += ways_to_say(token.written, is_word, language, True)[0]
+            spoken += ways_to_say(written, is_word, conventions)[0]
     return " ".join(spoken)
+
+
+def _asides(text: str) -> Iterator[_Aside]:
+    """The labels and notes in order, less any that begins inside another."""
+    has_case = text != text.upper()
+    labels = list(filter(_may_be_label, _LABEL.finditer(text))) if ":" in text else []
+    uses = collections.Counter(found[1] for found in labels)
+    asides = [_Aside(*found.span(), _is_label(found[1], has_case, uses), False) for found in labels]
+    for found in _BRACKETED.finditer(text):
+        inner = found[0].strip("()*")
+        is_short = len(inner.split()) <= LONGEST_ASIDE
+        is_note = is_short and (_NOTE.search(inner) or (has_case and inner.isupper()))
+        is_sure = found[0][0] not in "(*" or bool(is_note) or not inner.strip()
+        if is_sure or is_short:
+            asides.append(_Aside(*found.span(), is_sure, True))
+    at = 0
+    for aside in sorted(asides):
+        if aside.start >= at:
+            yield aside
+            at = aside.stop
 
 
 def _may_be_label(found: re.Match[str]) -> bool:
@@ -118,33 +178,13 @@ def _is_label(name: str, has_case: bool, uses: collections.Counter[str]) -> bool
     return bool(is_role) or uses[name] > 1 or (name.isupper() and (has_case or len(name) == 1))
 
 
-def _words(text: str, start: int, stop: int, doubt: int, is_word: IsWord) -> list[Token]:
+def _words(text: str, start: int, stop: int, doubt: int, conventions: Conventions) -> list[Token]:
     tokens = []
+    split = conventions.split
     for found in re.finditer(r"\S+", text[start:stop]):
         place = start + found.start()
         for part in _JOINT.split(found[0]):
-            for word in _split_unspaced(part, is_word):
+            for word in split(part) if split and is_unspaced(part) else [part]:
                 tokens += [Token(word, False, doubt, place)] * bool(words_of(word))
                 place += len(word)
     return tokens
-
-
-def _split_unspaced(run: str, is_word: IsWord) -> Iterator[str]:
-    """Into as few words of the lexicon as possible. Punctuation stays with the word before it."""
-    if not is_unspaced(run) or all(map(is_word, words_of(run))):
-        yield run
-        return
-    best: list[tuple[float, int]] = [
-        (0.0, 0)
-    ]  # the cost up to each place, and the last word's start
-    for stop in range(1, len(run) + 1):
-        choices = []
-        for start in range(max(stop - LONGEST_UNSPACED_WORD, 0), stop):
-            own = words_of(run[start:stop])
-            known = len(own) == 1 and is_word(own[0]) and bool(start == 0 or words_of(run[start]))
-            choices.append((best[start][0] + (1 if known else 10 * (stop - start) + 1), start))
-        best.append(min(choices))
-    cuts = [len(run)]
-    while cuts[-1]:
-        cuts.append(best[cuts[-1]][1])
-    yield from (run[start:stop] for start, stop in zip(cuts[:0:-1], cuts[-2::-1], strict=True))

@@ -52,6 +52,7 @@ def contents_of(model: Model, compact: bool = False) -> Contents:
         "units": dataclasses.asdict(model.units),
         "grammar": None if isinstance(model.grammar, Ngrams) else model.grammar,
         "history": list(model.history),
+        "records": model.records,
         "notes": notes | model.notes,
     }
     small = {
@@ -113,6 +114,7 @@ def model_from(contents: Contents, name: str | Path, code: OwnCode, trusted: boo
             emission=emission,
             tables=contents.section("tables"),
             history=saved["history"],
+            records=saved.get("records", []),
             code=code,
             aligner=aligner,
             notes=saved.get("notes", {}),
@@ -164,6 +166,7 @@ def describe(name: str | Path) -> dict[str, Any]:
         "states": len(Units(**saved["units"]).state_of_column),
         "settings": flatten(settings.model_dump(mode="json")),
         "history": saved["history"],
+        "records": saved.get("records", []),
         "notes": saved.get("notes", {}),
     }
 

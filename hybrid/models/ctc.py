@@ -106,6 +106,7 @@ def describe(name: str | Path, folder: Path) -> dict[str, Any]:
         "units": model.units.names[BREAK_UNIT + 1 :],
         "settings": model.flat_settings(),
         "history": [],
+        "records": [],
         "notes": {},
     }
 

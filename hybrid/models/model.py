@@ -26,6 +26,7 @@ class Model(Task):
     front_end: FrontEnd
     emission: Emission
     history: list[dict[str, Any]] = field(default_factory=list)
+    records: list[dict[str, Any]] = field(default_factory=list)  # its provenance, oldest first
     code: OwnCode = field(default_factory=OwnCode)
     aligner: "Model | None" = None  # scores every frame, where the emission skips some
     notes: dict[str, str] = field(default_factory=dict)  # notices that must travel with it

@@ -41,6 +41,7 @@ def pack_lexicon(lexicon: Lexicon, compact: bool) -> Tensors:
         "guessed": "".join("1" if word in lexicon.guessed else "0" for word in words),
         "spellings": lexicon.spellings,
         "fallback": lexicon.fallback,
+        "rules": lexicon.rules,
     }
     rules = pack_ngrams(lexicon.guesser.graphones, compact) if lexicon.guesser else {}
     return {"entries": pack_json(described)} | prefixed("guesser", rules)
@@ -65,7 +66,10 @@ def unpack_lexicon(tensors: Tensors) -> Lexicon:
     marked = zip(saved["words"], saved["guessed"], strict=True)
     guessed = frozenset(word for word, mark in marked if mark == "1")
     guesser = Guesser(unpack_ngrams(rules)) if rules else None
-    return Lexicon(cast(dict, entries), saved["spellings"], saved["fallback"], guessed, guesser)
+    own = {letters: tuple(units) for letters, units in saved.get("rules", {}).items()}
+    return Lexicon(
+        cast(dict, entries), saved["spellings"], saved["fallback"], guessed, guesser, own
+    )
 
 
 def pack_variants(variants: Variants) -> Tensor:

@@ -20,8 +20,8 @@ LOUDER_DB = 20.0
 
 
 @torch.no_grad()
-def align(model: Model, utterance: Utterance, text: str) -> Recognition:
-    return aligning.align(model, utterance, text, lambda: _Recorded(model, utterance))
+def align(model: Model, utterance: Utterance, text: str, cues: str | None) -> Recognition:
+    return aligning.align(model, utterance, text, lambda: _Recorded(model, utterance), cues)
 
 
 class _Recorded(Source):

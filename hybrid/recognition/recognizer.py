@@ -1,5 +1,6 @@
 """The public face of a trained model."""
 
+import copy
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -25,6 +26,7 @@ from hybrid.errors import HybridError, TooShort, refuse, result_or_error
 from hybrid.features.cache import FeatureCache
 from hybrid.features.encoder import new_front_end
 from hybrid.graph.graph import Graph
+from hybrid.language.conventions import code_of
 from hybrid.language.g2p import Pronunciation
 from hybrid.language.text import words_of
 from hybrid.models import checkpoint, rescorers
@@ -87,6 +89,7 @@ class Recognizer:
         hotwords: Hotwords = None,
         settings: Mapping[str, Any] | None = None,
         encoding: str | None = None,
+        language: str | None = None,
         cache: str | Path | None = None,
     ) -> "Recognizer":
         """A recogniser with the same acoustics and another grammar, more words or other settings.
@@ -98,6 +101,8 @@ class Recognizer:
         the features of recordings of up to 45 s. `hotwords` are phrases to expect: a list, a dict
         with their weights, or a file's `Path`. Those given to a call take their place.
         """
+        if language is not None:
+            settings = {**(settings or {}), "lexicon.language": code_of(language)}
         named = None if rescorer is None else (str(rescorer), rescorers.load(rescorer))
         model = reconfigured(self._model, grammar, lexicon, text, settings, encoding, named)
         if model.settings.encoder != self._model.settings.encoder:
@@ -130,6 +135,11 @@ class Recognizer:
     def history(self) -> list[dict[str, Any]]:
         """What each step of training logged."""
         return [dict(entry) for entry in self._model.history]
+
+    @property
+    def records(self) -> list[dict[str, Any]]:
+        """Its provenance: a record for its training, and one for each later fine-tuning or tuning."""
+        return copy.deepcopy(self._model.records)
 
     def recognize(
         self,
@@ -174,9 +184,14 @@ class Recognizer:
         """For live sound: `feed` it pieces of any length, and `finish` it."""
         return live_stream(self._model, self._expecting(hotwords).decoder, sample_rate)
 
-    def align(self, audio: Any, text: str, sample_rate: int | None = None) -> Recognition:
-        """When each word of `text` is said, if it is, in a recording of any length."""
-        return align(self._model, as_utterance(audio, sample_rate), text)
+    def align(
+        self, audio: Any, text: str, sample_rate: int | None = None, *, cues: str | None = None
+    ) -> Recognition:
+        """When each word of `text` is said, if it is, in a recording of any length.
+
+        With `cues="lines"`, the result's `cues` are the text's lines.
+        """
+        return align(self._model, as_utterance(audio, sample_rate), text, cues)
 
     @property
     def emission(self) -> Emission:

@@ -15,9 +15,10 @@ from hybrid.decoding.task import check_decoding
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError, refuse
 from hybrid.language import kneser_ney
+from hybrid.language.conventions import acronyms_in
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
-from hybrid.language.prose import Reader
+from hybrid.language.prose import text_of
 from hybrid.language.text import key_of, words_of
 from hybrid.models.model import BY_STATE, Model
 from hybrid.recognition.recognizer import Recognizer
@@ -76,9 +77,8 @@ def finetuning_run(
     if settings.finetune.unsupervised:
         utterances = _self_labelled(model, utterances)
     model = configure.with_lexicon(model, extras.lexicon) if extras.lexicon else model
-    utterances = inventory.as_said(
-        utterances, None if settings.units.kind == "words" else model.lexicon
-    )
+    lexicon = None if settings.units.kind == "words" else model.lexicon
+    utterances = inventory.as_said(utterances, lexicon, settings.lexicon.language)
     model, fresh = _with_words(model, utterances, extras)
 
     reading = Reading(utterances, _transcript_faults(model, utterances))
@@ -204,7 +204,8 @@ def _with_words(
     settings, old = model.settings, model.units
     whole = settings.units.kind == "words"
     spoken = inventory.word_counts(utterances)
-    source = configure.with_guesses(model.lexicon, spoken, old.index, settings)
+    acronyms = acronyms_in(" ".join(one.text for one in utterances))
+    source = configure.with_guesses(model.lexicon, spoken, old.index, settings, acronyms=acronyms)
     heard = inventory.corpus_lexicon("words" if whole else "phones", utterances, source)
     replaced, removed = (
         {*map(key_of, words)} for words in (settings.finetune.replace, settings.finetune.remove)
@@ -259,8 +260,6 @@ def _with_grammar(model: Model, extras: Extras) -> Model:
 def _ngrams_to_mix(model: Model, utterances: Sequence[Utterance]) -> Ngrams | None:
     if not isinstance(model.grammar, Ngrams) or model.settings.finetune.unsupervised:
         return None
-    reader = Reader()
-    for utterance in utterances:
-        reader.add_transcript(utterance.text)
-    text = reader.text()
-    return kneser_ney.estimate(*text, configure.OWN_TEXT_ORDER) if len(text.tokens) else None
+    text = text_of([words_of(one.text) for one in utterances])
+    order = configure.OWN_TEXT_ORDER
+    return kneser_ney.estimate(text.vocabulary, text.tokens, order) if len(text.tokens) else None

@@ -1,5 +1,7 @@
 """Checking the data and settling the automatic settings, for a run that trains a new model."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hybrid.data.texts import Texts, read_texts
 from hybrid.data.utterance import Utterance
 from hybrid.decoding.configure import lexicon_for, read_grammar, with_guesses
 from hybrid.decoding.task import Sentences, check_decoding
@@ -21,7 +24,9 @@ from hybrid.features.encoder import new_front_end
 from hybrid.features.frontend import FrontEnd, raw_size_of
 from hybrid.features.sounds import made_up_sounds, sound_bank
 from hybrid.graph.compiler import Compiler
+from hybrid.language.conventions import acronyms_in
 from hybrid.language.lexicon import TASK_WORDS, Lexicon
+from hybrid.language.ngrams import Ngrams
 from hybrid.language.text import words_of
 from hybrid.models.model import Model
 from hybrid.progress import log, some_of
@@ -43,6 +48,7 @@ from hybrid.training.stages.backprop_plan import (
     sized_to_device,
     updates_in_round,
 )
+from hybrid.training.stages.language import learn_all, own_ngrams, unknown_share
 
 STARTER_FRAMES = 150_000
 MADE_UP_SOUNDS = 180
@@ -77,6 +83,8 @@ class Extras(NamedTuple):
     cache: Path | None = None
     encoding: str | None = None
     preset: str | Path | None = None
+    text: Texts | None = None
+    base: Model | None = None  # whose front end, tied states and alignments the model starts from
 
 
 def new_run(
@@ -91,7 +99,7 @@ def new_run(
     changes = _with_encoder(changes)
     settings = Settings().updated(changes)
     code = extras.code
-    utterances = inventory.as_said(utterances, extras.lexicon)
+    utterances = inventory.as_said(utterances, extras.lexicon, settings.lexicon.language)
     kind = emission_class(settings, code)
     has_templates = kind.learning is Learning.TEMPLATES
     unit_kind = inventory.unit_kind(settings, utterances, extras.lexicon, has_templates)
@@ -99,10 +107,20 @@ def new_run(
     if has_templates and not isolated:
         raise HybridError("templates need recordings of one word each; choose another emission")
     grammar = read_grammar(extras.grammar or ("word" if isolated else "loop"), extras.encoding)
+    if extras.text and (extras.grammar or unit_kind == "words"):
+        raise HybridError(
+            "--text joins the transcripts in an n-gram model, so it needs phones or letters, and no --grammar"
+        )
     settings = settings.updated({"units.kind": unit_kind})
     check_decoding(settings, grammar, has_templates)
     source = _source_lexicon(extras.lexicon, utterances, settings)
     lexicon = inventory.corpus_lexicon(unit_kind, utterances, source)
+
+    language = settings.lexicon.language
+    text = read_texts(extras.text, None, extras.encoding, language, source) if extras.text else None
+    spells = lexicon.fallback == "letters"
+    has_sentences = spells and not isolated and len(lexicon.entries) > inventory.MANY_WORDS
+    learns_language = text is not None or (has_sentences and not extras.grammar)
 
     reading = Reading(utterances, inventory.transcript_faults(utterances, lexicon))
     outline = reading.outline(inventory.unheard_phones(utterances, lexicon))
@@ -113,6 +131,8 @@ def new_run(
         wanted = steps_for(settings, outline.hours) | wanted
     design = design_for(settings, wanted, code, outline, grammar == "word", extras.preset)
     settings, first, in_stages = design
+    if extras.base:
+        first = extras.base.settings
     given_size = width_of(settings.encoder) if settings.encoder.name else outline.feature_size
     front_ends = [
         new_front_end(before_projection(one), raw_size_of(one.features, given_size)).to(device)
@@ -142,7 +162,16 @@ def new_run(
         _drop_short(data, lexicon, first, 1)
         _drop_short(data, lexicon, settings, trial.stride)
     data.hold_out(settings.training.held_out, lambda words: inventory.units_in(words, lexicon))
+    if learns_language:
+        grammar = own_ngrams(data, text)
+        settings = _unless_chosen(settings, {"decoding.search": "tree"}, wanted)
+    if spells and isinstance(grammar, Ngrams):
+        share = unknown_share(data, grammar, learns_language)
+        settings = _unless_chosen(settings, {"decoding.unknown_share": share}, wanted)
+    first = first.model_copy(update={"decoding": settings.decoding})
     model = _first_model(data, first, front_ends[0], lexicon, source, grammar, extras).to(device)
+    if base := extras.base:
+        model = _from_base(model, base.to(device))
 
     plan = None
     if kind.learning is Learning.BACKPROP:
@@ -173,8 +202,33 @@ def new_run(
         starters,
         parent.emission if parent else None,
         noise_files(extras.noise),
+        extras.base is not None,
     )
-    return Run(settings, data, model), plan_training(setup)
+    last = [Step("finishing", functools.partial(learn_all, other=text))] * learns_language
+    return Run(settings, data, model), plan_training(setup) + last
+
+
+def _unless_chosen(
+    settings: Settings, values: dict[str, Any], wanted: Mapping[str, Any]
+) -> Settings:
+    return settings.updated({key: value for key, value in values.items() if key not in wanted})
+
+
+def _from_base(model: Model, base: Model) -> Model:
+    """The new model's words, with the acoustics of a trained one."""
+    if base.units.names != model.units.names:
+        raise HybridError(
+            "the model to start from has other units; train it on the same data and lexicon"
+        )
+    own = model.settings.decoding
+    return model.changed(
+        settings=base.settings.model_copy(update={"decoding": own}),
+        front_end=base.front_end,
+        emission=base.emission,
+        units=base.units,
+        log_transitions=base.log_transitions.copy(),
+        aligner=base.aligner,
+    )
 
 
 def sounds_for(front_end: FrontEnd, settings: Settings, noise: Sequence[Path]) -> Tensor:
@@ -219,7 +273,9 @@ def _source_lexicon(
     if settings.lexicon.guess and len(given.entries) > TASK_WORDS:
         given.learned_guesser()  # now, since the model will keep only some of the entries
     counts = inventory.word_counts(utterances)
-    return with_guesses(given, [word for word, _ in counts.most_common()], None, settings)
+    acronyms = acronyms_in(" ".join(one.text for one in utterances))
+    words = [word for word, _ in counts.most_common()]
+    return with_guesses(given, words, None, settings, acronyms=acronyms)
 
 
 def _share_usual_voice(
@@ -271,7 +327,13 @@ def _first_model(
     vocabulary = sorted(word for word in lexicon.entries if compiler.pronunciations(word))
     if settings.units.kind == "words":
         _warn_of_rare_words(data)
-    lexicon = lexicon_for(grammar, str(extras.grammar), lexicon, source or lexicon, units, settings)
+    name = str(extras.grammar or "the text")
+    lexicon = lexicon_for(grammar, name, lexicon, source or lexicon, units, settings)
+    if source:  # a user's own entry is better than any later guess
+        unused = {
+            word: ways for word, ways in source.entries.items() if word not in lexicon.entries
+        }
+        lexicon = dataclasses.replace(lexicon, entries=lexicon.entries | unused)
     settings = before_projection(settings)
     with torch.random.fork_rng([]):
         torch.manual_seed(settings.seed)

@@ -50,6 +50,7 @@ class TrainingSetup(NamedTuple):
     starters: Collection[int] | None  # on a large corpus, the short utterances to begin with
     parent: Emission | None = None  # whose lower layers the network begins with
     noise: Sequence[Path] = ()
+    has_base: bool = False  # the run begins with a trained model, whose states and front end stay
 
     @property
     def keeps_aligner(self) -> bool:
@@ -62,20 +63,24 @@ def plan_training(setup: TrainingSetup) -> list[Step]:
     kind, first_kind = emission_class(settings, setup.code), emission_class(first, setup.code)
     if kind.learning is Learning.TEMPLATES:
         return _stage("templates", templates.choose_templates, tuning.tune_decoding)
-    steps = _stage("flat start", partial(flat_start.start, among=setup.starters))
     is_large = setup.starters is not None
-    if first_kind.learning is Learning.EM:
-        steps += (_large_em if is_large else _small_em)(setup, first_kind)
     is_tandem = kind.learning is Learning.EM and settings.features.kind == "encoder"
-    if first_kind is not kind or is_tandem:
-        align = partial(realignment.align, pruned=is_large)
-        steps += _stage("handing over", align, partial(_hand_over, setup=setup))
-        maps = [] if is_tandem and settings.features.projected else _feature_maps(settings)
-        steps += _stage("handing over", *maps)
+    hands_over = first_kind is not kind or is_tandem or setup.has_base
+    if setup.has_base:
+        steps = _stage("handing over", realignment.align, partial(_restart, setup=setup))
+    else:
+        steps = _stage("flat start", partial(flat_start.start, among=setup.starters))
+        if first_kind.learning is Learning.EM:
+            steps += (_large_em if is_large else _small_em)(setup, first_kind)
+        if hands_over:
+            align = partial(realignment.align, pruned=is_large)
+            maps = [] if is_tandem and settings.features.projected else _feature_maps(settings)
+            steps += _stage("handing over", align, partial(_hand_over, setup=setup), *maps)
     if setup.plan:
         return steps + _network(setup.plan, settings)
-    if first_kind is not kind or is_tandem:
-        steps += _stage("tying", *[tying.tie] * (is_tandem and settings.units.context != "none"))
+    if hands_over:
+        ties = is_tandem and settings.units.context != "none" and not setup.has_base
+        steps += _stage("tying", *[tying.tie] * ties)
         growths = kind.growth_steps(settings)
         steps += _em("re-estimating", settings, kind.iterations(settings), growths, pruned=is_large)
     # The held-out utterances rejoin for the last updates, once they have tuned the decoder.
@@ -209,6 +214,10 @@ def _hand_over(run: Run, setup: TrainingSetup) -> None:
         run.model.emission.inherit(setup.parent, torch.full([run.model.emission.count], -1))
     if setup.stride > 1:
         baum_welch.update_transitions(run.model, realignment.move_counts(run))
+
+
+def _restart(run: Run, setup: TrainingSetup) -> None:
+    handover.restart(run, setup.settings)
 
 
 def before_projection(settings: Settings) -> Settings:

@@ -20,10 +20,10 @@ def tuning_run(model: Model, utterances: Sequence[Utterance]) -> tuple[Run, list
             "a model of single words has no weights to tune; give it another --grammar first"
         )
     lexicon = None if model.settings.units.kind == "words" else model.lexicon
-    reading = Reading(inventory.as_said(utterances, lexicon), {})
+    reading = Reading(inventory.as_said(utterances, lexicon, model.settings.lexicon.language), {})
     reading.outline()
     as_given = model.settings.updated({"training.skip_unreadable": False, "encoder.copies": 0})
     data = reading.dataset([model.front_end], as_given, model.cache.folder if model.cache else None)
     data.held_out = set(data.items)
-    own = model.changed(tables=dict(model.tables), history=list(model.history))
+    own = model.changed(tables=dict(model.tables), history=[])
     return Run(model.settings.updated(FREE), data, own), [Step("tuning", tune_decoding)]

@@ -1,4 +1,4 @@
-"""The usual recogniser on frozen features: a CTC head over letters, decoded by pyctcdecode."""
+"""The usual recogniser on frozen features: a CTC head over letters."""
 
 import copy
 import itertools
@@ -17,13 +17,12 @@ BLOCKS, KERNEL, DROPOUT = 3, 5, 0.15
 BATCH = 2  # utterances; a small corpus needs many updates
 MASK_ROWS, MASK_EVERY = 6, 50
 LEARNING_RATES = (1e-3, 3e-3)
-LANGUAGE_WEIGHTS, WORD_BONUSES = (0.5, 0.8, 1.1), (0.0, 1.5, 3.0)
 
 
 class Head(nn.Module):
     """Rows [B, T, size] to log probabilities [B, T, letters], through residual convolutions."""
 
-    def __init__(self, size, width):
+    def __init__(self, size, width, labels):
         super().__init__()
         self.first = nn.Sequential(nn.Dropout(DROPOUT), nn.Linear(size, width))
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(BLOCKS))
@@ -31,7 +30,8 @@ class Head(nn.Module):
             nn.Sequential(nn.Conv1d(width, width, KERNEL, padding="same"), nn.GELU())
             for _ in range(BLOCKS)
         )
-        self.output = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, len(LABELS)))
+        self.output = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, len(labels)))
+        self.labels = labels
 
     def forward(self, rows):
         rows = self.first(rows)
@@ -60,22 +60,22 @@ def loss_of(head, batch):
         for own in rows:
             for start in torch.randint(len(own), [len(own) // MASK_EVERY]).tolist():
                 own[start : start + random.randint(0, MASK_ROWS)] = 0
-    targets = torch.tensor([LABELS.index(letter) for _, text in batch for letter in text])
+    targets = torch.tensor([head.labels.index(letter) for _, text in batch for letter in text])
     lengths = [len(own) for own, _ in batch], [len(text) for _, text in batch]
     return functional.ctc_loss(head(rows).transpose(0, 1), targets, *lengths, zero_infinity=True)
 
 
-def trained(train, held_out, parameters, epochs):
+def trained(train, held_out, parameters, epochs, labels=LABELS):
     """A head with at least so many parameters, at its best learning rate and epoch."""
     size = train[0][0].shape[1]
-    width = next(n for n in itertools.count(8, 8) if parameters_of(Head(size, n)) >= parameters)
+    width = next(n for n in itertools.count(8, 8) if parameters_of(Head(size, n, labels)) >= parameters)
     train = sorted(train, key=lambda example: len(example[0]))
     batches = [train[start : start + BATCH] for start in range(0, len(train), BATCH)]
     best, least = None, torch.inf
     for rate in LEARNING_RATES:
         random.seed(0)
         torch.manual_seed(0)
-        head = Head(size, width).to(train[0][0].device)
+        head = Head(size, width, labels).to(train[0][0].device)
         optimizer = torch.optim.AdamW(head.parameters(), rate, weight_decay=0.1)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, epochs * len(batches))
         for _ in range(epochs):
@@ -95,20 +95,14 @@ def trained(train, held_out, parameters, epochs):
 
 
 @torch.no_grad()
-def error_rate(head, decoder, test):
-    errors = 0
-    for rows, text in test:
-        heard = decoder.decode(head(rows[None].float())[0].numpy(force=True))
-        errors += Levenshtein.distance(heard.split(), text.split())
-    return errors / sum(len(text.split()) for _, text in test)
+def outputs(head, examples):
+    return [head(rows[None].float())[0] for rows, _ in examples]
 
 
-def tune(head, decoder, held_out):
-    """Leave the decoder with its best language weight and word bonus."""
-
-    def errors_with(weights):
-        decoder.reset_params(alpha=weights[0], beta=weights[1])
-        return error_rate(head, decoder, held_out)
-
-    alpha, beta = min(itertools.product(LANGUAGE_WEIGHTS, WORD_BONUSES), key=errors_with)
-    decoder.reset_params(alpha=alpha, beta=beta)
+def error_rate(head, grammar, held_out, test):
+    """With the language weight and word penalty that suit the held-out examples."""
+    decoder = hybrid.Decoder(LABELS, grammar=grammar)
+    decoder = decoder.tune(outputs(head, held_out), [text for _, text in held_out])
+    heard = (decoder.decode(table).text.split() for table in outputs(head, test))
+    said = [text.split() for _, text in test]
+    return sum(map(Levenshtein.distance, heard, said)) / sum(map(len, said))

@@ -3,8 +3,6 @@
 import sys
 from pathlib import Path
 
-from pyctcdecode import build_ctcdecoder
-
 import hybrid
 
 sys.path += [str(Path(__file__).parent), str(Path(__file__).parents[1])]
@@ -13,7 +11,7 @@ from harness import books_model, run
 
 ENCODER, QUICK_ENCODER = "openai/whisper-small", "openai/whisper-tiny"
 STEPS = {10: 32, 64: 5, 318: 1}  # so many minutes are every so-manyth utterance
-CTC_EPOCHS = {10: 30, 64: 20, 318: 10}
+CTC_EPOCHS = {10: 60, 64: 15, 318: 10}
 SPEEDS = (1.0, 1.1, 0.9)
 
 
@@ -24,15 +22,14 @@ def tuning_speech(experiment):
     return experiment.corpus("LibriSpeech", "train-clean-5", 16)[1::40]
 
 
-def ctc_errors(experiment, model, decoder, train, test, minutes):
+def ctc_errors(experiment, model, grammar, train, test, minutes):
     """On the features of the hybrid `model`, with as many parameters and augmented copies."""
     speeds = SPEEDS[: 1 + model.settings["encoder.copies"]]
     held_out = ctc.examples(model, tuning_speech(experiment))
     epochs = 1 if experiment.quick else CTC_EPOCHS[minutes]
     size = ctc.parameters_of(model.network)
     head = ctc.trained(ctc.examples(model, train, speeds), held_out, size, epochs)
-    ctc.tune(head, decoder, held_out)
-    return ctc.error_rate(head, decoder, ctc.examples(model, test))
+    return ctc.error_rate(head, grammar, held_out, ctc.examples(model, test))
 
 
 def main(experiment):
@@ -41,7 +38,7 @@ def main(experiment):
     grammar, cache = books_model(experiment), experiment.out / "features"
     encoder = QUICK_ENCODER if experiment.quick else ENCODER
     steps = {10: 1} if experiment.quick else STEPS
-    curves, decoder = {}, None
+    curves = {}
     for minutes, step in steps.items():
         for front_end, name in ("mel", None), ("encoder", encoder):
             for emission in "gmm", "mlp":
@@ -58,8 +55,7 @@ def main(experiment):
                 ).configure(cache=cache)
                 wer = hybrid.evaluate(model, test).wer
                 curves.setdefault(f"{front_end}, {emission}", []).append(100 * wer)
-        decoder = decoder or build_ctcdecoder(ctc.LABELS, str(grammar), model.vocabulary)
-        wer = ctc_errors(experiment, model, decoder, corpus[::step], test, minutes)
+        wer = ctc_errors(experiment, model, grammar, corpus[::step], test, minutes)
         curves.setdefault("encoder, CTC head", []).append(100 * wer)
     rows = [[name, *curve] for name, curve in curves.items()]
     experiment.table("% errors on dev-clean-2", ["System", *(f"{n} minutes" for n in steps)], rows)

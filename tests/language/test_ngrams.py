@@ -101,7 +101,7 @@ def test_raw_text_as_it_comes(tmp_path):
         "The licence\n*** START OF THE PROJECT GUTENBERG EBOOK X ***\n\n“Mr. Brown’s hat,” said "
         "she, was\nlost. It cost 21 pounds!\n\n*** END OF THE PROJECT GUTENBERG EBOOK X ***\nDonate"
     )
-    vocabulary, tokens = read_texts(write(tmp_path / "book.txt", book))
+    vocabulary, tokens, _ = read_texts(write(tmp_path / "book.txt", book))
     assert " ".join(vocabulary[token] for token in tokens) == (
         "<s> mister brown's hat said she was lost </s> <s> it cost twenty one pounds </s>"
     )

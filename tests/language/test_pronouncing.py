@@ -5,7 +5,8 @@ import pytest
 from support import write
 
 from hybrid.language import g2p
-from hybrid.language.lexicon import read_lexicons
+from hybrid.language.conventions import Conventions, conventions_of
+from hybrid.language.lexicon import Lexicon, read_lexicons
 from hybrid.language.readings import readings
 from hybrid.language.transcript import tokens_of
 
@@ -59,12 +60,13 @@ def test_readings(written, said, language):
 
 
 def test_labels_and_tags_are_no_words():
-    tokens = tokens_of("INTERVIEWER: Well [laughter] it's (inaudible) $1.50—right?", bool)
+    tokens = tokens_of("INTERVIEWER: Well [laughter] it's (inaudible) $1.50—right?", Conventions())
     assert [one.written for one in tokens if not one.is_tag] == ["Well", "it's", "$1.50—", "right?"]
 
 
 def test_text_without_spaces_is_split_by_the_lexicon():
-    tokens = tokens_of("你好世界。", {"你好", "你", "世界"}.__contains__)
+    lexicon = Lexicon({word: [("A",)] for word in ("你好", "你", "世界")})
+    tokens = tokens_of("你好世界。", conventions_of("", "", lexicon))
     assert [token.written for token in tokens] == ["你好", "世界。"]
 
 

@@ -21,7 +21,7 @@ def read_ctm_corpus(path: Path, encoding: str | None) -> list[Utterance]:
 
     def utterance(key: tuple[str, str]) -> Utterance:
         recording, channel = key
-        text, marks = transcripts[key]
+        text, marks, _ = transcripts[key]
         own = channels[recording]
         numbers = {"0": 0, "1": 1} if "0" in own else _CHANNELS
         is_split = len(own) > 1 or numbers.get(channel.lower()) == 1

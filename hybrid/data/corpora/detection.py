@@ -15,12 +15,14 @@ from hybrid.data.corpora.recordings import recordings_among
 from hybrid.data.corpora.sphinx import read_sphinx
 from hybrid.data.paths import files_in, visible_files
 from hybrid.data.signals import as_utterance
+from hybrid.data.transcripts import elan
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
 from hybrid.progress import log, some_of
 
 # A path, or rows of (path, text), (path, text, speaker) or ((samples, rate), text, ...).
 Data = str | os.PathLike[str] | Sequence[Any]
+Tiers = str | Sequence[str] | None
 _LISTS = (".csv", ".tsv", ".jsonl", ".mlf", ".fileids", ".ctm")
 _AUDIO_FOLDERS = ("wav", "audio", "clips", "flac", "recordings")
 
@@ -32,19 +34,25 @@ class Corpus(NamedTuple):
 
 
 def read_corpus(
-    data: Data, encoding: str | None = None, allow_commands: bool = False
+    data: Data, encoding: str | None = None, allow_commands: bool = False, tier: Tiers = None
 ) -> list[Utterance]:
-    """The corpus's utterances, of which there is at least one. No audio is decoded."""
-    corpus = open_corpus(data, encoding, allow_commands)
+    """The corpus's utterances, of which there is at least one. No audio is decoded.
+
+    `tier` names those of its TextGrids or ELAN files that hold the speech.
+    """
+    corpus = open_corpus(data, encoding, allow_commands, tier)
     if corpus.unread:
         log.warning(unread_message(corpus))
     return corpus.utterances
 
 
-def open_corpus(data: Data, encoding: str | None = None, allow_commands: bool = False) -> Corpus:
+def open_corpus(
+    data: Data, encoding: str | None = None, allow_commands: bool = False, tier: Tiers = None
+) -> Corpus:
     if isinstance(data, str | os.PathLike):
         name = str(data)
-        corpus = _read_path(Path(data), encoding, allow_commands)
+        tiers = [tier] if isinstance(tier, str) else tier or ()
+        corpus = _read_path(Path(data), encoding, allow_commands, tiers)
     else:
         rows = [_from_row(row, number) for number, row in enumerate(data)]
         name = "the data"
@@ -94,17 +102,24 @@ def _from_row(row: Any, number: int) -> Utterance:
     return dataclasses.replace(utterance, speaker="".join(map(str, speaker)))
 
 
-def _read_path(path: Path, encoding: str | None, allow_commands: bool) -> Corpus:
+def _read_path(
+    path: Path, encoding: str | None, allow_commands: bool, tiers: Sequence[str]
+) -> Corpus:
     suffix = _suffix(path)
     if os.path.isdir(path) and not kaldi.is_kaldi(path):
-        return _read_folder(path, encoding, allow_commands)
+        return _read_folder(path, encoding, allow_commands, tiers)
+    if suffix == elan.SUFFIX:
+        beside = [one for one in recordings_among(files_in(path.parent)) if one.stem == path.stem]
+        found = folders.read_transcribed(path.parent, [path, *beside], encoding, tiers)
+        return Corpus("an ELAN file", found)
     if suffix in audio.SUFFIXES:
-        paired = folders.transcripts_of([path], files_in(path.parent))
+        files = folders.with_tiers(files_in(path.parent), tiers)
+        paired = folders.transcripts_of([path], files)
         if path not in paired:
             raise HybridError(
                 f"{path} has no transcript; put its words beside it, in {path.stem}.txt"
             )
-        alone = folders.with_transcript(path, paired[path], "", encoding)
+        alone = folders.with_transcript(path, paired[path], "", encoding, tiers)
         return _with_unread("a recording with its transcript", [alone])
     if suffix in (".xlsx", ".xls", ".ods"):
         raise HybridError(f"{path} is a workbook; save its sheet as CSV")
@@ -149,16 +164,17 @@ def _not_read(files: Sequence[Path], utterances: Sequence[Utterance]) -> list[Pa
     ]
 
 
-def _read_folder(folder: Path, encoding: str | None, allow_commands: bool) -> Corpus:
+def _read_folder(
+    folder: Path, encoding: str | None, allow_commands: bool, tiers: Sequence[str]
+) -> Corpus:
     files = visible_files(folder)
     recordings = recordings_among(files)
     others = sorted(set(files).difference(recordings))
     if any(map(librispeech.is_listing, others)):
         form = "LibriSpeech's folders"
         utterances = librispeech.read_librispeech(files, encoding)
-    elif paired := folders.transcripts_of(recordings, others):
+    elif utterances := folders.read_transcribed(folder, files, encoding, tiers):
         form = "recordings with a transcript each"
-        utterances = folders.read_transcribed(folder, recordings, paired, encoding)
     elif lists := [
         one for one in others if _suffix(one) in _LISTS and one.parent in (folder, folder / "etc")
     ]:
@@ -167,7 +183,7 @@ def _read_folder(folder: Path, encoding: str | None, allow_commands: bool) -> Co
             raise HybridError(
                 f"{folder} holds several lists; name one: {', '.join(map(str, lists))}"
             )
-        return _read_path(lists[0], encoding, allow_commands)
+        return _read_path(lists[0], encoding, allow_commands, tiers)
     else:
         return _read_word_folders(folder, recordings, others)
     return Corpus(

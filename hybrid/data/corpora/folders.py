@@ -2,13 +2,16 @@
 
 import collections
 import contextlib
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from hybrid.data import transcripts
+from hybrid.data.corpora.recordings import recordings_among
+from hybrid.data.transcripts import elan
 from hybrid.data.utterance import Utterance
-from hybrid.errors import HybridError
+from hybrid.errors import MOST_LISTED, HybridError, refuse, result_or_error
 from hybrid.files import read_text
 
 _LIST_SUFFIXES = ("", ".txt", ".csv", ".tsv", ".json", ".jsonl", ".mlf", ".transcription")
@@ -39,31 +42,77 @@ def transcripts_of(recordings: Sequence[Path], files: Sequence[Path]) -> dict[Pa
     return {recording: path for recording, path in found.items() if folders_claiming[path] == 1}
 
 
+def with_tiers(files: Sequence[Path], tiers: Sequence[str]) -> list[Path]:
+    """If tiers are named, only the files that can have any."""
+    return [
+        path for path in files if not tiers or path.suffix.lower() in (".textgrid", elan.SUFFIX)
+    ]
+
+
+def linked_recordings(
+    files: Sequence[Path], paired: dict[Path, Path], encoding: str | None
+) -> tuple[dict[Path, Path], list[str]]:
+    """`paired` with one recording for each ELAN file; and a message for each that has none."""
+    sound_last = sorted(paired, key=lambda path: path.suffix.lower() == ".wav")
+    owners = {paired[recording]: recording for recording in sound_last}
+    found = {
+        recording: path
+        for recording, path in paired.items()
+        if path.suffix.lower() != elan.SUFFIX or owners[path] == recording
+    }
+    stems = {recording.stem for recording in paired}
+    problems = []
+    for path in files:
+        if path.suffix.lower() != elan.SUFFIX or path.stem in stems:
+            continue
+        try:
+            places = elan.media_of(path, encoding)
+            names = {place.name for place in places}
+            nearby = [one for one in files if one.name in names]
+            recording = next(filter(os.path.isfile, places + nearby * (len(nearby) == 1)))
+            found.setdefault(Path(os.path.normpath(recording)), path)
+        except HybridError as error:
+            problems.append(str(error))
+        except StopIteration:
+            name = places[0].name if places else f"{path.stem}.wav"
+            problems.append(f"{path}: its recording {name} is not found; put it beside this file")
+    return found, problems
+
+
 def with_transcript(
-    recording: Path, path: Path | None, speaker: str, encoding: str | None
+    recording: Path, path: Path | None, speaker: str, encoding: str | None, tiers: Sequence[str]
 ) -> Utterance:
     if path is None:
         return Utterance(recording, "", speaker)
-    text, marks = transcripts.read_transcript(path, encoding, recording)
-    return Utterance(recording, text, speaker, origin=str(path), marks=marks)
+    text, marks, source = transcripts.read_transcript(path, encoding, recording, tiers)
+    return Utterance(recording, text, speaker, origin=str(path), marks=marks, source=source)
 
 
 def read_transcribed(
-    folder: Path, recordings: Sequence[Path], paired: dict[Path, Path], encoding: str | None
+    folder: Path, files: Sequence[Path], encoding: str | None, tiers: Sequence[str]
 ) -> list[Utterance]:
-    """Subfolders are speakers, unless all recordings share one."""
+    """None, if no recording has a transcript. Subfolders are speakers, unless all share one."""
+    recordings = recordings_among(files)
+    others = with_tiers(sorted(set(files).difference(recordings)), tiers)
+    by_name = transcripts_of(recordings, others)
+    paired, problems = linked_recordings([*recordings, *others], by_name, encoding)
+    if not (paired or problems):
+        return []
+    linked = {path.absolute() for path in paired}
+    alone = [path for path in recordings if path not in by_name and path.absolute() not in linked]
+    recordings = sorted([*paired, *alone])
     has_speakers = len({path.parent for path in recordings}) > 1 or all(
         path.parent == recording.parent for recording, path in paired.items()
     )
-    return [
-        with_transcript(
-            path,
-            paired.get(path),
-            path.parent.name if has_speakers and path.parent != folder else "",
-            encoding,
-        )
-        for path in recordings
-    ]
+
+    def read(path: Path) -> Utterance:
+        speaker = path.parent.name if has_speakers and path.parent != folder else ""
+        return with_transcript(path, paired.get(path), speaker, encoding, tiers)
+
+    outcomes = [result_or_error(read, path) for path in recordings]
+    problems += [str(one) for one in outcomes if isinstance(one, HybridError)]
+    refuse(f"{folder} has problems", problems[:MOST_LISTED])
+    return [one for one in outcomes if isinstance(one, Utterance)]
 
 
 def read_word_folders(folder: Path, recordings: Sequence[Path]) -> list[Utterance]:

@@ -44,9 +44,9 @@ def read_mlf(path: Path, encoding: str | None) -> list[Utterance]:
     for entry, recordings in zip(entries, found, strict=True):
         for recording in recordings:
             if entry.folder is None:
-                text, marks = parse_labels(entry.lines, entry.origin, encoding, recording, True)
+                text, marks, _ = parse_labels(entry.lines, entry.origin, encoding, recording, True)
             elif labels := _label_file(entry, recording, path):
-                text, marks = read_transcript(labels, encoding, recording)
+                text, marks, _ = read_transcript(labels, encoding, recording)
             else:
                 continue
             *above, _ = name_parts(entry.name)

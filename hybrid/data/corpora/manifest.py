@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -30,7 +31,8 @@ _COLUMNS = {
     "channel": "channel chan",
     "name": "id",
 }
-_HEADER_WITHIN = 20
+_HEADER_WITHIN = 20  # lines
+_HEAD_CHARACTERS = 20_000
 ROUNDING_SECONDS = 0.06  # by which a duration may fall short of its whole file
 
 
@@ -122,17 +124,28 @@ def _roles(names: list[str]) -> dict[str, int]:
     return {role: places[0] for role, places in found.items() if places}
 
 
+def is_manifest(text: str) -> bool:
+    """As against prose, whatever the file is named."""
+    head = text[:_HEAD_CHARACTERS]
+    header = _header(head.split("\n"))
+    is_json = head.lstrip("[ \t\n").startswith('{"')
+    return is_json or (header is not None and all(len(name) < 30 for name in header[2]))
+
+
+def _header(lines: list[str]) -> tuple[int, str, list[str]] | None:
+    """The header's line from 0, its delimiter and its names."""
+    filled = (number for number, line in enumerate(lines) if line.strip(" \t,;"))
+    for number in itertools.islice(filled, _HEADER_WITHIN):
+        for delimiter in ",\t;|":
+            names = lines[number].split(delimiter)
+            if {"path", "text"} <= set(_roles(names)):
+                return number, delimiter, names
+    return None
+
+
 def _table_rows(text: str, path: Path) -> Iterator[_Row]:
     lines = text.split("\n")
-    filled = [number for number, line in enumerate(lines) if line.strip(" \t,;")][:_HEADER_WITHIN]
-    headers = (
-        (number, delimiter, names)
-        for number in filled
-        for delimiter in ",\t;|"
-        for names in [lines[number].split(delimiter)]
-        if {"path", "text"} <= set(_roles(names))
-    )
-    if (header := next(headers, None)) is None:
+    if (header := _header(lines)) is None:
         raise HybridError(
             f"{path} has no header with the columns path and text; start it with the line: "
             "path,text,speaker"

@@ -21,6 +21,7 @@ _PAUSES = frozenset(
 class Transcript(NamedTuple):
     text: str
     marks: tuple[Mark, ...] = ()
+    source: str = ""  # the file's own text, if a result can be written into a copy of it
 
 
 def is_pause(label: str) -> bool:

@@ -3,13 +3,12 @@
 import itertools
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from hybrid.data.utterance import Mark, Utterance
+from hybrid.decoding.alignment.cues import cues_of
 from hybrid.decoding.alignment.placing import LEAST_WORD_FRAMES, Placing, Source, mean_confidence
 from hybrid.decoding.alignment.script import Entry, script_of
 from hybrid.decoding.confidence import Clock, phones_of
-from hybrid.decoding.results import Cue, Gap, Recognition, Word
+from hybrid.decoding.results import Gap, Recognition, Word
 from hybrid.decoding.said import Said
 from hybrid.decoding.task import Task
 from hybrid.errors import HybridError, TooShort
@@ -18,21 +17,29 @@ from hybrid.progress import log, some_of
 LEAST_FOUND_SHARE, LEAST_MEAN_CONFIDENCE = 0.5, 0.1
 
 
-def align(task: Task, utterance: Utterance, text: str, hear: Callable[[], Source]) -> Recognition:
+def align(
+    task: Task, utterance: Utterance, text: str, hear: Callable[[], Source], cues: str | None = None
+) -> Recognition:
     """`hear` is called once the text is known to be usable."""
+    if cues not in (None, "lines"):
+        raise HybridError(f"cues must be 'lines', or None; got {cues!r}")
     marks = utterance.marks if text == utterance.text else ()
+    has_hints = bool(marks)
+    if cues and not marks:
+        marks = tuple(Mark(0, 0, line, rough=True) for line in text.split("\n") if line.strip())
     script = script_of(task, [mark.text for mark in marks] or [text], utterance.label)
     if not script.entries:
         raise HybridError(f"{utterance.label} has an empty transcript; write its words")
     source = hear()
     placing = Placing(task, source, script)
-    said = placing.within_marks(marks) if marks and not marks[0].rough else placing.freely(marks)
+    is_timed = marks and not marks[0].rough
+    said = placing.within_marks(marks) if is_timed else placing.freely(marks if has_hints else ())
     words = _words(task, source.clock, script.entries, said, marks, utterance)
     times = source.clock.times(placing.other_sound(said, range(source.frames)).ravel())
     gaps = tuple(map(Gap, times[::2], times[1::2]))
     _check_match(task, utterance.label, [word for _, word in words], gaps, source.frames)
-    cues = _cues(marks, words) if marks and marks[0].rough else ()
-    return Recognition(tuple(word for _, word in words), source.clock.end, gaps=gaps, cues=cues)
+    timed = cues_of(marks, words) if marks and (cues or not is_timed) else ()
+    return Recognition(tuple(word for _, word in words), source.clock.end, gaps=gaps, cues=timed)
 
 
 def _words(
@@ -92,28 +99,3 @@ def _check_match(
         )
     elif missing := [word.word for word in words if not word.found]:
         log.warning(f"{label}: {len(missing)} word(s) were not found: {some_of(missing)}")
-
-
-def _cues(marks: Sequence[Mark], words: list[tuple[int, Word]]) -> tuple[Cue, ...]:
-    """A cue with no word that was found moves as far as the one before it did."""
-    found = itertools.groupby((pair for pair in words if pair[1].found), lambda pair: pair[0])
-    spans = {
-        part: (own[0].start, own[-1].end)
-        for part, pairs in found
-        if (own := [word for _, word in pairs])
-    }
-    starts = [spans[part][0] for part in sorted(spans)]
-    cues = list[Cue]()
-    shift = next((spans[part][0] - marks[part].start for part in spans), 0.0)
-    for part, mark in enumerate(marks):
-        if part in spans:
-            start, end = spans[part]
-            shift = spans[part][0] - mark.start
-            del starts[0]
-        else:
-            earliest, latest = cues[-1].end if cues else 0.0, starts[0] if starts else np.inf
-            start, end = np.clip(
-                [mark.start + shift, mark.end + shift], earliest, max(earliest, latest)
-            ).tolist()
-        cues.append(Cue(mark.text, start, end, mark.speaker or None))
-    return tuple(cues)

@@ -2,17 +2,16 @@
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from hybrid.decoding.configure import with_guesses
 from hybrid.decoding.task import Task
 from hybrid.errors import refuse
 from hybrid.graph.compiler import Compiler
+from hybrid.language.conventions import acronyms_in, conventions_of
 from hybrid.language.grammar import Edge, Grammar
 from hybrid.language.lexicon import Lexicon
-from hybrid.language.readings import language_of
-from hybrid.language.text import words_of
 from hybrid.language.transcript import Reading, tokens_of, ways_to_say
 from hybrid.progress import log, some_of
 
@@ -45,13 +44,11 @@ def script_of(task: Task, texts: Sequence[str], label: str) -> Script:
     """Words that a model cannot guess are refused; those that guessing fails on are only named."""
     is_word = functools.cache(lambda word: bool(task.compiler.pronunciations(word)))
     whole = " ".join(texts)
-    language = _language(task, is_word, whole) if re.search(r"\d", whole) else "en"
-    say = functools.cache(
-        lambda written: ways_to_say(written, is_word, language, whole != whole.upper())
-    )
+    conventions = conventions_of(whole, task.settings.lexicon.language, task.lexicon)
+    say = functools.cache(lambda written: ways_to_say(written, is_word, conventions))
     entries = []
     for part, text in enumerate(texts):
-        tokens = tokens_of(text, is_word)
+        tokens = tokens_of(text, conventions)
         tags = [False, *(token.is_tag for token in tokens), False]
         entries += [
             Entry(
@@ -69,6 +66,7 @@ def script_of(task: Task, texts: Sequence[str], label: str) -> Script:
         task.units.index,
         task.settings,
         again=True,
+        acronyms=acronyms_in(whole),
     )
     usable = Compiler(task.units, guesses)
     compiler = Compiler(
@@ -81,14 +79,15 @@ def script_of(task: Task, texts: Sequence[str], label: str) -> Script:
     ]
     unknown = [word for entry in lost for word in entry.readings[0]]
     can_guess = guesses.guesser is not None and task.settings.lexicon.guess
-    if len(lost) == len(entries) or not (can_guess or task.units.topology == "ctc"):
+    are_numerals = not conventions.language and all(re.search(r"\d", word) for word in unknown)
+    if len(lost) == len(entries) or not (can_guess or are_numerals or task.units.topology == "ctc"):
         refuse(
             f"{label} cannot be aligned", [f"{label}: {one}" for one in usable.problems(unknown)]
         )
     elif lost:
         log.warning(
             f"{label}: cannot pronounce {some_of([entry.written for entry in lost])}, so that is "
-            "marked as not found; give its pronunciation with --lexicon"
+            "marked as not found; give its pronunciation with --lexicon, or for a number pass --language"
         )
     sayable = (
         entry._replace(readings=[one for one in entry.readings if _can_say(compiler, one)])
@@ -128,10 +127,3 @@ def numbered(entries: Sequence[Entry]) -> Numbered:
 
 def _can_say(compiler: Compiler, reading: Reading) -> bool:
     return all(map(compiler.pronunciations, reading))
-
-
-def _language(task: Task, is_word: Callable[[str], bool], text: str) -> str:
-    """Labels spell the words of any language, so there the text itself must tell."""
-    return language_of(
-        set(words_of(text)).__contains__ if task.units.topology == "ctc" else is_word
-    )

@@ -1,4 +1,4 @@
-"""Words with times as text, JSON, CTM, subtitles, a Praat TextGrid or a page to listen to."""
+"""Words with times as text, JSON, CTM, subtitles, tiers for Praat or ELAN, or a page to listen to."""
 
 import dataclasses
 import itertools
@@ -11,12 +11,14 @@ from typing import Any
 from hybrid.data.outputs import subject_of
 from hybrid.data.utterance import Utterance
 from hybrid.decoding.results import Phone, Recognition, Word
-from hybrid.recognition.exports import subtitles
+from hybrid.recognition.exports import subtitles, tiers
 from hybrid.writing import write_text
 
+TIERED = "textgrid", "eaf"
 SUFFIXES = {
     "text": ".txt",
     "textgrid": ".TextGrid",
+    "eaf": ".eaf",
     "ctm": ".ctm",
     "json": ".json",
     "srt": ".srt",
@@ -76,10 +78,12 @@ def write_alignment(
     # The times are those of the whole file, so a segment goes by its recording's name.
     is_segment = utterance.start > 0 or utterance.end is not None or utterance.channel is not None
     recording = utterance.recording or (is_segment and utterance.path.stem) or name
-    if form == "textgrid":
-        from hybrid.recognition.exports import textgrid
+    if form in TIERED:
+        text = as_tiers(tiers.of_alignment(result), result, form, utterance, folder)
+    elif form in ("srt", "vtt") and utterance.origin.lower().endswith(SUFFIXES[form]):
+        from hybrid.recognition.exports.retiming import retimed
 
-        text = textgrid.render(result)
+        text = retimed(utterance.source, utterance.marks, result.cues)
     elif form == "html":
         from hybrid.recognition.exports import page
 
@@ -93,6 +97,15 @@ def write_alignment(
         phones = ((word, one.phone, one) for word in result.words for one in word.phones)
         write_text(others[0], _ctm(recording, phones), subject_of(utterance))
     return path
+
+
+def as_tiers(
+    own: list[tiers.Tier], result: Recognition, form: str, utterance: Utterance, folder: Path
+) -> str:
+    """The text of a file in `folder`."""
+    from hybrid.recognition.exports import elan, textgrid
+
+    return elan.render(own, utterance, folder) if form == "eaf" else textgrid.render(own, result)
 
 
 def ctm_field(text: str) -> str:

@@ -1,9 +1,8 @@
-"""SubRip and WebVTT: an alignment's own cues re-timed, or new cues that break at pauses."""
+"""SubRip and WebVTT: an alignment's own cues, or new ones that break at pauses."""
 
 import html
 import re
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from hybrid.decoding.results import Cue, Recognition, Word
 
@@ -16,30 +15,23 @@ BREAKING_PAUSE = 0.6  # seconds
 PUNCTUATION_WORTH, BALANCE_WORTH = 0.3, 0.15
 
 
-class _Subtitle(NamedTuple):
-    text: str
-    start: float
-    end: float
-    speaker: str | None
-
-
 def render(result: Recognition, form: str) -> str:
     """`form` is "srt" or "vtt"."""
-    cues: Sequence[Cue | _Subtitle] = result.cues or _new_cues(result)
+    cues = result.cues or _new_cues(result)
     blocks = ["WEBVTT\n"] if form == "vtt" else []
     for number, cue in enumerate(cues, 1):
         lines = "\n".join(line for line in cue.text.splitlines() if line.strip())
         if form == "vtt":
             voice = f"<v {_escaped(' '.join(cue.speaker.split()))}>" if cue.speaker else ""
-            times = f"{_clock(cue.start, '.')} --> {_clock(cue.end, '.')}"
+            times = f"{clock(cue.start, '0:0:0.0')} --> {clock(cue.end, '0:0:0.0')}"
             blocks.append(f"{times}\n{voice}{_escaped(lines)}\n")
         else:
-            times = f"{_clock(cue.start, ',')} --> {_clock(cue.end, ',')}"
+            times = f"{clock(cue.start, '0:0:0,0')} --> {clock(cue.end, '0:0:0,0')}"
             blocks.append(f"{number}\n{times}\n{lines.replace('-->', '->')}\n")
     return "\n".join(blocks)
 
 
-def _new_cues(result: Recognition) -> list[_Subtitle]:
+def _new_cues(result: Recognition) -> list[Cue]:
     groups = [group for phrase in phrases(result.words) for group in _fitting(phrase)]
     groups.sort(key=lambda group: group[0].start)
     limits = [*(group[0].start for group in groups[1:]), result.end]
@@ -47,17 +39,17 @@ def _new_cues(result: Recognition) -> list[_Subtitle]:
     for group, limit in zip(groups, limits, strict=False):
         start = group[0].start
         end = max(group[-1].end, min(start + LEAST_SECONDS, limit))  # time to read a short one
-        cues.append(_Subtitle("\n".join(_lines(group)), start, end, group[0].speaker))
+        cues.append(Cue("\n".join(_lines(group)), start, end, group[0].speaker))
     return cues
 
 
-def phrases(words: Sequence[Word]) -> list[list[Word]]:
+def phrases(words: Sequence[Word], pause: float = BREAKING_PAUSE) -> list[list[Word]]:
     """The runs of one voice between pauses, in the order of their starts."""
     runs: list[list[Word]] = []
     latest: dict[int | None, list[Word]] = {}  # by channel, since the sides of a call overlap
     for word in sorted((word for word in words if word.found), key=lambda word: word.start):
         run = latest.get(word.channel)
-        if not run or word.start - run[-1].end >= BREAKING_PAUSE or word.speaker != run[-1].speaker:
+        if not run or word.start - run[-1].end >= pause or word.speaker != run[-1].speaker:
             runs.append(run := [])
             latest[word.channel] = run
         run.append(word)
@@ -92,9 +84,11 @@ def _lines(words: list[Word]) -> list[str]:
     return min(pairs, key=lambda pair: max(map(len, pair)))
 
 
-def _clock(seconds: float, point: str) -> str:
+def clock(seconds: float, like: str) -> str:
+    """With the decimal sign of `like`, and hours if it has them or they are needed."""
     whole, milliseconds = divmod(round(1000 * seconds), 1000)
-    return f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}{point}{milliseconds:03}"
+    hours = f"{whole // 3600:02}:" * (like.count(":") > 1 or whole >= 3600)
+    return f"{hours}{whole // 60 % 60:02}:{whole % 60:02}{',.'['.' in like]}{milliseconds:03}"
 
 
 def _escaped(text: str) -> str:

@@ -51,7 +51,16 @@ class Dataset:
         self.items = items
         self._raw = raw
         self.held_out: set[int] = set()
+        self.left_out = collections.Counter[str]()  # words, by the reason
         self._derived: dict[str, tuple[FrontEnd, Store]] = {}
+
+    def real_items(self) -> dict[int, Item]:
+        """Without the changed copies and the made-up ones."""
+        return {n: item for n, item in self.items.items() if not (item.copy_of or item.is_made_up)}
+
+    @property
+    def words(self) -> int:
+        return sum(len(item.words) for item in self.real_items().values())
 
     def raw(self, front_end: FrontEnd) -> Store:
         return self._raw[front_end.analysis_name]
@@ -59,7 +68,10 @@ class Dataset:
     def of_spans(self, items: list[Item], spans: list[tuple[int, int, int]]) -> "Dataset":
         """Other items, each made of the frames that its span gives as number, start and stop."""
         stores = {name: store.of_spans(spans) for name, store in self._raw.items()}
-        return Dataset(dict(enumerate(items)), stores)
+        data = Dataset(dict(enumerate(items)), stores)
+        data.left_out.update(self.left_out)
+        data.left_out["that do not match the audio"] += self.words - data.words
+        return data
 
     def holds(self, number: int) -> bool:
         return any(number in store for store in self._raw.values())
@@ -91,7 +103,9 @@ class Dataset:
         short = [
             number for number, item in self.items.items() if item.frames < least_frames(item.words)
         ]
+        before = self.words
         labels = [self.items.pop(number).utterance.label for number in short]
+        self.left_out["in recordings that are too short for them"] += before - self.words
         self.skip(labels, "too short for their transcripts")
 
     def skip(self, labels: list[str], reason: str) -> None:

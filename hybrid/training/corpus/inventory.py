@@ -9,9 +9,9 @@ import numpy as np
 from hybrid.data.utterance import Utterance
 from hybrid.errors import HybridError
 from hybrid.graph.units import SILENCE, Units
-from hybrid.language.lexicon import Lexicon, letters_of
-from hybrid.language.readings import language_of
-from hybrid.language.text import is_unspaced, key_of, spellings, words_of
+from hybrid.language.conventions import conventions_of
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.text import are_characters, is_unspaced, key_of, spellings, words_of
 from hybrid.language.transcript import as_spoken
 from hybrid.settings import Settings
 from hybrid.training.corpus.dataset import Dataset
@@ -38,24 +38,29 @@ def unit_kind(
     if kind != "auto":
         return kind
     counts = word_counts(utterances)
-    rare = len(counts) > MANY_WORDS and np.median(list(counts.values())) < FEW_TAKES
-    return "letters" if rare and not whole_only else "words"
+    if len(counts) <= MANY_WORDS or whole_only:
+        return "words"
+    are_rare = np.median(list(counts.values())) < FEW_TAKES
+    return "letters" if are_rare or are_characters(counts) else "words"
 
 
-def as_said(utterances: Sequence[Utterance], lexicon: Lexicon | None) -> list[Utterance]:
-    """Without tags and speaker labels, and with numbers in words.
+def as_said(
+    utterances: Sequence[Utterance], lexicon: Lexicon | None, language: str = ""
+) -> list[Utterance]:
+    """Without tags and speaker labels, and with numbers in words if the language is known.
 
-    With no lexicon nothing says how "7" is read, so it stays a word of its own.
+    With no lexicon, a transcript of one word is only a label, such as "007".
     """
-
-    def is_word(word: str) -> bool:
-        return lexicon is None or bool(lexicon.lookup(word))
-
-    language = language_of(is_word) if lexicon else "en"
+    conventions = conventions_of("\n".join(one.text for one in utterances), language, lexicon)
+    are_labels = lexicon is None and all(len(one.text.split()) <= 1 for one in utterances)
+    if are_labels and 2 * len({one.text for one in utterances}) <= max(
+        len(utterances), 2 * MANY_WORDS
+    ):
+        return list(utterances)
 
     def said(text: str) -> str:
-        is_one_label = lexicon is None and len(text.split()) == 1
-        return text if is_one_label else as_spoken(text, is_word, language)
+        is_label = lexicon is None and len(text.split()) == 1 and not conventions.split
+        return text if is_label else as_spoken(text, conventions, lexicon)
 
     return [
         dataclasses.replace(
@@ -76,7 +81,11 @@ def word_counts(utterances: Iterable[Utterance]) -> collections.Counter[str]:
 def corpus_lexicon(kind: str, utterances: Sequence[Utterance], given: Lexicon | None) -> Lexicon:
     """The corpus's words as it mostly spells them, then those of a task lexicon."""
     source = given or Lexicon(fallback="letters")
-    lexicon = Lexicon(fallback="" if kind == "words" else source.fallback, guesser=source.guesser)
+    lexicon = Lexicon(
+        fallback="" if kind == "words" else source.fallback,
+        guesser=source.guesser,
+        rules=source.rules,
+    )
     counts = collections.Counter(word for one in utterances for word in spellings(one.text))
     written = sorted(counts, key=lambda word: (key_of(word), -counts[word], word))
     for spelling in written + [source.spelling(word) for word in sorted(source.task_words())]:
@@ -84,7 +93,7 @@ def corpus_lexicon(kind: str, utterances: Sequence[Utterance], given: Lexicon | 
         if kind == "words":
             lexicon.add(spelling, (word,))
         elif source.fallback == "letters" and word not in source.entries:
-            lexicon.add(spelling, letters_of(spelling))
+            lexicon.add(spelling, source.lookup(word)[0])
         else:
             for pronunciation in sorted(source.lookup(word)):
                 lexicon.add(spelling, pronunciation)
@@ -105,6 +114,7 @@ def transcript_faults(utterances: Sequence[Utterance], lexicon: Lexicon) -> dict
             )
         elif unknown:
             fix = "put spaces between its words" if is_unspaced(unknown[0]) else "mend its spelling"
+            fix = "pass --language to have it read" if unknown[0][0].isdigit() else fix
             named = ", ".join(map(repr, unknown))
             faults[place] = f"{where}: {named} is not in the lexicon; add it, or {fix}"
     return faults

@@ -127,6 +127,8 @@ class Reading:
         # The items have travelled between processes without their utterances.
         listed = [item._replace(utterance=self._utterance(number)) for item, number in items]
         data = Dataset(dict(enumerate(listed)), stores)
+        given = sum(len(words_of(one.text)) for one in self.utterances)
+        data.left_out["in recordings or transcripts that cannot be used"] = given - data.words
         data.skip(distributed.gathered(short), "too short for their transcripts")
         return data
 

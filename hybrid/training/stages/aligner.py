@@ -32,6 +32,7 @@ def keep_aligner(run: Run) -> None:
         vocabulary=[],
         grammar="loop",
         history=[],
+        records=[],
         notes={},
     )
     run.model = model.changed(aligner=aligner)

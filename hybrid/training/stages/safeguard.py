@@ -46,7 +46,8 @@ def check(run: Run, original: Emission, fresh: Tensor) -> Figures:
     run.data.held_out = set()
     kind = "held-out" if is_held_out else "training"
     log.info(f"errors in {words} {kind} words: {before} before fine-tuning, and {after} after")
-    return {"checked_words": words, "errors_before": before, "errors_after": after}
+    figures = {"checked_words": words, "errors_before": before, "errors_after": after}
+    return figures | ({"held_out_wer": after / words} if is_held_out else {})
 
 
 def blend(run: Run, original: Emission, fresh: Tensor) -> None:

@@ -10,24 +10,31 @@ from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
 from hybrid.decoding import confidence
+from hybrid.decoding.choice import can_spell, decoder_for
+from hybrid.decoding.climbing import best_weighted
 from hybrid.decoding.exact import ExactDecoder
 from hybrid.decoding.paths import PathDecoder
 from hybrid.decoding.reweighing import errors_after
 from hybrid.decoding.tree import USUAL_NGRAM_WEIGHT, TreeDecoder, needs_tree, uses_tree
 from hybrid.emissions.neural import Neural
+from hybrid.jit import map_on_threads
 from hybrid.language.ngrams import Ngrams
 from hybrid.models.model import Model
 from hybrid.recognition.scoring import score_table
 from hybrid.settings import Timing
+from hybrid.tensors import unstack
 from hybrid.training import distributed
 from hybrid.training.run import Figures, Run
 
 # All in units of 1 / the emission's search scale.
 PENALTIES = (-4, 0, 4, 8, 12, 16, 20, 25, 30, 40)
 LANGUAGE_WEIGHTS = (1, 2, 3, 4, 6, 8)
-USUAL_PENALTY, USUAL_LANGUAGE_WEIGHT = 12.0, 3.0
+USUAL_PENALTY = 12.0
+USUAL_LANGUAGE_WEIGHT = 3.0
+USUAL_NGRAM_PENALTY = 4.0  # with none, an unknown word is heard as several short ones
 PENALTY_STEP = 2.0
 WEIGHT_STEP = 1.12  # a factor
+SPARSE = 0.05  # a share of unknown words
 STRAYING_COST = 0.06  # standard deviations of the error count, for each unit of penalty
 STEP_COST = 0.1  # likewise, for each step of either weight
 # A search's alternatives tell little of weights that are further from its own.
@@ -75,6 +82,8 @@ def tune_decoding(run: Run) -> Figures:
     model = untimed(run.model)
     errors = None
     best = usual_weights(model)
+    if run.data.held_out and can_spell(model) and model.settings.decoding.unknown_share >= SPARSE:
+        return _tune_on_characters(run, model)
     if run.data.held_out and model.grammar != "word":
         best, errors = (_climb if uses_tree(model) else _try_all)(run, model)
     run.model.settings = run.model.settings.updated(best.as_settings())
@@ -94,7 +103,7 @@ def usual_weights(model: Model) -> Weights:
     penalty = USUAL_PENALTY
     if isinstance(model.grammar, Ngrams) and uses_tree(model):
         weight = USUAL_NGRAM_WEIGHT
-        penalty = 0.0
+        penalty = USUAL_NGRAM_PENALTY
     return Weights(
         weight / scale if decoding.language_weight is None else decoding.language_weight,
         penalty / scale if decoding.word_penalty is None else decoding.word_penalty,
@@ -151,6 +160,41 @@ def _climb(run: Run, model: Model) -> tuple[Weights, float]:
             break
     run.model.tables["calibration"] = torch.from_numpy(calibration)
     return best, float(errors[place])
+
+
+def _tune_on_characters(run: Run, model: Model) -> Figures:
+    """Where many words are unknown, most are wrong at any weight, and only some letters change."""
+    tables = [
+        (run.data.items[number].words, table)
+        for heard in _held_out(run)
+        for number, table in zip(
+            heard.numbers, unstack(heard.scores.cpu(), heard.rows), strict=True
+        )
+    ]
+
+    def rates(decoder: PathDecoder) -> tuple[float, float]:
+        sums = np.zeros(4)
+        results = map_on_threads(lambda pair: decoder.best_words(pair[1]), tables)
+        for (said, _), heard in zip(tables, results, strict=True):
+            texts = " ".join(said), " ".join(heard)
+            sums += (
+                Levenshtein.distance(*texts),
+                len(texts[0]),
+                Levenshtein.distance(said, heard),
+                len(said),
+            )
+        totals = distributed.summed(torch.from_numpy(sums)).tolist()
+        return totals[0] / totals[1], totals[2] / totals[3]
+
+    wanted = run.settings.decoding
+    frees = wanted.language_weight is None, wanted.word_penalty is None
+    decoder, _ = best_weighted(decoder_for(model), lambda own: rates(own)[0], frees)
+    best = Weights(decoder.language_weight, decoder.word_penalty)
+    _, calibration = _search_once(run, TreeDecoder(decoder.task), np.zeros((1, 2)))
+    run.model.tables["calibration"] = torch.from_numpy(calibration)
+    run.model.settings = run.model.settings.updated(best.as_settings())
+    characters, words = rates(decoder)
+    return best._asdict() | {"held_out_cer": characters, "held_out_wer": words}
 
 
 def _search_once(

@@ -1,0 +1,1 @@
+"""The public functions, as the commands and scripts call them."""
