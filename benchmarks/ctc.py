@@ -126,13 +126,18 @@ def peers():
     """All tuned on dev-clean-rest, and tested on dev-clean-2."""
     torch.set_num_threads(1)
     test, usual = outputs("dev-clean-2"), ours()
-    tuned = usual.tune(*tuning())
+    tuned = ours().tune(*tuning())
+    print(
+        "ours is tuned to",
+        *(tuned.settings[f"decoding.{key}"] for key in ("language_weight", "word_penalty")),
+    )
 
     def report(name, decode):
         measured(decode, test[0][:5], test[1][:5])
         print("{}: {:.2f}% errors, {:,.0f} times real time".format(name, *measured(decode, *test)))
 
-    report("the best path", lambda table, plain=hybrid.Decoder(LABELS): plain.decode(table).text)
+    plain = hybrid.Decoder(LABELS)
+    report("the best path", lambda table: plain.decode(table).text)
     report("ours, untuned", lambda table: usual.decode(table).text)
     report("ours, tuned", lambda table: tuned.decode(table).text)
     report(

@@ -1,10 +1,11 @@
 """Align real speech with `english`: python benchmarks/english_alignment.py [NAME...]
 
-HYBRID_MODEL names another model. The corpora are those of recipes/english, and arctic.
+HYBRID_MODEL names another model. The corpora are those of recipes/english, arctic and mboshi.
 """
 
 import csv
 import json
+import logging.handlers
 import os
 import tempfile
 from pathlib import Path
@@ -117,6 +118,27 @@ def arctic():
         print(f"{name}: {near:.1%} of {len(own)} edges within 50 ms; mean {np.mean(own):.1f} ms")
 
 
+def foreign():
+    """Mboshi, which the model never heard: warnings for right transcripts, and for swapped ones."""
+    model = hybrid.Recognizer.load(MODEL)
+    spoken = hybrid.read_corpus(hybrid.find_corpus("mboshi") / "dev.csv")
+    warnings = logging.handlers.BufferingHandler(10**6)
+    logging.getLogger("hybrid").addHandler(warnings)
+    for name, shift in ("right", 0), ("swapped", 37):
+        warnings.flush()
+        found, short = [], 0
+        for place, one in enumerate(spoken):
+            try:
+                found += [word.found for word in model.align(one, spoken[place - shift].text).words]
+            except hybrid.HybridError:
+                short += 1
+        warned = sum("do not match" in record.getMessage() for record in warnings.buffer)
+        print(
+            f"{name}: {warned} of {len(spoken)} get a warning, and {short} are refused; "
+            f"{np.mean(found):.1%} of the words are found"
+        )
+
+
 def memory():
     """The peak after more and more calls in one process."""
     model, peaks = hybrid.Recognizer.load(MODEL), []
@@ -128,4 +150,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    run_each(untidy, hours, arctic, memory)
+    run_each(untidy, hours, arctic, foreign, memory)

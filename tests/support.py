@@ -238,7 +238,8 @@ def eaf(tiers, media="a.wav"):
                 tag = "ALIGNABLE_ANNOTATION"
                 links = f'TIME_SLOT_REF1="ts{len(slots) - 1}" TIME_SLOT_REF2="ts{len(slots)}"'
             value = f"<ANNOTATION_VALUE>{html.escape(one if parent else one[2])}</ANNOTATION_VALUE>"
-            body += f'<ANNOTATION><{tag} ANNOTATION_ID="{name}{place}" {links}>{value}</{tag}></ANNOTATION>'
+            inner = f'<{tag} ANNOTATION_ID="{name}{place}" {links}>{value}</{tag}>'
+            body += f"<ANNOTATION>{inner}</ANNOTATION>"
         body += "</TIER>\n"
     times = "".join(
         f'<TIME_SLOT TIME_SLOT_ID="ts{number}" TIME_VALUE="{round(1000 * time)}"/>'

@@ -7,10 +7,11 @@ import shutil
 
 import pytest
 import soundfile
-from support import ROOT, say
+from support import ROOT, made_up_sentences, say, say_letters, tiny_encoder, write_elan_corpus
 
 import hybrid
 from hybrid.settings import DEFAULTS
+from hybrid.training import new_run
 from hybrid.training.stages import backprop_plan
 
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
@@ -30,6 +31,16 @@ def test_examples_run(page, words, tmp_path, monkeypatch, run):
         shutil.copy(words.train.parent / f"{part}.csv", tmp_path)
     shutil.copy(words.lexicon, tmp_path)
     soundfile.write(tmp_path / "seven.wav", say("seven").samples, 8000)
+    if page.stem == "new-language":
+        write_elan_corpus(tmp_path / "field", made_up_sentences(40), voices=1)
+        (tmp_path / "untranscribed").mkdir()
+        soundfile.write(
+            tmp_path / "untranscribed/new.wav",
+            say_letters(made_up_sentences(1)[0], 0).samples,
+            8000,
+        )
+        monkeypatch.setattr(new_run, "updates_in_round", lambda *_: 8)
+        tiny_encoder("whisper").save_pretrained(tmp_path / "openai/whisper-base")  # as a folder
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(backprop_plan, "EFFORT", 10)
     names = {}

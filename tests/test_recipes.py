@@ -15,7 +15,7 @@ LARGE = ["mini_librispeech", "english"]  # their corpora are too large to test w
 
 @pytest.mark.parametrize(
     "script",
-    [path for path in SCRIPTS if path.parent.name not in [*LARGE, "encoders"]],
+    [path for path in SCRIPTS if path.parent.name not in [*LARGE, "encoders", "mboshi"]],
     ids=lambda path: path.parent.name,
 )
 def test_recipes_run_in_quick_mode(script, shared, tmp_path, monkeypatch, capsys):

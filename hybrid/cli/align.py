@@ -100,6 +100,7 @@ class Aligning:
                     )
         count = len(self.utterances)
         log.info(
-            f"aligned {done} of {count} recordings into {self.out}; found {found:,} of their {words:,} words"
+            f"aligned {done} of {count} recordings into {self.out}; "
+            f"found {found:,} of their {words:,} words"
         )
         raise Exit(done < count)

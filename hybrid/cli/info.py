@@ -28,7 +28,8 @@ def info(model: options.ModelName, json: options.Json = False) -> None:
         parent = f", from the model {record['parent']}" * bool(record["parent"])
         show(
             f"{record['command']}: hybrid {record['version']}, seed {record['seed']}, "
-            f"{data['minutes']} minutes and {data['words']:,} words of data {data['digest']}{parent}"
+            f"{data['minutes']} minutes and {data['words']:,} words of "
+            f"data {data['digest']}{parent}"
         )
     show("settings that were chosen or differ from the defaults:")
     for key, value in unusual(changed).items():

@@ -74,7 +74,8 @@ def show_evaluation(summary: dict[str, Any]) -> None:
     for key, noun in ("cer", "character"), ("per", "phone"):
         if key in summary:
             show(
-                f"{noun} error rate {summary[key]:.2%} (95% interval {_interval(summary, f'{key}_interval')})"
+                f"{noun} error rate {summary[key]:.2%} "
+                f"(95% interval {_interval(summary, f'{key}_interval')})"
             )
     for level, edges in summary.get("edges", {}).items():
         mean = "" if edges["mean_ms"] is None else f", {edges['mean_ms']:.1f} ms away on average"
@@ -133,12 +134,11 @@ def show_comparison(summary: dict[str, Any]) -> None:
         )
         size = f" on {pair['minutes']} minutes" * bool(pair["minutes"])
         show(
-            f"{pair['better']} and {pair['worse']}{size}: {verdict} (paired test, p = {pair['p']:.2g})"
+            f"{pair['better']} and {pair['worse']}{size}: {verdict} "
+            f"(paired test, p = {pair['p']:.2g})"
         )
     kind = "matched" if summary["matched"] else "each at its best"
-    show(
-        f"the systems are {kind}; {len(summary['differences'])} settings differ, as the report lists"
-    )
+    show(f"the systems are {kind}; {len(summary['differences'])} settings differ")
     show(summary["data"]["speakers"])
 
 

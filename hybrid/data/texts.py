@@ -122,7 +122,7 @@ def _passages(text: str, marks: Sequence[Mark]) -> list[str]:
 
 
 def _without_ids(path: Path, text: str) -> list[str]:
-    """The transcripts, if each line has a name of its own: first as in Kaldi, or last as in NIST."""
+    """The transcripts, if each line has an id: first as in Kaldi, or last as in Sphinx."""
     is_kaldi_name = re.fullmatch(r"text(\.gz)?|.*\.trans\.txt", path.name.lower())
     is_in_corpus = is_kaldi_name and any(
         path.with_name(one).exists() for one in ("wav.scp", "utt2spk")

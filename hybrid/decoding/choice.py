@@ -3,8 +3,10 @@
 import math
 
 from hybrid.decoding.ctc import BestPathDecoder
+from hybrid.decoding.ctc_words import CtcWords
 from hybrid.decoding.exact import ExactDecoder
 from hybrid.decoding.hotwords import Weighted
+from hybrid.decoding.letters import LetterDecoder
 from hybrid.decoding.paths import PathDecoder
 from hybrid.decoding.second_pass import SecondPass, Speller
 from hybrid.decoding.task import BEST_PATH, Task
@@ -13,29 +15,32 @@ from hybrid.errors import HybridError
 from hybrid.graph.ctc import CtcUnits
 from hybrid.language.grammar import Grammar
 from hybrid.language.ngrams import Ngrams
+from hybrid.language.spelling import is_spelt
 from hybrid.language.text import key_of
 
 GRAMMAR_BOOST = 3.0  # nats for a hot word where a JSGF grammar allows it
 
 
 def decoder_for(task: Task) -> PathDecoder:
-    decoder: PathDecoder
     if task.grammar == BEST_PATH:
-        decoder = BestPathDecoder(task)
-    else:
-        decoder = TreeDecoder(task) if uses_tree(task) else ExactDecoder(task)
-    if can_spell(task) and task.settings.decoding.unknown_share:
-        decoder = SecondPass(decoder, Speller(decoder), {})
-    return decoder
+        return BestPathDecoder(task)
+    if is_spelt(task.grammar):
+        return LetterDecoder(task)
+    decoder = TreeDecoder(task) if uses_tree(task) else ExactDecoder(task)
+    if isinstance(task.units, CtcUnits):
+        return CtcWords(decoder) if isinstance(task.grammar, Ngrams) else decoder
+    return SecondPass(decoder, Speller(decoder), {}) if can_spell(task) else decoder
 
 
 def can_spell(task: Task) -> bool:
-    """Only an n-gram model leaves room for words that it does not know."""
+    """Whether OOV words can be heard. Only an n-gram model leaves room for them."""
     units = task.units
     has_letters = (
         units.spells if isinstance(units, CtcUnits) else task.lexicon.fallback == "letters"
     )
-    return has_letters and isinstance(task.grammar, Ngrams) and units.silence_columns > 0
+    is_wanted = task.settings.decoding.unknown_share > 0 and isinstance(task.grammar, Ngrams)
+    is_open = task.grammar == BEST_PATH or is_spelt(task.grammar)
+    return is_open or (has_letters and is_wanted and units.silence_columns > 0)
 
 
 def with_hotwords(decoder: PathDecoder, hotwords: Weighted) -> PathDecoder:

@@ -12,12 +12,14 @@ from hybrid.decoding.task import Sentences, Task, check_decoding
 from hybrid.errors import HybridError, refuse
 from hybrid.graph.compiler import Compiler
 from hybrid.graph.units import Units
-from hybrid.language import kneser_ney, mixing, phones
+from hybrid.language import kneser_ney, mixing, phones, spelling
 from hybrid.language.arpa import is_arpa, read_arpa
 from hybrid.language.jsgf import read_jsgf
 from hybrid.language.lexicon import Lexicon, read_lexicons
 from hybrid.language.ngrams import MARKERS, Ngrams
+from hybrid.language.prose import Text
 from hybrid.language.rescorer import Rescorer
+from hybrid.language.spelling import is_spelt
 from hybrid.progress import log, some_of
 from hybrid.settings import Settings, flatten
 
@@ -79,7 +81,7 @@ def lexicon_for(
     settings: Settings,
 ) -> Lexicon:
     """`lexicon` with an entry for each word of the grammar, from `source` or by a guess."""
-    if isinstance(grammar, str):
+    if isinstance(grammar, str) or is_spelt(grammar):
         return lexicon
     words = grammar.spoken_words if isinstance(grammar, Ngrams) else grammar.words
     found = {
@@ -143,17 +145,19 @@ def with_lexicon(task: AnyTask, lexicon: Lexicon) -> AnyTask:
     return task
 
 
-def with_own_text(
-    task: AnyTask, own: Ngrams, name: str, share: float, acronyms: Collection[str] = ()
-) -> AnyTask:
-    """The model with another n-gram model mixed into its own."""
+def with_own_text(task: AnyTask, text: Text, name: str, share: float) -> AnyTask:
+    """The model with the text's n-grams mixed into its own."""
     if not isinstance(task.grammar, Ngrams):
         raise HybridError(
             f"{name} can be mixed only into an n-gram model, and this model has none; make one "
             "with `hybrid lm`, and pass it as --grammar"
         )
+    if is_spelt(task.grammar):
+        own = spelling.of_sentences(text.sentences(), task.lexicon)
+        return task.changed(grammar=mixing.interpolate(task.grammar, own, share))
+    own = kneser_ney.estimate(text.vocabulary, text.tokens, OWN_TEXT_ORDER)
     lexicon = with_guesses(
-        task.lexicon, own.spoken_words, task.units.index, task.settings, acronyms=acronyms
+        task.lexicon, own.spoken_words, task.units.index, task.settings, acronyms=text.acronyms
     )
     found = {word: spoken for word in own.spoken_words if (spoken := lexicon.lookup(word))}
     task = task.changed(
@@ -197,8 +201,7 @@ def reconfigured(
         task = task.changed(grammar=sentences, lexicon=extended, rescorer=None)
     if text:
         read = read_texts(text, None, encoding, settings.lexicon.language, task.lexicon)
-        own = kneser_ney.estimate(read.vocabulary, read.tokens, OWN_TEXT_ORDER)
-        task = with_own_text(task, own, "the text", settings.decoding.text_share, read.acronyms)
+        task = with_own_text(task, read, "the text", settings.decoding.text_share)
     if added and grammar is None:
         task = with_new_words(task, added.task_words())
     if rescorer is not None:
@@ -224,7 +227,9 @@ def with_new_words(task: AnyTask, words: Sequence[str]) -> AnyTask:
     """Where the grammar is an n-gram model, the words that it lacks join it as rare unigrams."""
     if not isinstance(task.grammar, Ngrams):
         return task
-    new = [word for word in words if word not in task.grammar.index]
+    if is_spelt(task.grammar):
+        words = [token for word in words for token in spelling.tokens_of(word, task.lexicon)]
+    new = [word for word in dict.fromkeys(words) if word not in task.grammar.index]
     return task.changed(grammar=mixing.with_unigrams(task.grammar, new)) if new else task
 
 

@@ -11,8 +11,9 @@ from hybrid.decoding.paths import Path, PathDecoder, RepeatedSearch
 from hybrid.decoding.task import BEST_PATH
 from hybrid.errors import HybridError
 from hybrid.graph.compiler import Compiler
-from hybrid.graph.ctc import BLANK_UNIT, BREAK_UNIT, CtcUnits, Labels
+from hybrid.graph.ctc import BLANK_UNIT, BREAK_UNIT, CtcUnits, Labels, Spelt
 from hybrid.graph.graph import Graph
+from hybrid.jit import kernel
 from hybrid.language.grammar import transcript
 from hybrid.language.lexicon import Lexicon
 from hybrid.search import viterbi
@@ -23,11 +24,12 @@ USUAL_SETTINGS = {
     "units.kind": "letters",
     "decoding.language_weight": 0.7,
     "decoding.word_penalty": 0.0,
-    "decoding.beam": 14.0,
-    "decoding.tokens": 300,
+    "decoding.beam": 12.0,
+    "decoding.tokens": 100,
     "decoding.unknown_share": 0.02,
 }
 LEAST_SCORE = -60.0  # nats; a label that a network rules out must still leave a path
+NEGLIGIBLE = 16.0  # nats under the best label
 MOST_NBEST_LABELS = 48
 
 
@@ -45,19 +47,41 @@ def task_parts(labels: Labels, frame_seconds: float) -> dict[str, Any]:
 
 
 def table_of(outputs: Tensor, labels: Labels) -> Tensor:
-    """Logits or log probabilities [..., labels] to scores [..., E]."""
-    logs = outputs.float().log_softmax(-1)
-    table = logs.new_full((*logs.shape[:-1], len(labels.units.names)), LEAST_SCORE)
-    columns = torch.as_tensor(labels.columns, device=logs.device).expand_as(logs)
-    table.scatter_reduce_(-1, columns, logs, "amax")
-    # A little less, so that a break counts as the word's own wherever it can.
-    table[..., 0] = table[..., BLANK_UNIT : BREAK_UNIT + 1].amax(-1) - 1e-4
-    return table
+    """Logits or log probabilities [T, labels] to scores [T, E]."""
+    table = np.empty((len(outputs), len(labels.units.names)), np.float32)
+    if not _fill_table(
+        np.ascontiguousarray(outputs.float().numpy(force=True)), labels.columns, table
+    ):
+        raise HybridError("the scores hold NaN or +inf, or a row of -inf; check the network")
+    return torch.from_numpy(table).to(outputs.device)
+
+
+@kernel
+def _fill_table(outputs: np.ndarray, columns: np.ndarray, table: np.ndarray) -> bool:
+    """Returns whether the outputs are usable."""
+    for row in range(len(outputs)):
+        peak = outputs[row].max()
+        if not np.isfinite(peak):
+            return False
+        total = 0.0
+        for value in outputs[row]:
+            total += np.exp(value - peak) if value > peak - NEGLIGIBLE else 0.0
+        shift = peak + np.log(total)
+        table[row] = LEAST_SCORE
+        for label in range(len(columns)):
+            table[row, columns[label]] = max(
+                table[row, columns[label]], outputs[row, label] - shift
+            )
+        # A little less, so that a break counts as the word's own wherever it can.
+        table[row, 0] = max(table[row, BLANK_UNIT], table[row, BREAK_UNIT]) - 1e-4
+    return True
 
 
 def checked_outputs(given: Any, count: int) -> Tensor:
     """[T, count] on the CPU, or an error that says what was given instead."""
-    outputs = given.detach().cpu() if isinstance(given, Tensor) else torch.tensor(np.asarray(given))
+    outputs = (
+        given.detach().cpu() if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+    )
     shape = list(outputs.shape)
     if len(shape) == 3 and shape[0] == 1:
         return checked_outputs(outputs[0], count)
@@ -69,19 +93,10 @@ def checked_outputs(given: Any, count: int) -> Tensor:
     if shape[1] != count:
         fix = "it is transposed, so pass scores.T" if shape[0] == count else "give one for each"
         raise HybridError(f"the scores {shape} have {shape[1]} columns for {count} labels; {fix}")
-    if not len(outputs):
-        return outputs
     values = outputs.float().numpy()
-    peaks = values.max(1)
-    if not np.isfinite(peaks).all():
-        raise HybridError("the scores hold NaN or +inf, or a row of -inf; check the network")
-    if values[0].min() >= 0 and values.min() >= 0 and np.allclose(values.sum(1), 1, atol=0.02):
+    if len(values) and values.min() >= 0 and np.allclose(values.sum(1), 1, atol=0.02):
         raise HybridError("the scores are probabilities; pass their logs, or the logits")
     return outputs
-
-
-def best_path_words(units: CtcUnits, scores: Tensor) -> list[tuple[str, tuple[str, ...]]]:
-    return units.words_in(scores.numpy(force=True).argmax(1))
 
 
 class BestPathDecoder(PathDecoder):
@@ -96,7 +111,7 @@ class BestPathDecoder(PathDecoder):
         return [self._path(own[:count]) for own, count in zip(scores.cpu(), rows, strict=True)]
 
     def best_words(self, scores: Tensor) -> list[str]:
-        return [word for word, _ in best_path_words(self.units, scores)]
+        return [one.word for one in self._spelt(scores)]
 
     def nbest(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
         """Among the likeliest labels, in the graph that lets any follow any."""
@@ -110,7 +125,7 @@ class BestPathDecoder(PathDecoder):
         found: dict[tuple[str, ...], float] = {}
         for sequence, score in best_labellings(scores, graph, arc_labels, labels, 4 * count):
             apart = np.ravel([(label, BLANK_UNIT) for label in sequence]).astype(int)
-            found.setdefault(tuple(word for word, _ in self.units.words_in(apart)), score)
+            found.setdefault(tuple(one.word for one in self.units.words_in(apart)), score)
         return [(list(words), score) for words, score in found.items()][:count]
 
     def online(self) -> RepeatedSearch:
@@ -120,8 +135,11 @@ class BestPathDecoder(PathDecoder):
         path = self._path(self.task.closed(scores.cpu()))
         return path._replace(states=path.states[: len(scores)])
 
+    def _spelt(self, scores: Tensor) -> list[Spelt]:
+        return self.units.words_in(scores.numpy(force=True).argmax(1))
+
     def _path(self, scores: Tensor) -> Path:
-        spelt = best_path_words(self.units, scores)
+        spelt = [one[:2] for one in self._spelt(scores)]
         entries: dict[str, list[tuple[str, ...]]] = {}
         for word, labels in dict.fromkeys(spelt):
             entries.setdefault(word, []).append(labels)

@@ -6,13 +6,18 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
+from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
 from hybrid.decoding.task import Task
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.ctc import BLANK_UNIT, CtcUnits
+from hybrid.graph.graph import open_ended
 from hybrid.graph.units import Units
+from hybrid.language.text import key_of
+from hybrid.search import viterbi
 
+NEW_WORD_MARGIN = 1.0  # for the confidence of a word that no lattice has weighed
 # The best sentence and those that differ from it in one place: the n-gram's word ids, and a score.
 Alternatives = Sequence[tuple[tuple[int, ...], float]]
 
@@ -108,8 +113,58 @@ class PathDecoder:
         """The best word sequences for scores [T, E], by plain Viterbi score."""
         raise NotImplementedError
 
+    def led_by_best(
+        self, found: list[tuple[list[str], float]], scores: Tensor
+    ) -> list[tuple[list[str], float]]:
+        """A first pass's n-best list after the revised sentence, which gets its best score."""
+        best = self.best_words(scores)
+        others = [one for one in found if list(map(key_of, one[0])) != list(map(key_of, best))]
+        return [(best, found[0][1]), *others][: len(found)] if found else []
+
     def online(self) -> OnlineSearch:
         raise NotImplementedError
+
+
+def path_through(
+    task: Task, words: Sequence[str], scores: Tensor, may_stop: bool = False
+) -> Path | None:
+    """The best one in scores [T, E]; with `may_stop`, through as many words as the rows hold."""
+    return path_in(task.transcript_graph(tuple(words)), task, scores, may_stop)
+
+
+def path_in(compiled: Compiled, task: Task, scores: Tensor, may_stop: bool = False) -> Path | None:
+    graph = compiled.weighted(task.log_transitions)
+    states = viterbi(scores[None].cpu(), open_ended(graph) if may_stop else graph).states[0].numpy()
+    return Path(compiled, states) if states[0] >= 0 else None
+
+
+def with_margins_of(old: Path, new: Path) -> Path:
+    """The new path in the place of the old one. The words that they share keep their margins."""
+    margins = None
+    if old.margins is not None:
+        margins = np.full(len(new.words), NEW_WORD_MARGIN)
+        keys = (list(map(key_of, path.words)) for path in (old, new))
+        for first, own, count in Levenshtein.opcodes(*keys).as_matching_blocks():
+            margins[own : own + count] = old.margins[first : first + count]
+    return old._replace(compiled=new.compiled, states=new.states, margins=margins)
+
+
+class Revised:
+    """Another search, each of whose paths is revised, given its scores and whether it may stop."""
+
+    def __init__(self, first: OnlineSearch, revised: Callable[[Tensor, Path, bool], Path]) -> None:
+        self.first = first
+        self.revised = revised
+        self.guess = first.guess
+
+    def advance(self, scores: Tensor) -> None:
+        self.scores = scores
+        self.first.advance(scores)
+
+    def path(self, settled: Settled, is_last: bool) -> Path | None:
+        if (path := self.first.path(settled, is_last)) is None:
+            return None
+        return self.revised(self.scores[path.first_row :][: len(path.states)], path, not is_last)
 
 
 class RepeatedSearch:

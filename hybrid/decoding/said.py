@@ -23,6 +23,7 @@ class Spikes(NamedTuple):
     """In frames. A CTC network marks a sound briefly, and some time after it has begun."""
 
     lead: int  # from a word's start to its first label
+    first_lead: int  # the same after a pause
     tail: int  # from the end of its last label to its own, before a pause
     joined: int  # labels of two words that are no further apart have no pause between them
 
@@ -53,15 +54,18 @@ def with_true_edges(task: Task, said: list[Said], frames: range) -> list[Said]:
     """If the task has a table of `Spikes`, each word reaches from its sound's start to its end."""
     if "spikes" not in task.tables:
         return said
-    lead, tail, joined = task.tables["spikes"].tolist()
+    lead, first_lead, tail, joined = task.tables["spikes"].tolist()
+    pauses = [
+        after.bounds[0] - word.bounds[-1] > joined for word, after in itertools.pairwise(said)
+    ]
+    leads = [first_lead if pause else lead for pause in [True, *pauses]]
+    starts = [word.bounds[0] - own for word, own in zip(said, leads, strict=False)]
     mended: list[Said] = []
-    for word, following in itertools.pairwise([*said, None]):
-        assert word is not None
+    for word, start, pause, following in zip(
+        said, starts, [*pauses, True], [*starts[1:], frames.stop], strict=False
+    ):
         bounds = word.bounds - lead
-        bounds[-1] = word.bounds[-1] + tail
-        if following:
-            is_joined = following.bounds[0] - word.bounds[-1] <= joined
-            start = following.bounds[0] - lead
-            bounds[-1] = start if is_joined else min(bounds[-1], start)
+        bounds[0] = start
+        bounds[-1] = min(word.bounds[-1] + tail, following) if pause else following
         mended.append(word._replace(bounds=bounds.clip(frames.start, frames.stop)))
     return mended

@@ -16,21 +16,19 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from hybrid.decoding.ctc import best_path_words
 from hybrid.decoding.hotwords import Weighted
-from hybrid.decoding.paths import OnlineSearch, Path, PathDecoder, Settled
+from hybrid.decoding.letters import LetterDecoder
+from hybrid.decoding.paths import OnlineSearch, Path, PathDecoder, Revised, path_in, with_margins_of
 from hybrid.decoding.task import Task
-from hybrid.decoding.tree import TreeDecoder
 from hybrid.errors import HybridError, refuse
 from hybrid.graph.compiled import Compiled
 from hybrid.graph.compiler import Compiler
-from hybrid.graph.ctc import CtcUnits
-from hybrid.graph.graph import Graph, open_ended
+from hybrid.graph.graph import Graph
 from hybrid.language import spelling
 from hybrid.language.g2p import Pronunciation
 from hybrid.language.grammar import Edge, Grammar
-from hybrid.language.lexicon import Lexicon, letters_of
-from hybrid.language.ngrams import END, START, UNKNOWN, Ngrams
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.ngrams import Ngrams
 from hybrid.language.text import key_of
 from hybrid.search import viterbi
 
@@ -38,7 +36,7 @@ from hybrid.search import viterbi
 HOT_LOG_PROBABILITY = -6.0  # of a hot word of weight 1, whatever comes before it
 SPOTTING_SLACK = 4.0
 NO_GRAMMAR_WORD = -12.0  # what a word costs where no grammar prices it
-NEW_WORD_MARGIN = 1.0  # for its confidence, since no lattice has weighed it
+UNKNOWN_WORD = -18.0  # likewise, for one that has been spelt
 
 
 class Phrase(NamedTuple):
@@ -65,31 +63,21 @@ class Speller:
 
     @functools.cached_property
     def model(self) -> Ngrams:
-        return spelling.estimate([letters_of(word) for word in sorted(self.known)])
+        return spelling.of_words(sorted(self.known), self.task.lexicon)
 
     def phrases(self, scores: Tensor) -> list[Phrase]:
-        task = self.task
-        if isinstance(task.units, CtcUnits):
-            spelt = best_path_words(task.units, scores)
-        else:
-            found = spelling.words_from(self._letter_decoder.best_words(scores))
-            spelt = [(word, letters_of(word)) for word in found]
-        share = math.log(task.settings.decoding.unknown_share)
-        return [
-            Phrase(
-                (word,), ([units],), share + spelling.log_probability(self.model, letters_of(word))
-            )
-            for word, units in dict(spelt).items()
-            if word not in self.known
-        ]
+        lexicon = self.task.lexicon
+        share = math.log(self.task.settings.decoding.unknown_share)
+        phrases = []
+        for word in sorted(set(self._letters.best_words(scores)) - self.known):
+            log = spelling.log_probability(self.model, spelling.tokens_of(word, lexicon))
+            phrases.append(Phrase((word,), (lexicon.lookup(word),), share + log))
+        return phrases
 
     @functools.cached_property
-    def _letter_decoder(self) -> TreeDecoder:
-        entries = {token: [tuple(token.split())] for token in self.model.spoken_words}
-        own = self.task.changed(
-            lexicon=Lexicon(entries), grammar=self.model, variants={}, rescorer=None
-        )
-        return TreeDecoder(own).weighted(self.decoder.language_weight, 0.0)
+    def _letters(self) -> LetterDecoder:
+        own = LetterDecoder(self.task.changed(grammar=self.model))
+        return own.weighted(self.decoder.language_weight, 0.0)
 
 
 class SecondPass(PathDecoder):
@@ -112,10 +100,7 @@ class SecondPass(PathDecoder):
         return self.first.best_words(scores)
 
     def nbest(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
-        """The first pass's, after the revised sentence, which is given the score of their best."""
-        found, best = self.first.nbest(scores, count), self.best_words(scores)
-        others = [one for one in found if list(map(key_of, one[0])) != list(map(key_of, best))]
-        return [(best, found[0][1]), *others][:count] if found else []
+        return self.led_by_best(self.first.nbest(scores, count), scores)
 
     def weighted(self, language_weight: float, word_penalty: float) -> "SecondPass":
         other = copy.copy(self)
@@ -124,7 +109,7 @@ class SecondPass(PathDecoder):
         return other
 
     def online(self) -> OnlineSearch:
-        return _Online(self)
+        return Revised(self.first.online(), self.revised)
 
     def revised(self, scores: Tensor, path: Path, may_stop: bool = False) -> Path:
         """`scores` [T, E] are the path's rows."""
@@ -154,13 +139,8 @@ class SecondPass(PathDecoder):
         grammar = Grammar(edges, len(spans))
         compiler = Compiler(self.task.units, Lexicon(entries))
         compiled = compiler.compile(grammar, self.language_weight, self.word_penalty)
-        graph = compiled.weighted(self.task.log_transitions)
-        if may_stop:
-            graph = open_ended(graph)
-        new = path._replace(
-            compiled=compiled, states=viterbi(scores[None], graph).states[0].numpy()
-        )
-        return new._replace(margins=_margins(path, new)) if new.states[0] >= 0 else path
+        new = path_in(compiled, self.task, scores, may_stop)
+        return with_margins_of(path, new) if new else path
 
     def _spotter(self, phrases: list[Phrase]) -> Spotter:
         def whole(phrase: Phrase) -> list[Pronunciation]:
@@ -204,8 +184,13 @@ class SecondPass(PathDecoder):
         if not isinstance(grammar, Ngrams):
             size = len(self.task.vocabulary)
             return [-math.log(size) if size else NO_GRAMMAR_WORD] * len(words) + [0.0]
-        ids = [grammar.index.get(key_of(word), UNKNOWN) for word in words]
-        return grammar.token_scores(np.array([START, *ids, END]))[1:].tolist()
+        if not spelling.is_spelt(grammar):
+            keys = list(map(key_of, words))
+            is_known = [*(key in grammar.index for key in keys), True]
+            return np.where(is_known, grammar.scores_of(keys), UNKNOWN_WORD).tolist()
+        spelt = [spelling.tokens_of(key_of(word), self.task.lexicon) for word in words]
+        logs = grammar.scores_of(list(itertools.chain(*spelt))).clip(UNKNOWN_WORD)
+        return np.add.reduceat(logs, np.cumsum([0, *map(len, spelt)])).tolist()
 
     def _around(
         self, words: list[str], logs: list[float], phrase: Phrase, first: int, last: int
@@ -213,17 +198,6 @@ class SecondPass(PathDecoder):
         """What the words after it gain or lose by having it as their history."""
         changed = self._log_probabilities([*words[:first], *phrase.words, *words[last:]])
         return sum(changed[first + len(phrase.words) :]) - sum(logs[last:])
-
-
-def _margins(old: Path, new: Path) -> np.ndarray | None:
-    if old.margins is None:
-        return None
-    of_node = {(n, key_of(word)): own for n, (word, own) in enumerate(zip(old.words, old.margins))}  # noqa: B905
-    starts = new.compiled.word_starts(new.states)
-    chains = (new.compiled.chains[number] for number in new.compiled.chain[new.states[starts]])
-    return np.array(
-        [of_node.get((one.node, key_of(one.word)), NEW_WORD_MARGIN) for one in chains if one.word]
-    )
 
 
 def _hot_phrases(task: Task, hotwords: Weighted) -> list[Phrase]:
@@ -247,20 +221,3 @@ def _hot_phrases(task: Task, hotwords: Weighted) -> list[Phrase]:
         )
         for words, weight in hotwords.items()
     ]
-
-
-class _Online:
-    def __init__(self, decoder: SecondPass) -> None:
-        self.decoder = decoder
-        self.first = decoder.first.online()
-        self.guess = self.first.guess
-
-    def advance(self, scores: Tensor) -> None:
-        self.scores = scores
-        self.first.advance(scores)
-
-    def path(self, settled: Settled, is_last: bool) -> Path | None:
-        if (path := self.first.path(settled, is_last)) is None:
-            return None
-        own = self.scores[path.first_row :][: len(path.states)]
-        return self.decoder.revised(own, path, may_stop=not is_last)

@@ -22,6 +22,7 @@ from hybrid.language.grammar import Grammar
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
 from hybrid.language.rescorer import Rescorer
+from hybrid.language.spelling import is_spelt
 from hybrid.language.variants import Variants, still_true
 from hybrid.settings import Settings, flatten
 
@@ -116,9 +117,11 @@ class Task:
         """A sentence's scores [T, E]. CTC's get one more row, for a last break that they lack."""
         if not (isinstance(self.units, CtcUnits) and self.units.has_break):
             return scores
-        last = torch.full_like(scores[:1], -torch.inf)
-        last[:, : BREAK_UNIT + 1] = 0
-        return torch.cat([scores, last])
+        return torch.cat([scores, self._closing_row.to(scores)])
+
+    @functools.cached_property
+    def _closing_row(self) -> Tensor:
+        return torch.where(torch.arange(self.column_count) <= BREAK_UNIT, 0.0, -torch.inf)[None]
 
     def weighted(self, language_weight: float, word_penalty: float) -> Self:
         weights = {"language_weight": language_weight, "word_penalty": word_penalty}
@@ -181,11 +184,15 @@ class Task:
 
     def words(self) -> list[str]:
         """Those that the grammar can give."""
+        if is_spelt(self.grammar):
+            return self.vocabulary
         if isinstance(self.grammar, Ngrams):
             return list(dict(self.pronounced(self.grammar.spoken_words)))
         return self.vocabulary if isinstance(self.grammar, str) else self.grammar.words
 
     def sentences(self) -> Grammar:
+        if is_spelt(self.grammar):
+            return grammars.word_loop(self.vocabulary)
         if isinstance(self.grammar, Ngrams):
             return grammars.from_ngrams(self.grammar, self.words())
         if isinstance(self.grammar, str):

@@ -132,7 +132,10 @@ class Comparison:
         over = (
             f", and among {seeds} seeds" if seeds > 1 else ", but not among seeds, as there is one"
         )
-        return f"The verdicts allow for chance among the test's {units}{over}; and, by Holm's method, for the number of pairs."
+        return (
+            f"The verdicts allow for chance among the test's {units}{over}; "
+            "and, by Holm's method, for the number of pairs."
+        )
 
     def _pairs(self, groups: dict[tuple[float | None, str], list[Trial]]) -> list[dict[str, Any]]:
         pairs = []

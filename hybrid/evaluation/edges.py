@@ -59,7 +59,7 @@ def _counterparts(
 
 
 def _phone_misses(mark: Mark, word: Word | None) -> list[float]:
-    """For each phone's start and end. Where the phones differ in number, the nearest edge counts."""
+    """Of each phone's start and end. Where the counts differ, the nearest edge counts."""
     theirs = np.array([(phone.start, phone.end) for phone in mark.phones]).ravel()
     if word is None:
         return [np.inf] * len(theirs)

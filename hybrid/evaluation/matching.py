@@ -45,7 +45,7 @@ def check(each: Mapping[str, Mapping[str, Any]], common: Mapping[str, Any], pres
 
 
 def of_base(common: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings of the GMM that gives all systems their front end, tied states and alignments."""
+    """For the GMM that gives all systems their front end, tied states and alignments."""
     kept = {key: one for key, one in common.items() if is_shared(key) or key.startswith("gmm.")}
     trains = {
         key: common[key]

@@ -13,7 +13,6 @@ from rapidfuzz.distance import Levenshtein
 
 from hybrid.data.utterance import Utterance
 from hybrid.decoding.choice import can_spell
-from hybrid.decoding.task import BEST_PATH
 from hybrid.errors import HybridError, TooShort
 from hybrid.evaluation import normalising
 from hybrid.evaluation.statistics import error_interval
@@ -204,7 +203,7 @@ def _letters(words: Sequence[str]) -> str:
 
 def _warn_of_unknown_words(recognizer: Recognizer, outcomes: list[Outcome]) -> None:
     model = recognizer._model
-    if model.grammar == BEST_PATH or (can_spell(model) and model.settings.decoding.unknown_share):
+    if can_spell(model):
         return
     missed = {word for one in outcomes for word in one.reference if word not in one.hypothesis}
     if unknown := sorted(missed - set(map(key_of, recognizer.vocabulary))):

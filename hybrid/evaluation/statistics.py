@@ -43,7 +43,7 @@ def paired_p_value(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def interval_over_seeds(errors: np.ndarray, words: np.ndarray) -> tuple[float, float]:
-    """For the mean rate of errors [seeds, utterances]: the test set's, widened by the seeds' spread."""
+    """For the mean rate of errors [seeds, utterances], widened by the seeds' spread."""
     rate = errors.sum(1).mean() / max(words.sum(), 1)
     low, high = error_interval(errors.mean(0), words)
     margin = Z_95 * math.sqrt(max(_seed_variance(errors, words), 0))

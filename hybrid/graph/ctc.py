@@ -26,6 +26,12 @@ MOST_SEGMENTATIONS = 3
 _SPECIAL = re.compile(r"<.+>|\[.+\]")
 
 
+class Spelt(NamedTuple):
+    word: str
+    labels: Pronunciation
+    row: int  # of its first label
+
+
 @dataclass(frozen=True)
 class CtcUnits(Units):
     """A pause is blanks and stray breaks. A word ends in a break, if the labels have one.
@@ -59,7 +65,8 @@ class CtcUnits(Units):
         if not entries and self.spells:
             return list(map(self.framed, self._spellings(word)))
         found = ([self._label(name) for name in spoken] for spoken in entries)
-        labels = ([name for name in own if name not in (BLANK, BREAK)] for own in found)
+        unbroken = (own[:-1] if own[-1:] == [BREAK] else own for own in found)
+        labels = ([name for name in own if name != BLANK] for own in unbroken)
         return [self.framed(own) for own in labels if own and self.index.keys() >= set(own)]
 
     def framed(self, labels: Sequence[str]) -> Pronunciation:
@@ -69,18 +76,28 @@ class CtcUnits(Units):
             units += (BLANK, label) if label == units[-1] else (label,)
         return (*units, BREAK) if self.has_break else tuple(units)
 
-    def words_in(self, columns: np.ndarray) -> list[tuple[str, Pronunciation]]:
-        """The words that a path [T] of columns spells, each with its labels."""
-        kept = columns[np.diff(columns, prepend=-1) != 0]
-        words: list[list[str]] = [[]]
-        for column in kept[kept >= BREAK_UNIT].tolist():
-            name = self.names[column]
-            if column == BREAK_UNIT or name.startswith(WORD_START) or self._has_no_words:
-                words.append([])
-            if column != BREAK_UNIT:
-                words[-1].append(name)
-        spelt = (("".join(own).removeprefix(WORD_START), tuple(own)) for own in words)
-        return [(word, labels) for word, labels in spelt if word]
+    def words_in(self, columns: np.ndarray) -> list[Spelt]:
+        """The words that a path [T] of columns spells."""
+        is_new = np.ones(len(columns), bool)
+        np.not_equal(columns[1:], columns[:-1], out=is_new[1:])
+        rows = np.flatnonzero(is_new & (columns >= BREAK_UNIT))
+        words: list[tuple[int, list[str]]] = []
+        labels: list[str] | None = None
+        for row, column in zip(rows.tolist(), columns[rows].tolist(), strict=True):
+            if column == BREAK_UNIT:
+                labels = None
+                continue
+            if labels is None or self._begins_word[column]:
+                words.append((row, labels := []))
+            labels.append(self.names[column])
+        found = (
+            Spelt("".join(own).removeprefix(WORD_START), tuple(own), row) for row, own in words
+        )
+        return [one for one in found if one.word]
+
+    @functools.cached_property
+    def _begins_word(self) -> list[bool]:
+        return [name.startswith(WORD_START) or self._has_no_words for name in self.names]
 
     def _label(self, name: str) -> str:
         if name in self.index:

@@ -25,6 +25,13 @@ EM_ITERATIONS = 6
 BEAM_WIDTH = 12
 LONGEST_WORD = 60
 WORDS_AT_ONCE = 2000  # for one thread
+# Letters that orthographies add to the Latin alphabet, each with the nearest plain ones.
+NEAREST = {
+    "ɛ": "e", "ε": "e", "ə": "e", "ǝ": "e", "ɔ": "o", "ω": "o", "ø": "o", "ɨ": "i", "ɪ": "i",
+    "ɩ": "i", "ı": "i", "ʉ": "u", "ʊ": "u", "ɑ": "a", "æ": "ae", "œ": "oe", "ŋ": "ng", "ɲ": "ny",
+    "ʃ": "sh", "ʒ": "zh", "ɓ": "b", "ɗ": "d", "ɖ": "d", "đ": "d", "ð": "th", "þ": "th", "ł": "l",
+    "ɣ": "g", "ƙ": "k", "ʋ": "v", "ħ": "h", "ʔ": "",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +74,14 @@ class Guesser:
         return spans
 
     def _known_letters(self, word: str) -> str:
-        """Unknown accents and punctuation are dropped; any other unknown sign leaves nothing."""
+        """Unknown accents and signs are dropped; a letter of another alphabet leaves nothing."""
+        near = (
+            own if own in self._spans else NEAREST.get(own, own)[::-1] for own in _letters(word)
+        )
         letters = [
             letter
-            for letter in _letters(word)
-            if letter in self._spans or unicodedata.category(letter)[0] not in "MP"
+            for letter in "".join(near)
+            if letter in self._spans or unicodedata.category(letter) in ("Ll", "Lo", "Nd")
         ]
         usable = len(letters) <= LONGEST_WORD and all(letter in self._spans for letter in letters)
         return "".join(letters) if usable else ""

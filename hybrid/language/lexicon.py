@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import gzip
 import re
-import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from importlib import resources
@@ -47,7 +46,7 @@ class Lexicon:
         if word in self.entries:
             return self.entries[word]
         if self.fallback == "letters":
-            return [phones.rewritten(folded(word), self.rules, letters_of) or letters_of(word)]
+            return [self.letters(word) or (folded(word),)]
         if other := next((key for key in _alike(word) if key in self.entries), None):
             return self.entries[other]
         if self.fallback == "cmudict" and word in cmudict().entries:
@@ -56,6 +55,10 @@ class Lexicon:
             return [stem + _POSSESSIVES.get(stem[-1], ("Z",)) for stem in self.lookup(word[:-2])]
         parts = [self.lookup(part) for part in word.split("-")] if "-" in word else [[]]
         return [sum((part[0] for part in parts), ())] if all(parts) else []
+
+    def letters(self, text: str) -> Pronunciation:
+        """Its units by the spelling rules; and where none fits, its letters."""
+        return phones.rewritten(folded(text), self.rules)
 
     def spelling(self, word: str) -> str:
         return self.spellings.get(word, word)
@@ -126,13 +129,8 @@ class Lexicon:
         return self.guesser
 
 
-def letters_of(spelling: str) -> Pronunciation:
-    signs = folded(spelling)
-    return tuple(sign for sign in signs if unicodedata.category(sign)[0] not in "PC") or (signs,)
-
-
 def read_lexicons(sources: Iterable[str | Path], encoding: str | None = None) -> Lexicon:
-    """Dictionaries, "cmudict" and "letters"; spelling rules; and maps for the dictionaries' phones."""
+    """Dictionaries, "cmudict" and "letters"; spelling rules; and maps of phones."""
     sources = list(sources)
     maps = [source for source in sources if phones.is_map(source)]
     phone_map = phones.read_maps(maps, encoding)

@@ -13,6 +13,7 @@ from hybrid.jit import inlined, kernel
 MARKERS = ("<s>", "</s>", "<unk>")
 START, END, UNKNOWN = range(3)
 ROOT = 0  # the empty history
+FOLLOWING = -1  # as a state: the one that the word before leads to
 BLOCK = 2**20  # n-grams handled at once, which bounds the temporary arrays
 
 
@@ -86,7 +87,7 @@ class Ngrams:
             shorter[states] = _walk(so_far, histories, self.words[states])[1]
         return shorter
 
-    @property
+    @functools.cached_property
     def trie(self) -> Trie:
         return Trie(
             self.words, self.log_probabilities, self.backoffs, self.first_child, self.shorter
@@ -141,8 +142,17 @@ class Ngrams:
 
     def score(self, sentence: Sequence[str]) -> float:
         """The log probability of a whole sentence, its end included."""
+        return float(self.scores_of(sentence).sum())
+
+    def scores_of(self, sentence: Sequence[str]) -> np.ndarray:
+        """[words + 1] the log probability of each word, and of the end."""
         ids = [self.index.get(word, UNKNOWN) for word in sentence]
-        return float(self.token_scores(np.array([START, *ids, END])).sum())
+        return self.scores_along([*ids, END])
+
+    def scores_along(self, ids: Sequence[int]) -> np.ndarray:
+        """The log probability of each word after those before it, from a sentence's start."""
+        states = np.array([ROOT] + [FOLLOWING] * len(ids))
+        return self.advance(states, np.array([START, *ids]))[0][1:]
 
 
 def _walk(trie: Trie, states: np.ndarray, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -171,7 +181,7 @@ def _walk_kernel(
     logs: np.ndarray, following: np.ndarray, trie: Trie, states: np.ndarray, words: np.ndarray
 ) -> None:
     for row in range(len(words)):
-        state = states[row]
+        state = following[row - 1] if states[row] == FOLLOWING else states[row]
         is_scored = False
         while True:
             node = _child(trie, state, words[row])

@@ -54,22 +54,22 @@ def read_rules(path: Path, encoding: str | None) -> Rewrites:
     }
 
 
+def letters_in(text: str) -> Pronunciation:
+    """Without punctuation and joiners."""
+    return tuple(sign for sign in text if unicodedata.category(sign)[0] not in "PC")
+
+
 def rewritten(
-    text: str, rules: Rewrites, otherwise: Callable[[str], Pronunciation]
+    text: str, rules: Rewrites, otherwise: Callable[[str], Pronunciation] = letters_in
 ) -> Pronunciation:
-    """From left to right, by the longest rule that fits. Other letters go through `otherwise`."""
+    """From left to right, by the longest rule that fits. The rest goes through `otherwise`."""
     if not rules:
         return otherwise(text)
-    longest_first = sorted(rules, key=len, reverse=True)
-    parts = re.split(
-        f"({'|'.join(map(re.escape, longest_first))})", unicodedata.normalize("NFD", text)
-    )
+    pattern = "|".join(map(re.escape, sorted(rules, key=len, reverse=True)))
     units: list[str] = []
-    for place, part in enumerate(parts):
-        if place % 2:
-            units += rules[part]
-        elif any(unicodedata.category(sign)[0] not in "PC" for sign in part):
-            units += otherwise(unicodedata.normalize("NFC", part))
+    for place, part in enumerate(re.split(f"({pattern})", unicodedata.normalize("NFD", text))):
+        if part:
+            units += rules[part] if place % 2 else otherwise(unicodedata.normalize("NFC", part))
     return tuple(units)
 
 
@@ -95,7 +95,7 @@ def mapped(entries: Entries, phone_map: Rewrites, name: str) -> Entries:
 
 
 def in_phones_of(entries: Entries, known: Collection[str], owner: str) -> Entries:
-    """With the `known` phones' own case, and without stress that they lack. Another set is refused."""
+    """In the `known` phones' case, and without stress that they lack. Another set is refused."""
     by_case = {phone.lower(): phone for phone in known}
 
     def own(phone: str) -> str:

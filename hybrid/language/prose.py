@@ -34,6 +34,10 @@ class Text(NamedTuple):
     tokens: np.ndarray
     acronyms: frozenset[str] = frozenset()  # the words that it has in capitals
 
+    def sentences(self) -> Iterator[list[str]]:
+        for own in np.split(self.tokens, np.flatnonzero(self.tokens == START)[1:]):
+            yield [self.vocabulary[token] for token in own.tolist() if token > UNKNOWN]
+
 
 class Reader:
     """Gathers text. Each different piece between spaces is worked out only once."""

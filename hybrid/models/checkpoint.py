@@ -17,6 +17,7 @@ from hybrid.graph.units import Units
 from hybrid.language.grammar import Edge, Grammar
 from hybrid.language.lexicon import Lexicon, cmudict_notice
 from hybrid.language.ngrams import Ngrams
+from hybrid.language.spelling import is_spelt
 from hybrid.models import ctc, packing, rescorers, storage
 from hybrid.models.model import Model
 from hybrid.models.quantising import dequantised, quantised
@@ -151,7 +152,10 @@ def describe(name: str | Path) -> dict[str, Any]:
     if isinstance(grammar, Ngrams):
         described = f"a {grammar.order}-gram model with {len(grammar.words) - 1:,} n-grams"
         described += ", and a rescorer" * ("rescorer" in saved)
-        vocabulary = [word for word in grammar.spoken_words if word in lexicon.entries]
+        if is_spelt(grammar):
+            described += ", over letters"
+        else:
+            vocabulary = [word for word in grammar.spoken_words if word in lexicon.entries]
     return {
         "format": saved["format"],
         "emission": settings.emission,

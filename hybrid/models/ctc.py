@@ -22,7 +22,7 @@ from hybrid.models.model import Model
 from hybrid.settings import Encoder, Features
 
 EMISSION = "ctc"
-SPIKES = Spikes(lead=4, tail=6, joined=16)  # of wav2vec 2.0 on read English
+SPIKES = Spikes(lead=6, first_lead=8, tail=12, joined=22)  # of wav2vec 2.0 on read English
 
 
 class CtcFrontEnd(EncoderFrontEnd):
@@ -43,7 +43,8 @@ class CtcFrontEnd(EncoderFrontEnd):
         return loading.with_ctc_head(self.encoder, self.typical.device)
 
     def _rows(self, samples: Tensor) -> Tensor:
-        return ctc.table_of(super()._rows(samples), self.labels)
+        outputs = super()._rows(samples)
+        return ctc.table_of(outputs.flatten(0, 1), self.labels).unflatten(0, outputs.shape[:2])
 
 
 class CtcScores(Emission):

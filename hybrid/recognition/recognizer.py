@@ -138,7 +138,7 @@ class Recognizer:
 
     @property
     def records(self) -> list[dict[str, Any]]:
-        """Its provenance: a record for its training, and one for each later fine-tuning or tuning."""
+        """Its provenance: a record of its training, and of each later fine-tuning or tuning."""
         return copy.deepcopy(self._model.records)
 
     def recognize(

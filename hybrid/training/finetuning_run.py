@@ -14,11 +14,10 @@ from hybrid.decoding import configure
 from hybrid.decoding.task import check_decoding
 from hybrid.emissions.neural import Neural
 from hybrid.errors import HybridError, refuse
-from hybrid.language import kneser_ney
 from hybrid.language.conventions import acronyms_in
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
-from hybrid.language.prose import text_of
+from hybrid.language.prose import Text, text_of
 from hybrid.language.text import key_of, words_of
 from hybrid.models.model import BY_STATE, Model
 from hybrid.recognition.recognizer import Recognizer
@@ -98,7 +97,7 @@ def finetuning_run(
     run = Run(settings, data, model)
     original = copy.deepcopy(model.emission)
     plan = _backprop_plan(run, original, extras) if isinstance(original, Neural) else None
-    transcripts = _ngrams_to_mix(model, utterances) if extras.grammar is None else None
+    transcripts = _text_to_mix(model, utterances) if extras.grammar is None else None
     return run, plan_adaptation(original, fresh, plan, settings, trust_in(hours), transcripts)
 
 
@@ -257,9 +256,8 @@ def _with_grammar(model: Model, extras: Extras) -> Model:
     return model
 
 
-def _ngrams_to_mix(model: Model, utterances: Sequence[Utterance]) -> Ngrams | None:
+def _text_to_mix(model: Model, utterances: Sequence[Utterance]) -> Text | None:
     if not isinstance(model.grammar, Ngrams) or model.settings.finetune.unsupervised:
         return None
     text = text_of([words_of(one.text) for one in utterances])
-    order = configure.OWN_TEXT_ORDER
-    return kneser_ney.estimate(text.vocabulary, text.tokens, order) if len(text.tokens) else None
+    return text if len(text.tokens) else None

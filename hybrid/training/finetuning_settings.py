@@ -13,7 +13,8 @@ from hybrid.training import presets
 ENOUGH_HOURS = 0.25
 LEAST_UPDATES = 15
 GENTLE_RATE = 5e-4
-MOST_HOLD, MOST_BLEND = 0.6, 0.6
+MOST_HOLD = 0.6
+MOST_BLEND = 0.6
 SMALL_BATCH, LARGE_BATCH = 2400, 4800  # frames, for less than an hour and for more
 # One voice is to be fitted closely, and many teach a network enough by themselves.
 FEW_VOICES = range(2, 20)
@@ -57,6 +58,6 @@ def suited_settings(
     return suited | {
         "finetune.updates": max(round(usual.updates * trust), LEAST_UPDATES),
         "finetune.learning_rate": min(usual.learning_rate, GENTLE_RATE) * trust**0.5,
-        "finetune.hold": max(usual.hold, MOST_HOLD * (1 - trust)),
-        "finetune.blend": max(usual.blend, MOST_BLEND * (1 - trust)),
+        "finetune.hold": max(usual.hold, MOST_HOLD * (1 - trust**2)),
+        "finetune.blend": max(usual.blend, MOST_BLEND * (1 - trust**2)),
     }

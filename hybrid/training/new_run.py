@@ -109,7 +109,8 @@ def new_run(
     grammar = read_grammar(extras.grammar or ("word" if isolated else "loop"), extras.encoding)
     if extras.text and (extras.grammar or unit_kind == "words"):
         raise HybridError(
-            "--text joins the transcripts in an n-gram model, so it needs phones or letters, and no --grammar"
+            "--text joins the transcripts in an n-gram model, so it needs "
+            "phones or letters, and no --grammar"
         )
     settings = settings.updated({"units.kind": unit_kind})
     check_decoding(settings, grammar, has_templates)
@@ -163,10 +164,11 @@ def new_run(
         _drop_short(data, lexicon, settings, trial.stride)
     data.hold_out(settings.training.held_out, lambda words: inventory.units_in(words, lexicon))
     if learns_language:
-        grammar = own_ngrams(data, text)
+        grammar = own_ngrams(data, text, lexicon)
         settings = _unless_chosen(settings, {"decoding.search": "tree"}, wanted)
     if spells and isinstance(grammar, Ngrams):
-        share = unknown_share(data, grammar, learns_language)
+        listed = text.vocabulary if text else () if learns_language else grammar.vocabulary
+        share = unknown_share(data, listed, learns_language)
         settings = _unless_chosen(settings, {"decoding.unknown_share": share}, wanted)
     first = first.model_copy(update={"decoding": settings.decoding})
     model = _first_model(data, first, front_ends[0], lexicon, source, grammar, extras).to(device)

@@ -9,7 +9,7 @@ import torch
 
 from hybrid.emissions import Emission, Learning, OwnCode, emission_class
 from hybrid.features.frontend import FrontEnd
-from hybrid.language.ngrams import Ngrams
+from hybrid.language.prose import Text
 from hybrid.settings import Settings
 from hybrid.training.run import Figures, Run, Step
 from hybrid.training.stages import (
@@ -101,7 +101,7 @@ def plan_adaptation(
     plan: BackpropPlan | None,
     settings: Settings,
     trust: float,
-    transcripts: Ngrams | None,
+    transcripts: Text | None,
 ) -> list[Step]:
     """`fresh` [E] marks the columns of new words; `trust` is 1 with enough speech.
 

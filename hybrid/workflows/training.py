@@ -228,7 +228,7 @@ def _unlike(
     """How what is given differs from the record."""
     given = sources_of(**options)
     problems = [
-        f"it had {f'another --{name}' if name in last['sources'] else f'no --{name}'}; give the same"
+        f"it had {'another' if name in last['sources'] else 'no'} --{name}; give the same"
         for name in SOURCES
         if given.get(name) != last["sources"].get(name)
     ]
@@ -260,7 +260,8 @@ def _executed(
     digest = record.data_digest(run.data)
     if (expected := _EXPECTED.get()) and expected["data"]["digest"] != digest:
         raise HybridError(
-            f"the data is not what the record describes, which had {expected['data']['utterances']:,} "
+            f"the data is not what the record describes, which had "
+            f"{expected['data']['utterances']:,} "
             "utterances; give the same recordings, transcripts and speakers"
         )
     finish = functools.partial(

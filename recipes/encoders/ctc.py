@@ -68,7 +68,8 @@ def loss_of(head, batch):
 def trained(train, held_out, parameters, epochs, labels=LABELS):
     """A head with at least so many parameters, at its best learning rate and epoch."""
     size = train[0][0].shape[1]
-    width = next(n for n in itertools.count(8, 8) if parameters_of(Head(size, n, labels)) >= parameters)
+    widths = itertools.count(8, 8)
+    width = next(n for n in widths if parameters_of(Head(size, n, labels)) >= parameters)
     train = sorted(train, key=lambda example: len(example[0]))
     batches = [train[start : start + BATCH] for start in range(0, len(train), BATCH)]
     best, least = None, torch.inf

@@ -19,13 +19,25 @@ SAID = [(0.0, 1.0, "one two"), (2.0, 3.0, "six")]
     ("tiers", "wanted", "expected"),
     [
         ([("speech", "A", "", SAID), ("de", "A", "speech", ["x", "y"])], (), "A:one two A:six"),
-        ([("ref", "A", "", [(0, 1, "001")]), ("tx", "A", "ref", ["one"]), ("ft", "A", "ref", ["x"])], (), "A:one"),
-        ([("a", "A", "", SAID), ("b", "B", "", [(0.5, 2.5, "yes")]), ("notes", "", "", SAID)], (), "A:one two B:yes A:six"),
+        (
+            [
+                ("ref", "A", "", [(0, 1, "001")]),
+                ("tx", "A", "ref", ["one"]),
+                ("ft", "A", "ref", ["x"]),
+            ],
+            (),
+            "A:one",
+        ),
+        (
+            [("a", "A", "", SAID), ("b", "B", "", [(0.5, 2.5, "yes")]), ("notes", "", "", SAID)],
+            (),
+            "A:one two B:yes A:six",
+        ),
         ([("po@A", "A", "", SAID), ("fr@A", "A", "", [(0, 3, "x")])], ["PO"], "A:one two A:six"),
         ([("a", "A", "", SAID), ("ipa", "A", "a", ["x", "y"])], ["ipa"], "A:x A:y"),
     ],
     ids=["translation", "toolbox", "two speakers", "chosen", "chosen child"],
-)  # fmt: skip
+)
 def test_which_tiers_are_speech(tiers, wanted, expected, tmp_path):
     marks = read_transcript(write(tmp_path / "a.eaf", eaf(tiers)), tiers=wanted).marks
     assert " ".join(f"{mark.speaker}:{mark.text}" for mark in marks) == expected

@@ -4,11 +4,12 @@ import json
 
 import pytest
 import soundfile
-from support import QUICK, need_hub, say, write
+from support import QUICK, made_up_sentences, need_hub, say, say_letters, write, write_elan_corpus
 
 import hybrid
 from hybrid import HybridError, Recognizer
-from hybrid.data import synthetic
+from hybrid.language.lexicon import Lexicon
+from hybrid.language.spelling import tokens_of
 
 NETWORK = "facebook/wav2vec2-base-960h"
 
@@ -35,12 +36,10 @@ def test_the_commands_take_hot_words(run, model_file, tmp_path):
 
 
 def test_a_model_of_letters_spells_a_word_that_it_has_never_met(tmp_path):
-    letters = {"a": "AA", "i": "IY", "u": "UW", "n": "N", "s": "S", "t": "T", "r": "R"}
     words = ["sana", "tiru", "nusi", "rati", "suta", "niru", "tanu", "risa", "usin", "atur"]
 
     def spoken(text, voice):
-        phones = [" ".join(map(letters.get, word)) for word in text.split()]
-        return synthetic.speak(phones, voice).samples, 8000
+        return say_letters(text, voice).samples, 8000
 
     texts = [" ".join(words[(n + step) % 10] for step in (0, 3, 4)) for n in range(10)]
     hybrid.language_model(write(tmp_path / "a.txt", ".\n".join(texts)), tmp_path / "lm")
@@ -51,6 +50,53 @@ def test_a_model_of_letters_spells_a_word_that_it_has_never_met(tmp_path):
     closed, spelling = (model.configure(settings={"decoding.unknown_share": n}) for n in (0, 0.1))
     assert "surati" not in closed.recognize(*sound).text
     assert spelling.recognize(*sound).text == "sana surati tiru"
+
+
+def test_a_new_language_gets_a_model_over_its_letters(tmp_path):
+    rules = write(tmp_path / "a.rules", "\u0301 -")
+    field = write_elan_corpus(tmp_path / "field", made_up_sentences(120))
+    settings = QUICK | {"units.context": "none"}
+    hybrid.train(field, tmp_path / "m", emission="gmm", lexicon=rules, settings=settings)
+    model = Recognizer.load(tmp_path / "m")
+    assert "cer" in model.records[0]["held_out"]
+    rows = [((say_letters(text).samples, 8000), text) for text in made_up_sentences(8, seed=1)]
+    assert hybrid.evaluate(model, rows).cer < 0.3  # two letters sound alike
+    sound = say_letters("na risutinu").samples
+    result = model.recognize(sound, 8000, nbest=2)
+    assert result.text.replace(" ", "") == "narisutinu"
+    assert result.alternatives[0].text == result.text
+    assert all(0 < word.confidence < 1 for word in result.words)
+    stream = model.stream(8000)
+    stream.feed(sound)
+    assert stream.finish().text.replace(" ", "") == "narisutinu"
+    text = write(tmp_path / "a.txt", "Na rísutinu.\n" * 9)
+    assert model.configure(text=text).recognize(sound, 8000).text == "na rísutinu"
+    assert model.recognize(sound, 8000, hotwords=["Risútinu"]).text == "na Risútinu"
+
+
+@pytest.mark.parametrize(
+    ("word", "rules", "tokens"),
+    [
+        ("ɔ́ŋa", {}, ["ɔ", "́", "ŋ", "a "]),
+        ("tsha'a", {"tsh": ("C",)}, ["tsh", "a'", "a "]),
+        ("straße", {}, [*"straß", "e "]),
+        ("می\u200cرم", {}, ["م", "ی\u200c", "ر", "م "]),
+    ],
+)
+def test_a_word_is_spelt_in_parts_that_have_units(word, rules, tokens):
+    assert tokens_of(word, Lexicon(fallback="letters", rules=rules)) == tokens
+
+
+def test_a_text_in_another_language_is_told_from_another_recording_s(english, shared, caplog):
+    one, other = hybrid.read_corpus(shared / "corpora" / "arctic" / "all.csv")[:2]
+
+    def foreign(text):
+        return text.translate(str.maketrans("aeiou", "áéíóú"))
+
+    assert all(word.found for word in english.align(one, foreign(one.text)).words)
+    assert "do not match" not in caplog.text
+    english.align(one, foreign(other.text))
+    assert "do not match" in caplog.text
 
 
 def test_a_hub_s_ctc_model_recognises_aligns_and_is_described(shared, run, tmp_path):

@@ -1,5 +1,7 @@
 """Dictionaries and ARPA files as their own tools write them; spelling rules and maps of phones."""
 
+import itertools
+
 import pytest
 import soundfile
 from support import say, write
@@ -76,7 +78,7 @@ def arpa(sentence, preamble=""):
     """It allows only that sentence."""
     words = ["<s>", *sentence.split(), "</s>"]
     unigrams = "".join(f"-1\t{word}\t-99\n" for word in dict.fromkeys(words))
-    bigrams = "".join(f"0\t{one} {other}\n" for one, other in zip(words, words[1:], strict=False))
+    bigrams = "".join(f"0\t{one} {other}\n" for one, other in itertools.pairwise(words))
     return f"{preamble}\\data\\\n\\1-grams:\n{unigrams}\n\\2-grams:\n{bigrams}\\end\\\n"
 
 

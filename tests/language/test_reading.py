@@ -83,9 +83,30 @@ def test_ids_and_paths_are_no_words(name, text, tmp_path):
 
 
 PIECES = (
-    "the", "They", "were", "with", "you", "well-known", "$1.50", "21st", "1965", "50%", "Mr.", "Straße",
-    "don’t", "[door closes]", "(laughs)", "♪", "😀", "U.S.", "and/or", "“yes,”", "no…", "A&B", "3.14",
-)  # fmt: skip
+    "the",
+    "They",
+    "were",
+    "with",
+    "you",
+    "well-known",
+    "$1.50",
+    "21st",
+    "1965",
+    "50%",
+    "Mr.",
+    "Straße",
+    "don’t",
+    "[door closes]",
+    "(laughs)",
+    "♪",
+    "😀",
+    "U.S.",
+    "and/or",
+    "“yes,”",
+    "no…",
+    "A&B",
+    "3.14",
+)
 
 
 @pytest.mark.parametrize("seed", range(12))

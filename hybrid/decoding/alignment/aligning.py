@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from hybrid.data.utterance import Mark, Utterance
 from hybrid.decoding.alignment.cues import cues_of
+from hybrid.decoding.alignment.matching import lenient
 from hybrid.decoding.alignment.placing import LEAST_WORD_FRAMES, Placing, Source, mean_confidence
 from hybrid.decoding.alignment.script import Entry, script_of
 from hybrid.decoding.confidence import Clock, phones_of
@@ -14,7 +15,9 @@ from hybrid.decoding.task import Task
 from hybrid.errors import HybridError, TooShort
 from hybrid.progress import log, some_of
 
-LEAST_FOUND_SHARE, LEAST_MEAN_CONFIDENCE = 0.5, 0.1
+LEAST_FOUND_SHARE = 0.5
+LEAST_MEAN_CONFIDENCE = 0.1
+SURE_CONFIDENCE = 0.3
 
 
 def align(
@@ -31,13 +34,15 @@ def align(
     if not script.entries:
         raise HybridError(f"{utterance.label} has an empty transcript; write its words")
     source = hear()
-    placing = Placing(task, source, script)
     is_timed = marks and not marks[0].rough
+    placing = Placing(task, source, script)
+    belongs = placing.belongs(marks if is_timed else ()) if script.is_foreign else None
+    placing = Placing(lenient(task), source, script) if belongs else placing
     said = placing.within_marks(marks) if is_timed else placing.freely(marks if has_hints else ())
     words = _words(task, source.clock, script.entries, said, marks, utterance)
     times = source.clock.times(placing.other_sound(said, range(source.frames)).ravel())
     gaps = tuple(map(Gap, times[::2], times[1::2]))
-    _check_match(task, utterance.label, [word for _, word in words], gaps, source.frames)
+    _check_match(task, utterance.label, [word for _, word in words], gaps, source.frames, belongs)
     timed = cues_of(marks, words) if marks and (cues or not is_timed) else ()
     return Recognition(tuple(word for _, word in words), source.clock.end, gaps=gaps, cues=timed)
 
@@ -80,7 +85,12 @@ def _words(
 
 
 def _check_match(
-    task: Task, label: str, words: list[Word], gaps: Sequence[Gap], frames: int
+    task: Task,
+    label: str,
+    words: list[Word],
+    gaps: Sequence[Gap],
+    frames: int,
+    belongs: bool | None,
 ) -> None:
     found = [word for word in words if word.found]
     is_scrap = not found and frames < LEAST_WORD_FRAMES * min(len(words), 3)
@@ -92,7 +102,9 @@ def _check_match(
     mean = sum(word.confidence for word in found) / max(len(found), 1)
     explained, unexplained = (sum(one.end - one.start for one in own) for own in (found, gaps))
     is_mostly_lost = len(found) < LEAST_FOUND_SHARE * len(words) and unexplained >= explained / 2
-    if is_mostly_lost or (mean < LEAST_MEAN_CONFIDENCE and len(words) > 2):
+    fits_badly = is_mostly_lost or (mean < LEAST_MEAN_CONFIDENCE and len(words) > 2)
+    is_doubtful = len(found) < len(words) or mean < SURE_CONFIDENCE
+    if fits_badly if belongs is None else is_doubtful and not belongs:
         log.warning(
             f"{label}: the text and the audio do not match: {len(found)} of {len(words)} words "
             f"were found, with a mean confidence of {mean:.2f}; check that they belong together"

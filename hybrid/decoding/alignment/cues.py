@@ -13,7 +13,7 @@ USUAL_SECONDS = 0.8  # for a cue with no speech, where its neighbours leave it n
 
 
 def cues_of(marks: Sequence[Mark], words: Sequence[tuple[int, Word]]) -> tuple[Cue, ...]:
-    """`words` have their marks' numbers. A cue with none that was found moves as the last one did."""
+    """`words` have their marks' numbers. A cue with none found moves as the last one did."""
     found = itertools.groupby((pair for pair in words if pair[1].found), lambda pair: pair[0])
     spans = {}
     for part, pairs in found:

@@ -1,13 +1,14 @@
 """Placing a script's words in a recording: freely, near the times of cues, or within marks."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
 from hybrid.data.utterance import Mark
-from hybrid.decoding.alignment import search
+from hybrid.decoding.alignment import matching, search
 from hybrid.decoding.alignment.script import Script
 from hybrid.decoding.alignment.search import Found
 from hybrid.decoding.alignment.sound import Levels
@@ -69,6 +70,32 @@ class Placing:
             ]
             said += self._sharpened(inside, frames)
         return said
+
+    def belongs(self, marks: Sequence[Mark]) -> bool | None:
+        """Whether a foreign text is the recording's, by its first minute."""
+        spans = [(range(len(self.script.entries)), range(self.source.frames))]
+        if len(marks) > 1 and len(self.script.entries) < 2 * len(marks):  # single words tell little
+            spans = [
+                (
+                    spans[0][0],
+                    range(self._frames_of(marks[0]).start, self._frames_of(marks[-1]).stop),
+                )
+            ]
+        elif marks:
+            spans = list(zip(self._entries_of(marks), map(self._frames_of, marks), strict=True))
+        parts: list[tuple[range, Tensor, bool]] = []
+        room = matching.MOST_FRAMES
+        for entries, frames in spans:
+            if frames and room > 0 and (len(frames) <= room or not parts):
+                heard = frames[:room]
+                scores = self.source.scores(
+                    heard.start // self.stride, -(-heard.stop // self.stride), None
+                )
+                goes_on = len(heard) < len(frames)
+                count = math.ceil(2 * len(entries) * len(heard) / len(frames))
+                parts.append((entries[:count], scores, goes_on))
+                room -= len(heard)
+        return matching.belongs(self.task, self.script, parts)
 
     def other_sound(self, said: Sequence[Said], frames: range) -> np.ndarray:
         """[n, 2] the spans of frames that are neither words nor silence."""

@@ -9,9 +9,10 @@ from hybrid.decoding.configure import with_guesses
 from hybrid.decoding.task import Task
 from hybrid.errors import refuse
 from hybrid.graph.compiler import Compiler
-from hybrid.language.conventions import acronyms_in, conventions_of
+from hybrid.language.conventions import ENGLISH, acronyms_in, conventions_of
 from hybrid.language.grammar import Edge, Grammar
 from hybrid.language.lexicon import Lexicon
+from hybrid.language.text import words_of
 from hybrid.language.transcript import Reading, tokens_of, ways_to_say
 from hybrid.progress import log, some_of
 
@@ -30,6 +31,7 @@ class Entry(NamedTuple):
 class Script(NamedTuple):
     entries: list[Entry]
     compiler: Compiler  # which knows the guessed words too
+    is_foreign: bool = False  # to the model, as far as its words show
 
 
 class Numbered(NamedTuple):
@@ -87,13 +89,25 @@ def script_of(task: Task, texts: Sequence[str], label: str) -> Script:
     elif lost:
         log.warning(
             f"{label}: cannot pronounce {some_of([entry.written for entry in lost])}, so that is "
-            "marked as not found; give its pronunciation with --lexicon, or for a number pass --language"
+            "marked as not found; give its pronunciation with --lexicon, "
+            "or for a number pass --language"
         )
     sayable = (
         entry._replace(readings=[one for one in entry.readings if _can_say(compiler, one)])
         for entry in entries
     )
-    return Script(list(sayable), compiler)
+    return Script(list(sayable), compiler, _is_foreign(task, whole, conventions.language))
+
+
+def _is_foreign(task: Task, text: str, language: str) -> bool:
+    """Whether most of its words are new to the lexicon. A CTC model has none, so nothing tells."""
+    lexicon = task.lexicon
+    if task.units.topology == "ctc":
+        return language != ENGLISH
+    words = [word for word in words_of(text) if not re.search(r"\d", word)]
+    listed = (word for word in words if word in lexicon.entries or lexicon.fallback != "letters")
+    known = [word for word in listed if lexicon.lookup(word) and word not in lexicon.guessed]
+    return 2 * sum(map(len, known)) < sum(map(len, words))
 
 
 def numbered(entries: Sequence[Entry]) -> Numbered:

@@ -1,4 +1,4 @@
-"""Words with times as text, JSON, CTM, subtitles, tiers for Praat or ELAN, or a page to listen to."""
+"""Words with times as text, JSON, CTM, subtitles, tiers for Praat or ELAN, or a web page."""
 
 import dataclasses
 import itertools

@@ -13,7 +13,7 @@ import numpy as np
 from hybrid.arrays import bounds_of
 from hybrid.graph.prefix_tree import NO_WORD, PAUSE_BRANCH, PrefixTree
 from hybrid.graph.prefix_tree import ROOT as ROOT_NODE
-from hybrid.jit import inlined
+from hybrid.jit import inlined, kernel
 from hybrid.language.ngrams import ROOT, Ngrams, Trie
 
 MOST_BRANCHES, MOST_LISTED = 2**22, 2**22  # a full part of the cache is emptied
@@ -208,3 +208,10 @@ def block_of(cache: Cache, tree: PrefixTree, trie: Trie, history: int, node: int
     for step in range(depth - 1, -1, -1):
         block = _build(cache, tree, trie, cache.chain[step], node, block)
     return block
+
+
+@kernel
+def fill(histories: np.ndarray, cache: Cache, tree: PrefixTree, trie: Trie) -> None:
+    """Work out the blocks with which words begin after these histories."""
+    for history in histories:
+        block_of(cache, tree, trie, history, np.int64(ROOT_NODE))

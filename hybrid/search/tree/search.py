@@ -13,12 +13,13 @@ from hybrid.language.ngrams import Ngrams
 from hybrid.search.problem import refuse_unusable
 from hybrid.search.tree import tokens
 from hybrid.search.tree.lattice import START, Horizon, Lattice
-from hybrid.search.tree.lookahead import Cache, new_cache
+from hybrid.search.tree.lookahead import Cache, fill, new_cache
 from hybrid.search.tree.tokens import LINKS, NO_LINK, ROWS, TOKENS, SearchOptions, Workspace
 
 WIDENINGS = (2, 6)  # of the beam, after it has lost every path
 LEAST_LAST_BEAM, LEAST_LAST_TOKENS = 300.0, 10_000  # however narrow the user made the first
 FIRST_TOKENS, FIRST_LINKS = 2**13, 2**18
+MANY_FOLLOWERS = 100
 MOST_OPEN_ENDS = 8  # of an unfinished search, whose lattices are merged
 
 
@@ -38,6 +39,13 @@ class TreeSearch:
         progress = Progress(self, options)
         progress.take(scores)
         return progress.ended(START)
+
+    def look_ahead(self) -> None:
+        """Now, for the words with the most followers. Else the first searches pay for it."""
+        followers = np.diff(self.model.first_child)[1 : 1 + len(self.model.vocabulary)]
+        if (many := np.flatnonzero(followers > MANY_FOLLOWERS)).size:
+            with self.cache() as cache:
+                fill(1 + many, cache, self.tree, self.trie)
 
     @contextlib.contextmanager
     def cache(self) -> Iterator[Cache]:

@@ -28,12 +28,14 @@ def long_items(data: Dataset) -> list[int]:
     return [number for number, item in data.items.items() if item.frames > LONG_FRAMES]
 
 
-def cuts_of(words: Sequence[str], spans: np.ndarray, limits: range) -> list[Cut]:
+def cuts_of(
+    words: Sequence[str], spans: np.ndarray, limits: range, most: int = PIECE_FRAMES
+) -> list[Cut]:
     """For words [n] with their frames [n, 2], which with pauses are all that `limits` holds."""
     first, stop = int(spans[0, 0]), int(spans[:, 1].max())
     pauses = spans[1:, 0] - spans[:-1, 1]
     may_cut = (spans[1:] != spans[:-1]).any(1)  # the words of one mark share its span
-    is_one_piece = stop - first <= PIECE_FRAMES and pauses.max(initial=0) <= UNMARKED_FRAMES
+    is_one_piece = stop - first <= most and pauses.max(initial=0) <= UNMARKED_FRAMES
     if is_one_piece or not may_cut.any():
         start = max(first - MARGIN_FRAMES, limits.start)
         end = min(stop + MARGIN_FRAMES, limits.stop)
@@ -42,17 +44,23 @@ def cuts_of(words: Sequence[str], spans: np.ndarray, limits: range) -> list[Cut]
     place = 1 + int(np.where(may_cut, pauses - 10 * off_centre, -np.inf).argmax())
     middle = int(spans[place - 1, 1] + spans[place, 0]) // 2
     return [
-        *cuts_of(words[:place], spans[:place], range(limits.start, middle)),
-        *cuts_of(words[place:], spans[place:], range(middle, limits.stop)),
+        *cuts_of(words[:place], spans[:place], range(limits.start, middle), most),
+        *cuts_of(words[place:], spans[place:], range(middle, limits.stop), most),
     ]
 
 
 def cut_at_marks(data: Dataset) -> Dataset:
+    """A mark that holds a sentence is an utterance. Marks of single words only cut what is long."""
     cuts = {}
-    for number in long_items(data):
-        item = data.items[number]
-        if spans := marked_spans(item):
-            cuts[number] = cuts_of(item.words, spans.words, range(item.frames))
+    for number, item in data.items.items():
+        has_sentences = len(item.words) >= 2 * len(item.utterance.marks)
+        if (
+            (has_sentences or item.frames > LONG_FRAMES)
+            and item.utterance.marks
+            and (spans := marked_spans(item))
+        ):
+            most = 0 if has_sentences else PIECE_FRAMES
+            cuts[number] = cuts_of(item.words, spans.words, range(item.frames), most)
     return cut(data, cuts)
 
 

@@ -8,6 +8,7 @@ from hybrid.decoding import configure
 from hybrid.emissions import Emission
 from hybrid.graph.successors import merged_counts
 from hybrid.language.ngrams import Ngrams
+from hybrid.language.prose import Text
 from hybrid.models import packing
 from hybrid.models.model import BY_STATE
 from hybrid.training.run import Figures, Run
@@ -43,7 +44,7 @@ def adapt(run: Run, original: Emission, fresh: Tensor) -> Figures:
     return {"log_likelihood": found.log_likelihood}
 
 
-def mix_in(run: Run, own: Ngrams, share: float) -> None:
+def mix_in(run: Run, own: Text, share: float) -> None:
     """Mix the transcripts' n-grams into the model's. Those of a compact file stay rounded."""
     model = run.model
     mixed = configure.with_own_text(model, own, "the transcripts", share)

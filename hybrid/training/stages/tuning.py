@@ -19,6 +19,7 @@ from hybrid.decoding.tree import USUAL_NGRAM_WEIGHT, TreeDecoder, needs_tree, us
 from hybrid.emissions.neural import Neural
 from hybrid.jit import map_on_threads
 from hybrid.language.ngrams import Ngrams
+from hybrid.language.spelling import is_spelt
 from hybrid.models.model import Model
 from hybrid.recognition.scoring import score_table
 from hybrid.settings import Timing
@@ -31,7 +32,6 @@ PENALTIES = (-4, 0, 4, 8, 12, 16, 20, 25, 30, 40)
 LANGUAGE_WEIGHTS = (1, 2, 3, 4, 6, 8)
 USUAL_PENALTY = 12.0
 USUAL_LANGUAGE_WEIGHT = 3.0
-USUAL_NGRAM_PENALTY = 4.0  # with none, an unknown word is heard as several short ones
 PENALTY_STEP = 2.0
 WEIGHT_STEP = 1.12  # a factor
 SPARSE = 0.05  # a share of unknown words
@@ -82,7 +82,10 @@ def tune_decoding(run: Run) -> Figures:
     model = untimed(run.model)
     errors = None
     best = usual_weights(model)
-    if run.data.held_out and can_spell(model) and model.settings.decoding.unknown_share >= SPARSE:
+    if run.data.held_out and (
+        is_spelt(model.grammar)
+        or (can_spell(model) and model.settings.decoding.unknown_share >= SPARSE)
+    ):
         return _tune_on_characters(run, model)
     if run.data.held_out and model.grammar != "word":
         best, errors = (_climb if uses_tree(model) else _try_all)(run, model)
@@ -103,7 +106,7 @@ def usual_weights(model: Model) -> Weights:
     penalty = USUAL_PENALTY
     if isinstance(model.grammar, Ngrams) and uses_tree(model):
         weight = USUAL_NGRAM_WEIGHT
-        penalty = USUAL_NGRAM_PENALTY
+        penalty = 0.0
     return Weights(
         weight / scale if decoding.language_weight is None else decoding.language_weight,
         penalty / scale if decoding.word_penalty is None else decoding.word_penalty,
@@ -190,7 +193,7 @@ def _tune_on_characters(run: Run, model: Model) -> Figures:
     frees = wanted.language_weight is None, wanted.word_penalty is None
     decoder, _ = best_weighted(decoder_for(model), lambda own: rates(own)[0], frees)
     best = Weights(decoder.language_weight, decoder.word_penalty)
-    _, calibration = _search_once(run, TreeDecoder(decoder.task), np.zeros((1, 2)))
+    _, calibration = _search_once(run, decoder, None)
     run.model.tables["calibration"] = torch.from_numpy(calibration)
     run.model.settings = run.model.settings.updated(best.as_settings())
     characters, words = rates(decoder)
@@ -198,22 +201,20 @@ def _tune_on_characters(run: Run, model: Model) -> Figures:
 
 
 def _search_once(
-    run: Run, decoder: TreeDecoder, changes: np.ndarray
+    run: Run, decoder: PathDecoder, changes: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The errors [n] to expect after changes [n, 2] to the weights; and the confidences' fit."""
     model = decoder.task
-    errors = np.zeros(len(changes))
+    errors = np.zeros(0 if changes is None else len(changes))
     judged = []
     for heard in _held_out(run):
         paths = decoder.search(heard.scores, heard.rows)
         evidence = confidence.evidence_along(model, paths, heard.scores)
         for number, path, row in zip(heard.numbers, paths, evidence, strict=True):
             said = run.data.items[number].words
-            errors += (
-                errors_after(changes, path.alternatives, decoder.ngrams, said)
-                if path
-                else len(said)
-            )
+            if changes is not None and isinstance(decoder, TreeDecoder):
+                after = path and errors_after(changes, path.alternatives, decoder.ngrams, said)
+                errors += len(said) if after is None else after
             if path and path.margins is not None and path.words:
                 words = confidence.timed_words(model, path, row, confidence.Clock(0, 1, np.inf))
                 right = confidence.which_are_right(path.words, said)
