@@ -18,7 +18,6 @@ from sphinx_peer import RATE, Sphinx, samples_of
 from timing import run_each, run_hybrid
 
 import hybrid
-from hybrid.decoding.confidence import which_are_right
 
 MODEL = os.environ.get("HYBRID_MODEL", "english")
 RECIPES = Path(__file__).parents[1] / "recipes"
@@ -100,7 +99,9 @@ def telephone():
     print(f"{rates[0]:.2%} errors; through 8 kHz {rates[1]:.2%}")
     sure, right = np.array([word.confidence for words in wide for word in words]), []
     for one, words in zip(test, wide, strict=True):
-        right.extend(which_are_right([w.word.lower() for w in words], hybrid.words_of(one.text)))
+        edits = Levenshtein.editops([w.word.lower() for w in words], hybrid.words_of(one.text))
+        wrong = {edit.src_pos for edit in edits if edit.tag != "insert"}
+        right += [place not in wrong for place in range(len(words))]
     for low, high in (0, 0.4), (0.4, 0.6), (0.6, 0.85), (0.85, 0.95), (0.95, 1):
         chosen = (low < sure) & (sure <= high)
         print(

@@ -72,6 +72,7 @@ ARPA = """notes
 LEXICONS = {
     "a.dict": ";;; a\nONE(2)  W AH1 N # b\ntwo [2] 0.5 T UW sp\nf\\303\\274nf F AY V\n",
     "b.dict": "one\t1\t0.1\t2\t1\tW AH N\nsix ten\tS IH K S\n",
+    "c.dict": 'A title\nword;phones;note\n"one";"W AH N";x\ntwo;T UW\n',
     "a.rules": "ng\nh -\nts -> T S\n",
     "a.map": "ʃ S\nAH, AH N\n",
 }
@@ -117,9 +118,7 @@ def fuzz(samples, read):
             except Exception as error:
                 place = traceback.extract_tb(error.__traceback__)[-1]
                 if (place.filename, place.lineno) not in finds:
-                    print(
-                        f"{error!r:.100} at {place.filename}:{place.lineno} for {name} {text!a:.700}"
-                    )
+                    print(f"{error!r:.100} at {place.name}:{place.lineno} for {name} {text!a:.700}")
                 finds.add((place.filename, place.lineno))
             signal.alarm(0)
             tries += 1

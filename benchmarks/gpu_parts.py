@@ -22,8 +22,9 @@ import hybrid
 from hybrid import forward, forward_backward, viterbi
 from hybrid.data import synthetic
 from hybrid.graph.compiler import Compiler
+from hybrid.language import cmudict
 from hybrid.language.grammar import transcript, word_loop
-from hybrid.language.lexicon import Lexicon, cmudict
+from hybrid.language.lexicon import Lexicon
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import Settings
 from hybrid.training import presets
@@ -44,7 +45,7 @@ TIMED_SECONDS = 60
 
 def graphs():
     """By name, with the number of columns that they read."""
-    model, dictionary = Recognizer.load("an4", "cpu")._model, cmudict()
+    model, dictionary = Recognizer.load("an4", "cpu")._model, Lexicon(cmudict.entries())
     usable = Compiler(model.units, dictionary).pronunciations
     words = [word for word in sorted(dictionary.entries)[::20] if usable(word)][:2000]
     assert len(words) == 2000

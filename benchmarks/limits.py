@@ -17,10 +17,11 @@ import numpy as np
 import soundfile
 from timing import run_each
 
-from hybrid.data import synthetic
+import hybrid
 
 CAP_SECONDS, CAP_BYTES = 20, 2 * 2**30
-DIGITS = list(synthetic.DIGITS)
+DIGITS = ["zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"]
+RATE = 8000
 
 
 def command(folder, *arguments, capped=False):
@@ -53,8 +54,9 @@ def phrases(count, length):
 
 
 def write_clip(folder):
-    speech = synthetic.speak([synthetic.DIGITS["seven"]], 0).samples
-    soundfile.write(folder / "clip.wav", speech, synthetic.RATE)
+    digits = hybrid.read_corpus(hybrid.find_corpus("fsdd") / "test.csv")
+    speech, _ = soundfile.read(next(one.path for one in digits if one.text == "seven"))
+    soundfile.write(folder / "clip.wav", speech, RATE)
     return speech
 
 
@@ -97,7 +99,7 @@ def past_the_limits():
 
 def ten_times():
     def audio(folder, scale):
-        soundfile.write(folder / "a.wav", np.tile(write_clip(folder), 400 * scale), synthetic.RATE)
+        soundfile.write(folder / "a.wav", np.tile(write_clip(folder), 400 * scale), RATE)
         return "recognize digits a.wav --grammar loop"
 
     def transcript(folder, scale):

@@ -1,6 +1,5 @@
 """Time training, recognition and alignment on real speech: python benchmarks/speech.py [NAME...]"""
 
-import itertools
 import json
 import tempfile
 import time
@@ -10,16 +9,11 @@ from pathlib import Path
 import numpy as np
 import soundfile
 import torch
+from rapidfuzz.distance import Levenshtein
 from timing import fastest, peak_gigabytes, run_each, run_hybrid
 
 import hybrid
 from hybrid import find_corpus, read_corpus
-from hybrid.data.signals import read_signal
-from hybrid.language.lexicon import read_lexicons
-from hybrid.recognition.transcribing import BATCH_ROWS
-from hybrid.tensors import batches_by_length, stack
-from hybrid.training.loop import Files, execute
-from hybrid.training.new_run import Extras, new_run
 
 
 def corpus(name, part):
@@ -30,11 +24,11 @@ def features(model, utterances):
     return [model.features(one).numpy() for one in utterances]
 
 
-def decode_all(model, batches):
-    own = model._transcriber
-    if own.constrained:
-        return [own.constrained.decode(*batch) for batch in batches]
-    return [own.decoder.search(model.emission(*batch), batch[1]) for batch in batches]
+def as_features(utterances):
+    """Rows of MFCCs, so that no front end is timed."""
+    front = hybrid.train(corpus("fsdd", "train")[::30], emission="dtw")
+    frames = features(front, utterances)
+    return [((own, 0), one.text) for own, one in zip(frames, utterances, strict=True)]
 
 
 def gmm_training():
@@ -94,7 +88,7 @@ def recognition():
         model = hybrid.train(
             train, emission=emission, settings={"training.epochs": 0.2, "training.rounds": 1}
         )
-        seconds = sum(outcome.seconds for outcome in hybrid.evaluate(model, test).outcomes)
+        seconds = sum(soundfile.info(one.path).duration for one in test)
         (taken,) = fastest(partial(model.recognize_batch, [one.path for one in test]), seconds=3)
         print(
             f"{emission}: {seconds / taken:.0f} times real time; peak {peak_gigabytes():.2f} GB, "
@@ -104,20 +98,18 @@ def recognition():
 
 def word_loop():
     """an4's words and others from cmudict, 1,000 in all, as a loop over an4's test set."""
+    from pocketsphinx import get_model_path
     from sphinx_peer import Sphinx, samples_of
 
-    model, test, dictionary = (
-        hybrid.Recognizer.load("an4"),
-        corpus("an4", "test"),
-        read_lexicons(["cmudict"]),
-    )
-    words = {word for word in map(str.lower, model.vocabulary) if dictionary.lookup(word)}
-    for word in np.random.default_rng(0).permutation(sorted(dictionary.entries)).tolist():
-        if (
-            len(words) < 1000
-            and word.isalpha()
-            and set(dictionary.lookup(word)[0]) <= set(model._model.units.names)
-        ):
+    model, test = hybrid.Recognizer.load("an4"), corpus("an4", "test")
+    phones = {column.partition("/")[0] for column in model.columns}
+    dictionary = {}
+    for line in Path(get_model_path("en-us/cmudict-en-us.dict")).read_text().splitlines():
+        word, *units = line.split()
+        dictionary.setdefault(word.partition("(")[0], []).append(units)
+    words = set(map(str.lower, model.vocabulary)) & dictionary.keys()
+    for word in np.random.default_rng(0).permutation(sorted(dictionary)).tolist():
+        if len(words) < 1000 and word.isalpha() and phones.issuperset(dictionary[word][0]):
             words.add(word)
     with tempfile.TemporaryDirectory() as folder:
         grammar, lexicon = Path(folder, "loop.jsgf"), Path(folder, "loop.dict")
@@ -128,7 +120,7 @@ def word_loop():
             "".join(
                 f"{word}{f'({n + 1})' if n else ''} {' '.join(units)}\n"
                 for word in sorted(words)
-                for n, units in enumerate(dictionary.lookup(word))
+                for n, units in enumerate(dictionary[word])
             )
         )
         model = model.configure(lexicon=lexicon, grammar=grammar)
@@ -140,19 +132,16 @@ def word_loop():
         peer = Sphinx(lm=str(grammar), dict=str(lexicon))
     torch.set_num_threads(1)
     model.recognize(test[0].path)
-    ours, started, errors = hybrid.evaluate(model, test), time.perf_counter(), 0
-    for outcome in ours.outcomes:
-        heard = tuple(peer.words(samples_of(outcome.utterance)))
-        errors += len(outcome._replace(hypothesis=heard).mistakes())
-    theirs, seconds = (
-        time.perf_counter() - started,
-        sum(outcome.seconds for outcome in ours.outcomes),
+    ours = hybrid.evaluate(model, test).summary()
+    started = time.perf_counter()
+    heard = [peer.words(samples_of(one)) for one in test]
+    theirs = sum(soundfile.info(one.path).duration for one in test) / (
+        time.perf_counter() - started
     )
+    errors = sum(map(Levenshtein.distance, heard, (hybrid.words_of(one.text) for one in test)))
     print(
-        f"{len(model.vocabulary)} words, one thread: ours {seconds / ours.elapsed:.0f} times real "
-        f"time ({ours.wer:.1%} errors), "
-        f"PocketSphinx {seconds / theirs:.0f} ({errors / ours.words:.1%}): "
-        f"{theirs / ours.elapsed:.1f} times as fast"
+        f"{len(model.vocabulary)} words, one thread: ours {ours['times_real_time']:.0f} times real "
+        f"time ({ours['wer']:.1%} errors), PocketSphinx {theirs:.0f} ({errors / ours['words']:.1%})"
     )
 
 
@@ -164,7 +153,7 @@ def long_alignment():
         with soundfile.SoundFile(Path(folder, "hour.wav"), "w", 8000, 1) as hour:
             while ends[-1] < 3600:
                 clip = clips[rng.integers(len(clips))]
-                hour.write(samples := read_signal(clip).values)
+                hour.write(samples := soundfile.read(clip.path)[0])
                 words.append(clip.text)
                 ends.append(ends[-1] + len(samples) / 8000)
         changed = len(words) // 2
@@ -181,50 +170,29 @@ def long_alignment():
     )
 
 
-def timed_search(own, frames, scores, lengths):
-    """The search alone, on the scores as the decoder lays them out."""
-    if own.constrained:
-        by_state = own.constrained.scores(frames, lengths).by_state
-        search = partial(own.constrained.timed.viterbi, by_state, lengths)
-    else:
-        search = partial(own.decoder.best_states, scores, lengths)
-    search()  # compiles the kernel
-    return search
-
-
 def timing():
-    """Nine-state word models on fsdd, on one thread: the search alone, and with a GMM's scoring."""
-    settings = {"units.states": 9, "units.silence_states": 0, "features.endpoints": True}
+    """Nine-state word models on fsdd, on one thread, from features to words."""
     torch.set_num_threads(1)
+    train, test = (as_features(corpus("fsdd", part)) for part in ("train", "test"))
+    variants = {
+        "plain": {},
+        "constraint": {"constraint": True},
+        "gamma": {"durations": "gamma"},
+        "bounded gamma": {"durations": "gamma", "bounded": True},
+        "gamma and constraint": {"durations": "gamma", "constraint": True},
+    }
     for trim in 0.025, 0.0:
-        model = hybrid.train(
-            corpus("fsdd", "train"),
-            emission="gmm",
-            settings=settings | {"timing.constraint_trim": trim},
-        )
-        test = corpus("fsdd", "test")
-        each = [model.features(one) for one in test]
-        groups = batches_by_length(dict(enumerate(map(len, each))), BATCH_ROWS)
-        batches = [stack([each[place] for place in group]) for group in groups]
-        frames, lengths = stack(each)
-        scores = model.emission(frames, lengths).contiguous()
-        variants = {
-            "plain": {},
-            "constraint": {"constraint": True},
-            "gamma": {"durations": "gamma"},
-            "bounded gamma": {"durations": "gamma", "bounded": True},
-        }
-        variants["gamma and constraint"] = {"durations": "gamma", "constraint": True}
+        settings = {"units.states": 9, "units.silence_states": 0, "timing.constraint_trim": trim}
+        model = hybrid.train(train, emission="gmm", settings=settings)
         models = [model.configure(settings={"timing": changes}) for changes in variants.values()]
-        searches = [timed_search(one._transcriber, frames, scores, lengths) for one in models[1:]]
-        alone = fastest(partial(hybrid.viterbi, scores, model.graph(), lengths), *searches)
-        whole = fastest(*(partial(decode_all, one, batches) for one in models))
-        for name, one, search, decode in zip(variants, models, alone, whole, strict=True):
-            result = hybrid.evaluate(one, test)
-            cells = result.cells[0] / result.cells[1] if result.cells[1] else 1
+        results = [hybrid.evaluate(one, test).summary() for one in models]
+        frames = [own for (own, _), _ in test]
+        times = fastest(*(partial(one.recognize_batch, frames, 0) for one in models))
+        for name, result, taken in zip(variants, results, times, strict=True):
+            cells = result.get("cells_searched", 1) / result.get("cells", 1)
             print(
-                f"trim {trim}, {name}: {cells:.1%} of the cells, search {search / alone[0]:.2f} "
-                f"and decoding {decode / whole[0]:.2f} of plain, {result.wer:.1%} errors"
+                f"trim {trim}, {name}: {cells:.1%} of the cells, {taken / times[0]:.2f} of plain's "
+                f"time, {result['wer']:.1%} errors"
             )
 
 
@@ -233,60 +201,33 @@ def dtw():
     from dtaidistance import dtw_ndim
 
     torch.set_num_threads(1)
+    train, test = (
+        as_features(corpus("fsdd", "train")[::15]),
+        as_features(corpus("fsdd", "test")[::5]),
+    )
+    templates, spoken = ([own.astype(float) for (own, _), _ in rows] for rows in (train, test))
+    block = (0, len(spoken)), (len(spoken), len(spoken) + len(templates))
+    options = {"block": block, "compact": True, "parallel": False}
+    peer = partial(dtw_ndim.distance_matrix_fast, spoken + templates, 39, **options)
+    cells = sum(map(len, spoken)) * sum(map(len, templates))
     for metric in "euclidean", "cityblock":
-        model = hybrid.train(
-            corpus("fsdd", "train")[::5],
-            emission="dtw",
-            settings={"dtw.metric": metric, "dtw.templates": 20},
-        )
-        recordings = [stack([model.features(one)]) for one in corpus("fsdd", "test")[::15]]
-        templates = [
-            part.double().numpy()
-            for part in model._model.emission.frames.split(model._model.units.sizes)
-        ]
-        spoken = [
-            (frames[0] / model._model.emission.scale).double().numpy() for frames, _ in recordings
-        ]
-        everything, block = (
-            spoken + templates,
-            ((0, len(spoken)), (len(spoken), len(spoken) + len(templates))),
-        )
-        decode_all(model, recordings)  # builds the graph and loads the kernels
-        ours, theirs = fastest(
-            partial(decode_all, model, recordings),
-            partial(
-                dtw_ndim.distance_matrix_fast,
-                everything,
-                39,
-                block=block,
-                compact=True,
-                parallel=False,
-            ),
-        )
-        cells = sum(map(len, spoken)) * sum(map(len, templates))
+        model = hybrid.train(train, emission="dtw", settings={"dtw.metric": metric})
+        model.recognize_batch(spoken, 0)  # builds the graph and loads the kernels
+        ours, theirs = fastest(partial(model.recognize_batch, spoken, 0), peer)
         print(
-            f"{metric}: ours {1e9 * ours / cells:.1f} ns a cell, dtaidistance "
-            f"{1e9 * theirs / cells:.1f}: {theirs / ours:.1f} times as fast"
+            f"{metric}: ours {1e9 * ours / cells:.1f} ns a cell, dtaidistance {1e9 * theirs / cells:.1f}"
         )
 
 
 def passes():
-    """One EM pass, and one epoch of the network with its realignment, on fsdd and on ten copies."""
+    """A training with one EM pass and one epoch, on fsdd and on ten copies."""
+    changes = {"training": {"iterations": 1, "epochs": 1, "rounds": 1}, "gmm.mixtures": 1}
+    hybrid.train(corpus("fsdd", "test"), settings=changes)  # loads the kernels
     for copies in 1, 10:
-        changes = {"training": {"iterations": 1, "epochs": 1, "rounds": 1}, "gmm.mixtures": 1}
-        run, steps = new_run(
-            corpus("fsdd", "train") * copies, changes, torch.device("cpu"), Extras()
-        )
-        stages = {
-            name: list(own) for name, own in itertools.groupby(steps, lambda step: step.stage)
-        }
-        execute(run, stages["flat start"], Files())
-        (em_time,) = fastest(partial(execute, run, stages["re-estimating"], Files()))
-        execute(run, stages["handing over"], Files())
-        (epoch,) = fastest(partial(execute, run, stages["training the network"], Files()))
+        started = time.perf_counter()
+        hybrid.train(corpus("fsdd", "train") * copies, settings=changes)
         print(
-            f"{len(run.data.items)} recordings: EM pass {em_time:.2f} s, epoch {epoch:.1f} s, peak "
-            f"{peak_gigabytes():.2f} GB"
+            f"{copies} copies: {time.perf_counter() - started:.1f} s, peak {peak_gigabytes():.2f} GB"
         )
 
 

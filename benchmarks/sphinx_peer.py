@@ -2,17 +2,16 @@
 
 import re
 
+import soundfile
 from pocketsphinx import Decoder
 from scipy import signal
-
-from hybrid.data.signals import read_signal
 
 RATE, FRAME_SECONDS = 16000, 0.01
 
 
 def samples_of(utterance, rate=RATE):
-    found = read_signal(utterance)
-    return signal.resample_poly(found.values, rate, found.rate)
+    samples, own_rate = soundfile.read(utterance.path, always_2d=True)
+    return signal.resample_poly(samples.mean(1), rate, own_rate)
 
 
 class Sphinx:

@@ -1,3 +1,4 @@
+import json
 import re
 import runpy
 import sys
@@ -5,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import soundfile
-from support import ROOT, SENTENCES, need_hub, say, write
+from support import ROOT, SENTENCES, made_up_sentences, need_hub, say, say_letters, write
 
 import hybrid
 
@@ -46,20 +47,32 @@ def likeness(tmp_path):
     return tmp_path
 
 
-def test_the_large_recipes_run_on_a_small_likeness(likeness, monkeypatch, capsys):
+def test_the_large_recipes_learn_a_small_likeness(likeness, monkeypatch, capsys):
     out = likeness / "out"
     for name in LARGE:
         assert_runs(ROOT / "recipes" / name / "run.py", likeness, out, monkeypatch, capsys)
-    assert "Kaldi" in (out / "report.html").read_text()
-    settings = hybrid.Recognizer.load(out / "english.safetensors").settings
-    assert settings["features.mask_missing"]
-    assert settings["features.sample_rate"] == 16000
+    systems = json.loads((out / "results.json").read_text())["systems"]
+    assert min(system["wer"] for system in systems) < 0.3  # on a voice that none has heard
+    records = hybrid.Recognizer.load(out / "english.safetensors").records
+    assert [record["command"] for record in records] == ["train", "finetune", "finetune", "tune"]
 
 
 def test_the_encoders_recipe_runs_on_a_small_likeness(likeness, monkeypatch, capsys):
     need_hub("openai/whisper-tiny")
     assert_runs(ROOT / "recipes/encoders/run.py", likeness, likeness / "out", monkeypatch, capsys)
     assert (likeness / "out" / "errors.png").is_file()
+
+
+def test_the_mboshi_recipe_runs_on_a_small_likeness(tmp_path, monkeypatch, capsys):
+    need_hub("openai/whisper-tiny")
+    (tmp_path / "mboshi").mkdir()
+    rows = []
+    for number, text in enumerate(made_up_sentences(6) * 12):
+        soundfile.write(tmp_path / f"mboshi/{number}.wav", say_letters(text).samples, 8000)
+        rows.append(f"{number}.wav,{text}")
+    for part in "train", "dev":
+        write(tmp_path / f"mboshi/{part}.csv", "\n".join(["path,text", *rows]))
+    assert_runs(ROOT / "recipes/mboshi/run.py", tmp_path, tmp_path / "out", monkeypatch, capsys)
 
 
 def assert_runs(script, corpora, out, monkeypatch, capsys):
@@ -70,9 +83,15 @@ def assert_runs(script, corpora, out, monkeypatch, capsys):
     assert re.search(r"quick mode.*\| --- \|.*\d\.\d", capsys.readouterr().out, re.DOTALL)
 
 
-def test_recipes_use_only_public_names():
-    sources = "".join(path.read_text() for path in ROOT.glob("recipes/**/*.py"))
-    assert not re.findall(r"(?:from|import) hybrid\.\w+|\w\._[a-z]\w*", sources)
+def test_recipes_and_benchmarks_use_only_public_names():
+    scripts = [*ROOT.glob("recipes/**/*.py"), *ROOT.glob("benchmarks/*.py")]
+    # These two count and time the steps inside a training, which no public name shows.
+    sources = (
+        path.read_text() for path in scripts if path.name not in ("gpu_parts.py", "scale.py")
+    )
+    assert not re.findall(
+        r"(?:from|import) hybrid\.\w+|\w\._(?!hear|is_avx|replace)[a-z]\w*", "".join(sources)
+    )
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def resolved(settings: Encoder) -> Encoder:
     config = _config(settings)
     family = family_of(config.get("model_type"), settings.name)
     depth = getattr(_parsed(config), family.depth_name)
-    layer = settings.layer or math.ceil(family.usual_share * depth)
+    layer = settings.layer or max(math.floor(family.usual_share * depth + 1e-9), 1)
     if not settings.unfreeze < layer <= depth:
         raise HybridError(
             f"{settings.name} has {depth} layers; encoder.layer = {layer} must be one of them, and "

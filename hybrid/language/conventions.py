@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hybrid.errors import HybridError
-from hybrid.language import readings
-from hybrid.language.lexicon import Lexicon, cmudict_words
+from hybrid.language import cmudict, readings
+from hybrid.language.lexicon import Lexicon
 from hybrid.language.text import TURKISH_LETTER, characters, is_unspaced, words_of
 
 ENGLISH = "en"
@@ -108,7 +108,7 @@ def _of_text(words: list[str]) -> str:
     if english < max(PLAIN_SHARE * len(lower), 1):
         return ""
     judged = [word.lower() for word in common] or lower
-    listed = sum(word in cmudict_words() for word in judged)
+    listed = sum(bool(cmudict.pronunciations(word)) for word in judged)
     return ENGLISH if listed >= DICTIONARY_SHARE * len(judged) else ""
 
 

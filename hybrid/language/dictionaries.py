@@ -13,6 +13,18 @@ from hybrid.progress import log, some_of
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]")
 _NUMBER = re.compile(r"-?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_COMMENT = re.compile(r"\s#\s.*")
+# How a line begins if that sign ends its cells. A comma between digits is a decimal one.
+_FIRST_CELLS = {
+    "\t": re.compile(r".*\t"),
+    ";": re.compile(r"[^;]+;."),
+    ",": re.compile(r"[^,]*[^,\d],.|[^, ]+,."),
+}
+_HEADINGS = (
+    re.compile(r"words?|orthography|spelling|entry|lexeme|headword", re.IGNORECASE),
+    re.compile(r"pron\w*|phones|phonemes|phonetic|ipa|transcription|units", re.IGNORECASE),
+)
+_HEADER_WITHIN = 5  # lines
 _PAUSES = {"SIL", "SP"}
 
 
@@ -28,8 +40,7 @@ def parse(
 ) -> list[tuple[str, Pronunciation]]:
     """Each entry's word as it is spelt, and its units."""
     kept = [(number, line) for number, line in lines if not line.startswith((";;", "#", "//"))]
-    has_tabs = 2 * sum("\t" in line for _, line in kept) >= len(kept)
-    parsed = [_line(number, line, has_tabs, name, encoding) for number, line in kept]
+    parsed = [_line(number, cells, name, encoding) for number, cells in _table(kept, name)]
     problems = [
         f"{name}, line {line.number}: {line.written!r} has no pronunciation; put its units after "
         "it, with spaces"
@@ -61,14 +72,52 @@ def parse(
     return [(word, tuple(map(plain.__getitem__, units))) for word, units in rows]
 
 
-def _line(number: int, line: str, has_tabs: bool, name: str, encoding: str | None) -> _Line:
-    """Without comments or HTK's output symbol."""
-    if "#" in line:
-        line = re.split(r"\s#\s", line)[0].strip()
-    line = unicodedata.normalize("NFC", line)
-    cells = [cell.strip() for cell in line.split("\t") if cell.strip()] if has_tabs else []
-    word, *fields = (cells[:1] + " ".join(cells[1:]).split()) if cells[1:] else line.split()
-    columns = max(len(cells) - 2, 0) if cells[1:] and " " in cells[-1] else 0
+def _table(lines: list[tuple[int, str]], name: str) -> list[tuple[int, list[str]]]:
+    """Each line's cells, without comments. A sheet loses its title, header and other columns."""
+    texts = [unicodedata.normalize("NFC", _COMMENT.sub("", line)) for _, line in lines]
+    delimiter = next(
+        (
+            sign
+            for sign, first in _FIRST_CELLS.items()
+            if 2 * sum(map(bool, map(first.match, texts))) >= len(texts)
+        ),
+        None,
+    )
+    if delimiter is None:
+        return [(number, [text]) for (number, _), text in zip(lines, texts, strict=True)]
+    rows = [
+        (number, _cells(text, delimiter)) for (number, _), text in zip(lines, texts, strict=True)
+    ]
+    for place, (_, cells) in enumerate(rows[:_HEADER_WITHIN]):
+        found = [[n for n, cell in enumerate(cells) if role.fullmatch(cell)] for role in _HEADINGS]
+        if all(found):
+            body = [(number, [*own, *[""] * len(cells)]) for number, own in rows[place + 1 :]]
+            return [
+                (number, [own[found[0][0]], own[found[1][0]]]) for number, own in body if any(own)
+            ]
+    rows = [(number, list(filter(None, cells))) for number, cells in rows if any(cells)]
+    units = {unit for _, cells in rows for cell in cells[1:] for unit in cell.split()}
+    while rows[1:] and not rows[0][1][1:] and units.isdisjoint(rows[0][1][0].split()[1:]):
+        log.warning(f"{name}, line {rows[0][0]}: taking {rows.pop(0)[1][0]!r} for a title")
+    return rows
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    """A quote that is not closed is a character, as in X-SAMPA."""
+    cells = re.findall(
+        rf'(?:^|{delimiter}) *("(?:[^"]|"")*"(?= *(?:{delimiter}|$))|[^{delimiter}]*)', text
+    )
+    is_quoted = re.compile('".*"').fullmatch
+    return [(cell[1:-1].replace('""', '"') if is_quoted(cell) else cell).strip() for cell in cells]
+
+
+def _line(number: int, cells: list[str], name: str, encoding: str | None) -> _Line:
+    """Without HTK's output symbol, or a remark in a column after the units."""
+    spaced = next((place for place, cell in enumerate(cells) if place and " " in cell), None)
+    cells = cells if spaced is None else cells[: spaced + 1]
+    line = " ".join(cells)
+    word, *fields = (cells[:1] + " ".join(cells[1:]).split()) if cells[1:] else line.split() or [""]
+    columns = spaced - 1 if spaced else 0
     if fields and fields[0].startswith("[") and fields[0].endswith("]"):
         del fields[0]
         columns -= 1

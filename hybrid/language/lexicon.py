@@ -2,15 +2,13 @@
 
 import dataclasses
 import functools
-import gzip
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from importlib import resources
 from pathlib import Path
 
 from hybrid.files import numbered_lines
-from hybrid.language import dictionaries, g2p, phones
+from hybrid.language import cmudict, dictionaries, g2p, phones
 from hybrid.language.g2p import Guesser, Pronunciation
 from hybrid.language.text import folded, key_of
 from hybrid.progress import log
@@ -49,8 +47,8 @@ class Lexicon:
             return [self.letters(word) or (folded(word),)]
         if other := next((key for key in _alike(word) if key in self.entries), None):
             return self.entries[other]
-        if self.fallback == "cmudict" and word in cmudict().entries:
-            return cmudict().entries[word]
+        if self.fallback == "cmudict" and (listed := cmudict.pronunciations(word)):
+            return listed
         if self.fallback == "cmudict" and word.endswith("'s"):
             return [stem + _POSSESSIVES.get(stem[-1], ("Z",)) for stem in self.lookup(word[:-2])]
         parts = [self.lookup(part) for part in word.split("-")] if "-" in word else [[]]
@@ -159,30 +157,10 @@ def as_text(lexicon: Lexicon, words: Iterable[str]) -> str:
     )
 
 
-def cmudict_notice() -> str:
-    return resources.files("hybrid.language").joinpath("cmudict/LICENSE").read_text("utf-8")
-
-
-@functools.cache
-def cmudict() -> Lexicon:
-    return _parse(enumerate(_cmudict_text().splitlines(), 1), "cmudict", None)
-
-
-@functools.cache
-def cmudict_words() -> frozenset[str]:
-    """Quicker than all of `cmudict`."""
-    return frozenset(re.findall(r"^\S+", _cmudict_text().lower(), re.MULTILINE))
-
-
-def _cmudict_text() -> str:
-    packed = resources.files("hybrid.language").joinpath("cmudict/cmudict.dict.gz").read_bytes()
-    return gzip.decompress(packed).decode()
-
-
 @functools.cache
 def _cmudict_guesser() -> Guesser | None:
     log.info("learning letter-to-sound rules from CMUdict")
-    return g2p.learn(cmudict().entries)
+    return g2p.learn(cmudict.entries())
 
 
 def _parse(lines: Iterable[tuple[int, str]], name: str, encoding: str | None) -> Lexicon:

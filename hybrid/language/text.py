@@ -17,7 +17,7 @@ _SAID_SIGNS = "#%&@+=°×"
 _TONE_LETTERS = re.compile("[\u02c2-\u02ff\ua700-\ua721\ua789\ua78a]")
 # Other ways to print the same letter. Raised letters and tone numbers are letters of their own.
 _TYPOGRAPHY = re.compile(r"<(wide|narrow|isolated|initial|medial|final|font|small|vertical)>")
-_LIGATURES = "ﬀﬁﬂﬃﬄﬅﬆĳĲ"
+_LIGATURES = "ﬀﬁﬂﬃﬄﬅﬆĳĲ℃℉№"
 
 
 class _PlainSigns(dict[int, str]):

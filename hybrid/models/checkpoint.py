@@ -14,8 +14,9 @@ from hybrid.encoders import loading
 from hybrid.errors import HybridError
 from hybrid.features.encoder import new_front_end
 from hybrid.graph.units import Units
+from hybrid.language import cmudict
 from hybrid.language.grammar import Edge, Grammar
-from hybrid.language.lexicon import Lexicon, cmudict_notice
+from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
 from hybrid.language.spelling import is_spelt
 from hybrid.models import ctc, packing, rescorers, storage
@@ -45,7 +46,7 @@ def load(name: str | Path, code: OwnCode = NO_CODE, trusted: bool = False) -> Mo
 def contents_of(model: Model, compact: bool = False) -> Contents:
     """On the CPU, and not changed by later training."""
     learned = {name: storage.copied(value) for name, value in model.emission.state_dict().items()}
-    notes = {"CMUdict": cmudict_notice()} if model.lexicon.fallback == "cmudict" else {}
+    notes = {"CMUdict": cmudict.notice()} if model.lexicon.fallback == "cmudict" else {}
     description = {
         "format": storage.FORMAT_VERSION,
         "settings": model.settings.model_dump(mode="json"),

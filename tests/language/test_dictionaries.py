@@ -25,6 +25,9 @@ def entries(*sources):
         ("ice\tAY\tS", {"ice": "AY S"}),
         ("eux 2\noeuf 9 f\npeu p 2", {"eux": "2", "oeuf": "9 f", "peu": "p 2"}),
         ("oeuf 1 9 f\npeu 0.5 p 2", {"oeuf": "9 f", "peu": "p 2"}),
+        ('My words\n"ice","AY S","cold"\nup,AH P', {"ice": "AY S", "up": "AH P"}),
+        ("Sheet 1\nNo;Phones;Word\n1;AY S;ice\n;;\n2;AY;I", {"ice": "AY S", "i": "AY"}),
+        ("ice 0,5 AY S\nup 0,5 AH P", {"ice": "AY S", "up": "AH P"}),
         ("a 12 5\nb 7 3 3", {"a": "12 5", "b": "7 3 3"}),
     ],
 )
