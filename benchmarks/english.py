@@ -3,6 +3,7 @@
 HYBRID_MODEL names another model. The corpora are those of recipes/english.
 """
 
+import dataclasses
 import os
 import runpy
 import sys
@@ -160,6 +161,20 @@ def fine_tuned_fsdd():
     print(f"mean: {np.mean(rates):.2%}")
 
 
+def few_voices():
+    """Fine-tuning on eight speakers' commands, with the preset for few voices and without it."""
+    clips = hybrid.read_corpus(hybrid.find_corpus("commands") / "train.csv")
+    speakers = sorted({one.speaker for one in clips})
+    train = [one for one in clips if one.speaker in speakers[:8]]
+    test = [one for one in clips if one.speaker in speakers[8:]][::3]
+    unnamed = [dataclasses.replace(one, speaker="") for one in train]  # which counts as one voice
+    for name, own in ("with", train), ("without", unnamed):
+        result = hybrid.evaluate(hybrid.finetune(MODEL, own, grammar="word"), test)
+        print(
+            f"{name}: {result.errors} errors in {result.words} words, from {len(own)}", flush=True
+        )
+
+
 def noise():
     """ESC-10's fifth fold, which training never heard."""
     clips = sorted(hybrid.find_corpus("noise").rglob("5-*.ogg"))
@@ -179,5 +194,6 @@ if __name__ == "__main__":
         digit_grammar,
         fine_tuned_an4,
         fine_tuned_fsdd,
+        few_voices,
         noise,
     )

@@ -123,6 +123,7 @@ def foreign():
     model = hybrid.Recognizer.load(MODEL)
     spoken = hybrid.read_corpus(hybrid.find_corpus("mboshi") / "dev.csv")
     warnings = logging.handlers.BufferingHandler(10**6)
+    logging.disable(logging.NOTSET)
     logging.getLogger("hybrid").addHandler(warnings)
     for name, shift in ("right", 0), ("swapped", 37):
         warnings.flush()

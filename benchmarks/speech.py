@@ -215,7 +215,8 @@ def dtw():
         model.recognize_batch(spoken, 0)  # builds the graph and loads the kernels
         ours, theirs = fastest(partial(model.recognize_batch, spoken, 0), peer)
         print(
-            f"{metric}: ours {1e9 * ours / cells:.1f} ns a cell, dtaidistance {1e9 * theirs / cells:.1f}"
+            f"{metric}: ours {1e9 * ours / cells:.1f} ns a cell, "
+            f"dtaidistance {1e9 * theirs / cells:.1f}"
         )
 
 
@@ -227,7 +228,8 @@ def passes():
         started = time.perf_counter()
         hybrid.train(corpus("fsdd", "train") * copies, settings=changes)
         print(
-            f"{copies} copies: {time.perf_counter() - started:.1f} s, peak {peak_gigabytes():.2f} GB"
+            f"{copies} copies: {time.perf_counter() - started:.1f} s, "
+            f"peak {peak_gigabytes():.2f} GB"
         )
 
 

@@ -27,7 +27,8 @@ from hybrid.language import spelling
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
 
-SURE_SHARE = 0.4  # of the beam: by so much a sure row's best label leads the next
+SURE_SHARE = 0.5  # of the beam: by so much a sure row's best label leads the next
+PRUNING = 1.0  # nats more, for each that a label lies beyond that
 
 
 class CtcWords(PathDecoder):
@@ -46,12 +47,10 @@ class CtcWords(PathDecoder):
             self.spelling = spelling.of_words(self.ngrams.spoken_words, Lexicon())
 
     def best_words(self, scores: Tensor) -> list[str]:
-        table = scores.numpy(force=True)
+        table = pruned = scores.numpy(force=True)
         if isinstance(self.first, TreeDecoder):
-            is_kept = np.empty(len(table), bool)
-            _without_repeats(table, SURE_SHARE * self.first.options(0).beam, is_kept)
-            table = table[is_kept]
-        return self._respelt(table, self.first.best_words(torch.from_numpy(table)))
+            table, pruned = _shortened(table, SURE_SHARE * self.first.options(0).beam)
+        return self._respelt(table, self.first.best_words(torch.from_numpy(pruned)))
 
     def search(self, scores: Tensor, rows: Tensor) -> list[Path | None]:
         tables = [own[:count] for own, count in zip(scores, rows, strict=True)]
@@ -103,12 +102,12 @@ class CtcWords(PathDecoder):
         return words
 
     def _fit(self, rows: np.ndarray, words: list[str]) -> float:
-        """The best path's score through the words' first spellings."""
+        """The score of all paths through the words' first spellings."""
         ways = [self.task.compiler.pronunciations(word) for word in words]
         if not all(ways):
             return -math.inf
         columns = [self.units.index[name] for own in ways for name in own[0]]
-        return _best_score(rows, np.array([one for one in columns if one != BLANK_UNIT], np.int64))
+        return _total_score(rows, np.array([one for one in columns if one != BLANK_UNIT], np.int64))
 
     def _prior(self, words: list[str]) -> float:
         """An unknown word's chance is that of its spelling, whatever the n-gram gives <unk>."""
@@ -135,31 +134,44 @@ def _differences(words: list[str], best: list[Spelt]) -> list[tuple[int, int, in
 
 
 @kernel
-def _without_repeats(table: np.ndarray, margin: float, is_kept: np.ndarray) -> None:
-    """A row of scores [T, E] that is sure of the last row's sure label can change no word."""
+def _shortened(table: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
+    """Scores [T, E] less the rows that are sure of the last row's sure label, and change no word.
+
+    In a second copy the labels beyond the margin lose more, so that the beam drops them sooner.
+    """
+    kept = np.empty_like(table)
+    pruned = np.empty_like(table)
+    count = 0
     last = -1
-    for row in range(len(table)):
+    for row in table:
         best = BLANK_UNIT
         second = -np.inf
-        for column in range(BLANK_UNIT + 1, table.shape[1]):
-            second = max(second, min(table[row, column], table[row, best]))
-            best = column if table[row, column] > table[row, best] else best
-        sure = best if table[row, best] - second > margin else -1
-        is_kept[row] = sure < 0 or sure != last
+        for column in range(BLANK_UNIT + 1, len(row)):
+            second = max(second, min(row[column], row[best]))
+            best = column if row[column] > row[best] else best
+        sure = best if row[best] - second > margin else -1
+        if sure < 0 or sure != last:
+            for column in range(len(row)):
+                kept[count, column] = row[column]
+                pruned[count, column] = row[column] + PRUNING * min(
+                    row[column] - row[best] + margin, 0
+                )
+            count += 1
         last = sure
+    return kept[:count], pruned[:count]
 
 
 @kernel
-def _best_score(table: np.ndarray, labels: np.ndarray) -> float:
-    """CTC's Viterbi score. State 2n is the blank before label n; the first may be a break too."""
+def _total_score(table: np.ndarray, labels: np.ndarray) -> float:
+    """CTC's forward score. State 2n is the blank before label n; the first may be a break too."""
     scores = np.full(2 * len(labels) + 1, -np.inf)
     scores[0] = 0.0
     for row in range(len(table)):
         for state in range(len(scores) - 1, -1, -1):
-            best = max(scores[state], scores[state - 1]) if state else scores[0]
+            total = np.logaddexp(scores[state], scores[state - 1]) if state else scores[0]
             if state % 2 and state > 1 and labels[state // 2] != labels[state // 2 - 1]:
-                best = max(best, scores[state - 2])
+                total = np.logaddexp(total, scores[state - 2])
             is_pause = state in (0, len(scores) - 1)
             column = labels[state // 2] if state % 2 else 0 if is_pause else BLANK_UNIT
-            scores[state] = best + table[row, column]
-    return scores[-2:].max()
+            scores[state] = total + table[row, column]
+    return np.logaddexp(scores[-1], scores[-2]) if len(labels) else scores[0]

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from hybrid.decoding.alignment import search
-from hybrid.decoding.alignment.matching import lenient
 from hybrid.decoding.alignment.script import script_of
 from hybrid.decoding.said import Said
 from hybrid.errors import HybridError
@@ -122,8 +121,7 @@ def _aligned(model: Model, data: Dataset, number: int) -> list[Cut]:
     script = script_of(model, [" ".join(item.words)], item.utterance.label)
     entries = range(len(script.entries))
     rows = range(model.emission.rows(item.frames))
-    task = lenient(model) if script.is_foreign else model
-    found = search.find(task, script, entries, rows, score, lambda *_: np.zeros((0, 2), int))
+    found = search.find(model, script, entries, rows, score, lambda *_: np.zeros((0, 2), int))
     is_other = found.other_sound.repeat(stride)
     runs = _runs(found.said, is_other)
     cuts = []
@@ -137,7 +135,7 @@ def _aligned(model: Model, data: Dataset, number: int) -> list[Cut]:
         start = int(others[others < spans[0, 0]].max(initial=earliest - 1)) + 1
         stop = int(others[others >= spans[-1, 1]].min(initial=latest))
         logs = np.concatenate([word.log_confidences for word in run])
-        if script.is_foreign or np.exp(logs.mean()) >= LEAST_CONFIDENCE:
+        if np.exp(logs.mean()) >= LEAST_CONFIDENCE:
             cuts += cutting.cuts_of(
                 [word.chain.word or "" for word in run], spans, range(start, stop)
             )

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from hybrid.data.utterance import Mark, Utterance
 from hybrid.decoding.alignment.cues import cues_of
-from hybrid.decoding.alignment.matching import lenient
+from hybrid.decoding.alignment.matching import MOST_FRAMES, lenient
 from hybrid.decoding.alignment.placing import LEAST_WORD_FRAMES, Placing, Source, mean_confidence
 from hybrid.decoding.alignment.script import Entry, script_of
 from hybrid.decoding.confidence import Clock, phones_of
@@ -37,7 +37,15 @@ def align(
     is_timed = marks and not marks[0].rough
     placing = Placing(task, source, script)
     belongs = placing.belongs(marks if is_timed else ()) if script.is_foreign else None
-    placing = Placing(lenient(task), source, script) if belongs else placing
+    is_bounded = is_timed or source.frames <= MOST_FRAMES
+    if belongs and is_bounded:
+        placing = Placing(lenient(task), source, script)
+    elif belongs:
+        log.warning(
+            f"{utterance.label}: the model does not know this language, and would lose its place in "
+            "so long a recording, so only clear words are placed; give the times of the sentences, "
+            "or train on the recordings with `hybrid train --align`"
+        )
     said = placing.within_marks(marks) if is_timed else placing.freely(marks if has_hints else ())
     words = _words(task, source.clock, script.entries, said, marks, utterance)
     times = source.clock.times(placing.other_sound(said, range(source.frames)).ravel())

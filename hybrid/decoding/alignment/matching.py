@@ -26,7 +26,7 @@ DECOYS = 6  # of each kind
 LEAST_ADVANTAGE = 0.11
 LEAST_UNITS = 8  # fewer have too few other orders
 TOLERANCE = 2.5  # times the usual one, for a text that belongs
-MOST_FRAMES = 6000  # are enough to tell
+MOST_FRAMES = 4500  # are enough to tell; and in more, words that may fit so badly drift
 
 
 def lenient(task: Task) -> Task:

@@ -72,7 +72,7 @@ class Placing:
         return said
 
     def belongs(self, marks: Sequence[Mark]) -> bool | None:
-        """Whether a foreign text is the recording's, by its first minute."""
+        """Whether a foreign text is the recording's, by its beginning."""
         spans = [(range(len(self.script.entries)), range(self.source.frames))]
         if len(marks) > 1 and len(self.script.entries) < 2 * len(marks):  # single words tell little
             spans = [

@@ -28,6 +28,7 @@ from hybrid.tensors import nearby_max
 # In units of 1 / the emission's search scale.
 COSTS = GapCosts(opening=40.0, skip=12.0, skipped_word=3.0)
 TAG_OPENING = 4.0
+TOLERANCE_POWER = 4
 BEAM = 600.0
 NEVER = 1e9
 WINDOW_FRAMES, UNSETTLED_FRAMES = 18_000, 1500
@@ -143,6 +144,9 @@ def _search(
     table, is_silent = _with_gap_column(task, scores)
     is_exact = is_exact or task.settings.alignment.exact
     unit = 1 / task.search_scale
+    # A network may take strange speech for noise, which costs nothing; so skipping must cost more.
+    tolerance = task.settings.alignment.tolerance
+    costs = costs._replace(skipped_word=costs.skipped_word * max(tolerance, 1) ** TOLERANCE_POWER)
     costs = GapCosts(*(unit * (NEVER if is_exact and not may_stop else cost) for cost in costs))
     openings = dict.fromkeys(own.tagged, unit * TAG_OPENING)
     compiled, graph = compile_with_gaps(
