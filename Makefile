@@ -32,6 +32,4 @@ $(BIN)/pip:
 
 .venv/.installed-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
-	@# A peer for recipes/encoders. It would take NumPy back to version 1, which it does not need.
-	$(BIN)/pip install --quiet --no-deps pyctcdecode pygtrie
 	touch $@

@@ -1,7 +1,8 @@
 """Decode a CTC network's outputs against peers: python benchmarks/ctc.py [NAME...]
 
 It needs LibriSpeech and the books' trigram, whose path is in HYBRID_ARPA. The outputs are kept in
-out/ctc. Everything runs on one thread, with one utterance a call.
+out/ctc. Install pyctcdecode and pygtrie with --no-deps, or NumPy goes back to version 1.
+Everything runs on one thread, with one utterance a call.
 """
 
 import collections

@@ -17,7 +17,7 @@ from hybrid.errors import HybridError
 from hybrid.files import unreadable
 from hybrid.writing import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SHIPPED_CHECKSUM = "shipped"  # in a description as it was read; None for a user's file
 _PACKAGE = Path(__file__).parents[1]
 # In a wheel the shipped models are inside the package; in a checkout, beside it.

@@ -39,7 +39,7 @@ def test_the_present_format_has_saved_models():
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
         (lambda data: b"", "damaged"),
         (lambda data: b"\xff" * 8 + data[8:], "header claims"),
-        (lambda data: data.replace(b'\\"format\\": 2', b'\\"format\\": 9'), "format 9.*upgrade"),
+        (lambda data: data.replace(b'\\"format\\": 3', b'\\"format\\": 9'), "format 9.*upgrade"),
         (lambda data: safetensors.torch.save({"a": torch.ones(1)}), "not a hybrid model"),
     ],
 )
