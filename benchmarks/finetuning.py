@@ -4,6 +4,9 @@ Each row is one fine-tuning with default settings. It gives the errors before an
 speaker's other utterances and on other speakers'.
 """
 
+import collections
+import dataclasses
+import itertools
 import os
 import tempfile
 from pathlib import Path
@@ -52,5 +55,34 @@ def english():
     table("english", readers, (3, 8, 20, 50), 8)
 
 
+def phrases_of_common_words(model, utterances):
+    """Each run of three or more of the 150 commonest words, cut out of its sentence."""
+    counts = collections.Counter(word for one in utterances for word in one.text.lower().split())
+    common = dict(counts.most_common(150))
+    for one in utterances:
+        words = model.align(one, one.text.lower()).words
+        for is_common, (*run,) in itertools.groupby(words, lambda word: word.word in common):
+            if is_common and len(run) >= 3 and all(word.found for word in run):
+                text = " ".join(word.word for word in run)
+                yield dataclasses.replace(one, text=text, start=run[0].start, end=run[-1].end)
+
+
+def small_loop():
+    """`english` on phrases of a loop, with the preset for them and without it."""
+    model = hybrid.Recognizer.load("english")
+    readers = hybrid.read_corpus(hybrid.find_corpus("LibriSpeech") / "dev-clean-rest")
+    phrases = list(phrases_of_common_words(model, readers))
+    tested = sorted({one.speaker for one in phrases})[:4]
+    train = [one for one in phrases if one.speaker not in tested]
+    test = [one for one in phrases if one.speaker in tested]
+    usual = {"training.criterion": "lf-mmi", "finetune": {"learning_rate": 5e-4, "hold": 0.1}}
+    print(f"{sum(one.end - one.start for one in train) / 60:.0f} minutes")
+    for name, settings in ("with", {}), ("without", usual):
+        tuned = hybrid.finetune(model, train, grammar="loop", settings=settings)
+        result = hybrid.evaluate(tuned, test)
+        mistakes = collections.Counter(pair for one in result.outcomes for pair in one.mistakes())
+        print(f"{name}: {result.errors} errors in {result.words}", mistakes.most_common(12))
+
+
 if __name__ == "__main__":
-    run_each(an4, english)
+    run_each(an4, english, small_loop)

@@ -12,7 +12,6 @@ from support import ROOT, made_up_sentences, say, say_letters, tiny_encoder, wri
 import hybrid
 from hybrid.settings import DEFAULTS
 from hybrid.training import new_run
-from hybrid.training.stages import backprop_plan
 
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
 ALL_PAGES = sorted([*PAGES, *ROOT.glob("recipes/*/README.md"), *ROOT.glob("checkpoints/*.md")])
@@ -39,10 +38,9 @@ def test_examples_run(page, words, tmp_path, monkeypatch, run):
             say_letters(made_up_sentences(1)[0], 0).samples,
             8000,
         )
-        monkeypatch.setattr(new_run, "updates_in_round", lambda *_: 8)
         tiny_encoder("whisper").save_pretrained(tmp_path / "openai/whisper-base")  # as a folder
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(backprop_plan, "EFFORT", 10)
+    monkeypatch.setattr(new_run, "updates_in_round", lambda *_: 8)
     names = {}
     for language, code in blocks(page):
         if language == "python":

@@ -15,7 +15,7 @@ from hybrid.decoding.results import Alternative, Recognition, Word
 from hybrid.decoding.words import Scored
 from hybrid.errors import HybridError
 
-FINAL_AFTER_FRAMES = 75  # a word is final once the search has gone this far past its end
+FINAL_AFTER_FRAMES = 48  # a word is final once the search has gone this far past its end
 PAUSE_SHARE, LAST_PAUSE_FRAMES = 0.9, 6  # of a pause's frames that are silence; and its last ones
 
 

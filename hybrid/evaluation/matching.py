@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from hybrid.errors import refuse
-from hybrid.settings import Settings, chosen
+from hybrid.settings import Settings, chosen, flatten
 
 SHARED_SECTIONS = "features.", "encoder.", "lexicon.", "units.", "timing.", "alignment.", "augment."
 TUNED = "decoding.language_weight", "decoding.word_penalty"
 # A GMM learns from the recordings as they are, so the others must too.
 _FIXED = {"network.stride": 1, "augment.enabled": False, "augment.non_speech": 0}
+_OF_THE_STATES = "features.", "units.", "network.stride"
 _UNMATCHABLE = {"tdnn": "scores every third frame", "dtw": "has templates, and no states"}
 
 
@@ -62,4 +63,16 @@ def of_base(common: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def on_base(changes: Mapping[str, Any], base: Mapping[str, Any]) -> dict[str, Any]:
-    return {**changes, **{key: value for key, value in base.items() if is_shared(key)}}
+    """For a model that starts from another. What is chosen for it holds, or is refused."""
+    own = Settings().updated(chosen(changes)).model_dump(mode="json")
+    own = {key: value for key, value in flatten(own).items() if key in chosen(changes)}
+    refuse(
+        "the model to start from fixes some settings",
+        [
+            f"{key} is {base[key]} there; leave it out"
+            for key, value in own.items()
+            if key.startswith(_OF_THE_STATES) and value != base[key]
+        ],
+    )
+    shared = {key: value for key, value in base.items() if is_shared(key) and key not in own}
+    return {**changes, **shared}

@@ -33,7 +33,7 @@ class Pace(NamedTuple):
 
 
 RECORDED = Pace(6000, NORMALISING_FRAMES, NORMALISING_FRAMES, NORMALISING_FRAMES)
-LIVE = Pace(step=72, history=570, context=54, lookahead=27)
+LIVE = Pace(step=120, history=480, context=54, lookahead=27)
 LIVE_ENCODER_STEP = 192  # each step hears a whole window again, and gives its own look-ahead
 
 

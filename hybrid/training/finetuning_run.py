@@ -22,7 +22,7 @@ from hybrid.language.text import key_of, words_of
 from hybrid.models.model import BY_STATE, Model
 from hybrid.recognition.recognizer import Recognizer
 from hybrid.settings import Finetune, Settings, chosen, flatten
-from hybrid.training import long_recordings
+from hybrid.training import homophones, long_recordings
 from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.dataset import Dataset
 from hybrid.training.corpus.reading import Reading
@@ -246,7 +246,11 @@ def _with_words(
             for name, table in model.tables.items()
             if name in BY_STATE
         }
-    return _with_grammar(model, extras), fresh
+    model = _with_grammar(model, extras)
+    if settings.emission == "tdnn" and not whole and model.grammar == "loop":
+        model = homophones.with_own_endings(model, spoken)
+        fresh = torch.zeros(model.emission.count, dtype=torch.bool)
+    return model, fresh
 
 
 def _with_grammar(model: Model, extras: Extras) -> Model:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from hybrid.data.utterance import Utterance
+from hybrid.decoding.tree import needs_tree
 from hybrid.language.text import words_of
 from hybrid.models.model import Model
 from hybrid.settings import Settings
@@ -24,8 +25,18 @@ def is_on_few_voices(model: Model, utterances: Sequence[Utterance]) -> bool:
     """Whether a deep network of phones is to learn single words from a few speakers."""
     settings = model.settings
     is_deep = settings.training.criterion == "lf-mmi" and settings.units.kind != "words"
-    are_single = all(len(words_of(one.text)) <= 1 for one in utterances)
-    return is_deep and are_single and len({one.speaker for one in utterances}) in FEW_VOICES
+    speakers = {one.speaker for one in utterances}
+    return is_deep and _are_single_words(utterances) and len(speakers) in FEW_VOICES
+
+
+def _is_on_small_loop(model: Model, utterances: Sequence[Utterance]) -> bool:
+    is_deep = model.settings.training.criterion == "lf-mmi"
+    is_small_loop = model.grammar == "loop" and not needs_tree(model)
+    return is_deep and is_small_loop and not _are_single_words(utterances)
+
+
+def _are_single_words(utterances: Sequence[Utterance]) -> bool:
+    return all(len(words_of(one.text)) <= 1 for one in utterances)
 
 
 def trust_in(hours: float) -> float:
@@ -51,6 +62,8 @@ def suited_settings(
     suited["training.batch_frames"] = min(batch, settings.training.batch_frames)
     if is_on_few_voices(model, utterances):
         suited |= presets.load("finetune-few-voices").settings
+    if _is_on_small_loop(model, utterances):
+        suited |= presets.load("finetune-small-loop").settings
     trust = trust_in(hours)
     if trust == 1 or "finetune.updates" in chosen or "finetune.learning_rate" in chosen:
         return suited

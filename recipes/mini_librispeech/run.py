@@ -57,7 +57,7 @@ def main(experiment):
         [one["name"], 100 * one["wer"], one["training_seconds"] / 60, one["times_real_time"]]
         for one in comparison.summary()["systems"]
     ]
-    tdnn = next(one.recognizer for one in comparison.systems if one.name == "tdnn")
+    tdnn = hybrid.Recognizer.load(experiment.out / "tdnn.safetensors")
     best = hybrid.evaluate(with_large_language_model(tdnn, experiment), test)
     rows.append(
         ["tdnn, large n-gram and rescorer", 100 * best.wer, "", best.summary()["times_real_time"]]

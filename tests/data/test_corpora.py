@@ -13,6 +13,7 @@ from hybrid.data.corpora.detection import read_corpus
 from hybrid.data.paths import safe_names
 from hybrid.data.signals import read_signal
 from hybrid.files import read_text
+from hybrid.models import storage
 
 
 def lay_out(form, folder):
@@ -79,7 +80,10 @@ def test_every_corpus_form_trains_the_same_model(form, tmp_path):
             settings=QUICK | {"training.marks": "ignore"},
             device="cpu",
         )
-    assert (tmp_path / f"{form}.model").read_bytes() == (tmp_path / "csv.model").read_bytes()
+    # The records may differ, as some forms name no speakers.
+    own, usual = (storage.read(tmp_path / f"{name}.model") for name in (form, "csv"))
+    assert own.description | {"records": []} == usual.description | {"records": []}
+    assert storage.digest("", own.tensors) == storage.digest("", usual.tensors)
 
 
 CLEAN = "path,text,speaker\nmy clips/a.wav,NA,007\nb.wav,null café,Zoë\n"

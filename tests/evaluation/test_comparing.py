@@ -119,3 +119,10 @@ def test_a_run_ends_with_what_it_left_out(sentences, tmp_path, caplog):
     assert f"{model.records[0]['held_out']['wer']:.1%} of the words" in caplog.messages[-1]
     hybrid.train(rows[:3], emission="gmm", lexicon=sentences.lexicon, settings=FAST)
     assert "may teach too little" in caplog.messages[-1]
+
+
+def test_a_model_that_starts_from_another_keeps_what_is_chosen_for_it(words, gmm):
+    own = QUICK | {"augment.tempo": 0.07}
+    assert hybrid.train(words.train, start_from=gmm, settings=own).settings["augment.tempo"] == 0.07
+    with pytest.raises(hybrid.HybridError, match=r"features\.bands is \d+ there"):
+        hybrid.train(words.train, start_from=gmm, settings={"features.bands": 17})

@@ -9,7 +9,7 @@ from support import say, write
 import hybrid
 from hybrid import HybridError, Recognizer
 from hybrid.language.arpa import read_arpa
-from hybrid.language.lexicon import read_lexicons
+from hybrid.language.lexicon import Lexicon, read_lexicons
 
 
 def entries(*sources):
@@ -121,6 +121,13 @@ def test_a_word_is_given_as_its_text_spells_it(phones, tmp_path):
     lexicon = write(tmp_path / "a.dict", "SIXSS S IH K S")
     model = phones.configure(lexicon=lexicon, grammar=tmp_path / "a.arpa")
     assert model.recognize(say("one six").samples, 8000).text == "one sixß"
+
+
+def test_the_keys_of_a_model_of_format_2_still_match():
+    spellings = {"strasse": "Straße", "δρόμοσ": "δρόμος", "işık": "Işık", "ilik": "ilik"}
+    lexicon = Lexicon({key: [(key,)] for key in spellings}, spellings)
+    found = [lexicon.lookup(word) for word in hybrid.words_of("Straße δρόμος Işık ılık")]
+    assert found == [[("strasse",)], [("δρόμοσ",)], [("işık",)], []]
 
 
 def test_training_keeps_all_of_a_large_dictionary(sentences, tmp_path):

@@ -42,9 +42,9 @@ def align(
         placing = Placing(lenient(task), source, script)
     elif belongs:
         log.warning(
-            f"{utterance.label}: the model does not know this language, and would lose its place in "
-            "so long a recording, so only clear words are placed; give the times of the sentences, "
-            "or train on the recordings with `hybrid train --align`"
+            f"{utterance.label}: the model does not know this language, and would lose its place "
+            "in so long a recording, so only clear words are placed; give the times of the "
+            "sentences, or train on the recordings with `hybrid train --align`"
         )
     said = placing.within_marks(marks) if is_timed else placing.freely(marks if has_hints else ())
     words = _words(task, source.clock, script.entries, said, marks, utterance)
