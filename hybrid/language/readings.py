@@ -56,6 +56,9 @@ MONTHS = (
 )  # fmt: skip
 _FRACTIONS = {2: ("half", "halves"), 4: ("quarter", "quarters")}
 _AMOUNT = r"(\d{1,3}(?:,\d{3})+|\d*)(?:\.(\d+))?"
+_PLACE_OF_AND = re.compile(
+    r"(?<=hundred) (?!thousand|\w+llion)|(?<=ousand|illion) (?!.*(?:hundred|thousand|llion))"
+)
 _EDGES = "\"'“”‘’«»„()[]{}<>*_,;:!?…—–"
 Readings = list[str]  # each is words with spaces between them; the usual one comes first
 
@@ -160,12 +163,17 @@ def _joined(*parts: Iterable[str]) -> Readings:
 
 
 def _cardinal(number: int) -> Readings:
-    texts = list(_spelt(number))
+    texts = _with_and(_spelt(number))
     return texts + [text.replace("one", "a", 1) for text in texts if text.startswith("one ")]
 
 
 def _ordinal(number: int) -> Readings:
-    return list(_spelt(number, "en", "ORDINAL"))
+    return _with_and(_spelt(number, "en", "ORDINAL"))
+
+
+def _with_and(texts: tuple[str, ...]) -> Readings:
+    """Also as in "one hundred and twenty thousand and five"."""
+    return list(dict.fromkeys([*texts, _PLACE_OF_AND.sub(" and ", texts[0])]))
 
 
 def _digits(digits: str) -> Readings:

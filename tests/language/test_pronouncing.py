@@ -77,3 +77,16 @@ def test_lexicon_entries_that_only_look_alike(tmp_path):
         [tuple(phones.split())] for phones in ("EH S", "N OW", "f y n f", "Q A", "A")
     ]
     assert ("IH", "N", "CH") not in read_lexicons(["cmudict"]).lookup("in")
+
+
+@pytest.mark.parametrize(
+    ("written", "said"),
+    [
+        ("2005", "two thousand and five"),
+        ("120,300", "one hundred and twenty thousand three hundred"),
+        ("1,000,021", "a million and twenty one"),
+        ("101st", "one hundred and first"),
+    ],
+)
+def test_a_large_number_may_be_said_with_and(written, said):
+    assert tuple(said.split()) in readings(written)
