@@ -56,9 +56,9 @@ def english():
 
 
 def phrases_of_common_words(model, utterances):
-    """Each run of three or more of the 150 commonest words, cut out of its sentence."""
+    """Each run of three or more of the 300 commonest words, cut out of its sentence."""
     counts = collections.Counter(word for one in utterances for word in one.text.lower().split())
-    common = dict(counts.most_common(150))
+    common = dict(counts.most_common(300))
     for one in utterances:
         words = model.align(one, one.text.lower()).words
         for is_common, (*run,) in itertools.groupby(words, lambda word: word.word in common):

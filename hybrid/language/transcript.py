@@ -16,8 +16,9 @@ Reading = tuple[str, ...]
 IsWord = Callable[[str], bool]
 LONGEST_ASIDE = 4  # words in round brackets that may be a note, not speech
 _BRACKETED = re.compile(
-    r"\[[^\[\]]{0,300}\]|\{[^{}]{0,300}\}|<[^<>\n]{1,60}>|\+\+\S+\+\+|\(\(\s*\)\)"
-    r"|(?<!\w)\([^()]{1,300}\)(?!\w)|(?<!\S)\*[^*\n]{1,40}\*(?!\w)|(?m:^\s*\d\d:\d\d:\d\d\S*)"
+    r"(?=[\[{<+(*]|(?m:^))"  # which most places fail at once
+    r"(?:\[[^\[\]]{0,300}\]|\{[^{}]{0,300}\}|<[^<>\n]{1,60}>|\+\+\S+\+\+|\(\(\s*\)\)"
+    r"|(?<!\w)\([^()]{1,300}\)(?!\w)|(?<!\S)\*[^*\n]{1,40}\*(?!\w)|(?m:^\s*\d\d:\d\d:\d\d\S*))"
 )
 _NOTE = re.compile(
     r"\b(inaud|unintel|indist|indisc|unclear|crosstalk|cross talk|overlap|laugh|chuckl|giggl|cough"
@@ -145,7 +146,7 @@ def as_spoken(text: str, conventions: Conventions, lexicon: Lexicon | None) -> s
 def _asides(text: str) -> Iterator[_Aside]:
     """The labels and notes in order, less any that begins inside another."""
     has_case = text != text.upper()
-    labels = list(filter(_may_be_label, _LABEL.finditer(text))) if ":" in text else []
+    labels = list(filter(_may_be_label, _labels(text)))
     uses = collections.Counter(found[1] for found in labels)
     asides = [_Aside(*found.span(), _is_label(found[1], has_case, uses), False) for found in labels]
     for found in _BRACKETED.finditer(text):
@@ -160,6 +161,12 @@ def _asides(text: str) -> Iterator[_Aside]:
         if aside.start >= at:
             yield aside
             at = aside.stop
+
+
+def _labels(text: str) -> Iterator[re.Match[str]]:
+    """Only the lines with a colon are searched, which in a book are few."""
+    for rest in re.finditer(":.*", text):
+        yield from _LABEL.finditer(text, text.rfind("\n", 0, rest.start()) + 1, rest.end())
 
 
 def _may_be_label(found: re.Match[str]) -> bool:
