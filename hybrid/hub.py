@@ -54,6 +54,7 @@ def _bar() -> Any:
     class Patient(tqdm):
         def __init__(self, *arguments: Any, **options: Any) -> None:
             options.pop("name", None)
-            super().__init__(*arguments, **options | {"delay": 2, "leave": False})
+            shy = {"delay": 2, "leave": False, "disable": options.get("disable") or None}
+            super().__init__(*arguments, **options | shy)
 
     return Patient

@@ -1,4 +1,4 @@
-"""Decision trees that tie triphone states, with questions found by clustering the units.
+"""Decision trees that tie triphone states into senones, by questions that clustering finds.
 
 The statistics of a set of frames are one row: their count, sum and sum of squares. Rows add, and
 give the likelihood of the frames under one diagonal Gaussian.

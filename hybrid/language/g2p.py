@@ -1,4 +1,4 @@
-"""Letter-to-sound rules, learned from a lexicon in any language.
+"""Letter-to-sound rules (G2P), learned from a lexicon in any language.
 
 EM finds which letter of each word makes which of its phones. A word is then a sentence of such
 pairs, called graphones, and an n-gram model of those sentences pronounces new words.

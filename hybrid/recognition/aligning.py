@@ -57,4 +57,8 @@ class _Recorded(Source):
     ) -> list[Said]:
         if self.fine.stride > 1 or (self.fine is self.model and is_complete):
             return said
-        return edges.sharpened(self.fine, self.stored, said, frames, ignored)
+        fine = edges.sharpened(self.fine, self.stored, said, frames, ignored)
+        if not self.model.settings.encoder.name:
+            return fine
+        # An encoder hears through noise and echo, and the GMM does not: it only splits the rows.
+        return edges.held_near(fine, said, max(self.model.stride // 2, 1))

@@ -50,6 +50,13 @@ def sharpened(
     return done
 
 
+def held_near(fine: list[Said], rough: list[Said], frames: int) -> list[Said]:
+    return [
+        word._replace(bounds=word.bounds.clip(old.bounds - frames, old.bounds + frames))
+        for word, old in zip(fine, rough, strict=True)
+    ]
+
+
 def _phrases(said: list[Said]) -> Iterator[list[Said]]:
     phrase: list[Said] = []
     for word in said:

@@ -26,9 +26,11 @@ from torch.testing import assert_close
 
 import hybrid
 from hybrid import HybridError, Recognizer
+from hybrid.decoding.said import Said
 from hybrid.emissions import EMISSIONS
 from hybrid.encoders import loading
 from hybrid.features.encoder import EncoderFrontEnd
+from hybrid.recognition.edges import held_near
 
 BRIEF = QUICK | {"encoder.copies": 0, "network.stream": 32, "network.reduced": 16}
 ROWS = rows_of(WORDS, range(6))
@@ -199,3 +201,9 @@ def test_a_real_encoder_from_the_hub(tmp_path):
     assert (len(model.settings["encoder.revision"]), model.settings["encoder.layer"]) == (40, 3)
     assert (tmp_path / "model").stat().st_size < 4e6
     assert hybrid.evaluate(model, rows_of(WORDS, range(20, 24))).errors <= 1
+
+
+def test_the_gmm_moves_an_encoder_model_s_edges_only_within_a_row():
+    rough = [Said(0, None, np.array([9, 12, 30]), None)]
+    fine = [Said(0, None, np.array([2, 12, 31]), None)]
+    assert held_near(fine, rough, 1)[0].bounds.tolist() == [8, 12, 31]
