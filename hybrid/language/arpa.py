@@ -24,6 +24,7 @@ from hybrid.writing import replacing
 
 NATS = math.log(10)
 NEVER = -99  # how ARPA writes log 0
+HIGHEST = 10  # a backoff weight may be above 0, but not by so many powers of ten
 PIECE_BYTES = 2**22
 _HEADING = re.compile(rb"^[ \t]*\\(data\\|end\\|(\d{1,9})-grams:)[ \t\r]*$", re.I | re.M)
 _PROMISE = re.compile(rb"ngram\s+(\d{1,9})\s*=\s*(\d{1,18})", re.I)
@@ -216,7 +217,7 @@ def _entries(text: bytes, order: int, ids: dict[bytes, int]) -> _Entries:
 
 def _natural_logs(fields: np.ndarray) -> np.ndarray:
     logs = np.fromiter(map(float, fields), float, len(fields))
-    if not (logs < 1e30).all():
+    if not (logs < HIGHEST).all():
         raise ValueError
     return np.where(logs <= NEVER + 1, -np.inf, logs * NATS).astype(np.float32)
 

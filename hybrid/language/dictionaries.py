@@ -11,7 +11,7 @@ from hybrid.language.text import key_of, spellings, without_htk_escapes
 from hybrid.progress import log, some_of
 
 _STRESSED_VOWEL = re.compile(r"(A[AEHOWXY]|E[HRY]|I[HXY]|O[WY]|U[HW])[012]")
-_NUMBER = re.compile(r"-?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"-?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _COMMENT = re.compile(r"\s#\s.*")
 # How a line begins if that sign ends its cells. A comma between digits is a decimal one.

@@ -158,7 +158,8 @@ class _Parser:
     def _weight(self) -> float:
         token = self.tokens.pop()
         if not re.fullmatch(
-            r"/\s*([0-9]{1,30}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?[fFdD]?\s*/", token.text
+            r"/\s*([0-9]{1,30}(\.[0-9]{0,30})?|\.[0-9]{1,30})([eE][-+]?[0-9]{1,2})?[fFdD]?\s*/",
+            token.text,
         ):
             self.fail(token, f"{token.text} is not a weight; write a number, as in /0.5/")
         return float(token.text.strip("/ \tfFdD"))

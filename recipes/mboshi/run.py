@@ -8,7 +8,7 @@ from rapidfuzz.distance import Levenshtein
 
 import hybrid
 
-sys.path += [str(Path(__file__).parents[1] / "encoders"), str(Path(__file__).parents[1])]
+sys.path[:0] = [str(Path(__file__).parents[1] / "encoders"), str(Path(__file__).parents[1])]
 import ctc
 from harness import run
 
@@ -49,6 +49,7 @@ def main(experiment):
         model = model.configure(cache=cache)
         figures = hybrid.evaluate(model, tested).summary()
         rows.append([name, 100 * figures["cer_with_spaces"], 100 * figures["wer"]])
+        print(*rows[-1], flush=True)
         if name == "half an hour":
             errors = greedy_errors(experiment, model, train, corpus[STEP // 2 :: 8 * STEP], test)
             rows.append(["a CTC head on the same", 100 * errors, ""])

@@ -19,11 +19,14 @@ from hybrid.graph.graph import Graph, open_ended
 from hybrid.language.g2p import Pronunciation
 from hybrid.language.grammar import transcript
 from hybrid.language.lexicon import Lexicon
-from hybrid.search import viterbi
+from hybrid.search import forward
 
 DECOYS = 6  # of each kind
-# By this share the text's loss must be smaller. A right one's usually is by 0.28.
-LEAST_ADVANTAGE = 0.11
+# By this share the text's loss must be smaller. A right one's usually is by 0.22.
+LEAST_ADVANTAGE = 0.07
+# Guessed units are often the wrong ones, so no row and no single path may decide.
+MOST_ROW_LOSS = 5.0
+SOFTENING = 0.7
 LEAST_UNITS = 8  # fewer have too few other orders
 TOLERANCE = 2.5  # times the usual one, for a text that belongs
 MOST_FRAMES = 4500  # are enough to tell; and in more, words that may fit so badly drift
@@ -49,8 +52,9 @@ def belongs(task: Task, script: Script, parts: Sequence[tuple[range, Tensor, boo
         if not (spoken and len(scores)):
             continue
         graphs = [_graph(task, order, goes_on) for order in [spoken, *_decoys(spoken)]]
-        table = scores - scores.amax(1, keepdim=True)
-        found = viterbi(table.expand(len(graphs), -1, -1), graphs).score.cpu()
+        behind = (scores - scores.amax(1, keepdim=True)) * task.evidence_scale
+        table = SOFTENING * behind.clamp(min=-MOST_ROW_LOSS)
+        found = forward(table.expand(len(graphs), -1, -1), graphs).cpu()
         if not torch.isfinite(found[0]):
             return False
         losses -= float(found[0]), float(found[1:].nan_to_num(neginf=float(found[0])).mean())
