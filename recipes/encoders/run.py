@@ -5,7 +5,7 @@ from pathlib import Path
 
 import hybrid
 
-sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parents[1])]
+sys.path += [str(Path(__file__).parent), str(Path(__file__).parents[1])]
 import ctc
 from harness import books_model, run
 

@@ -8,7 +8,7 @@ from rapidfuzz.distance import Levenshtein
 
 import hybrid
 
-sys.path[:0] = [str(Path(__file__).parents[1] / "encoders"), str(Path(__file__).parents[1])]
+sys.path += [str(Path(__file__).parents[1] / "encoders"), str(Path(__file__).parents[1])]
 import ctc
 from harness import run
 
