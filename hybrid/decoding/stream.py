@@ -17,6 +17,7 @@ from hybrid.errors import HybridError
 
 FINAL_AFTER_FRAMES = 48  # a word is final once the search has gone this far past its end
 PAUSE_SHARE, LAST_PAUSE_FRAMES = 0.9, 6  # of a pause's frames that are silence; and its last ones
+PAUSE_SLACK = 1.0  # nats; a row in which silence only just loses is no speech
 
 
 class Endpointing(NamedTuple):
@@ -68,7 +69,10 @@ class Utterances:
         return final + self._settled_early(self._open) if self.is_live else final
 
     def _add(self, part: Scored) -> None:
-        is_pause = self.decoder.task.units.is_pause[part.scores.argmax(1).numpy(force=True)]
+        task = self.decoder.task
+        scores = part.scores.numpy(force=True)
+        silence = scores[:, task.units.is_pause].max(1, initial=-np.inf)
+        is_pause = silence >= scores.max(1) - PAUSE_SLACK / task.evidence_scale
         self._is_pause = np.append(self._is_pause, is_pause)
         if (old := self._open) is not None:
             both = [one.speech for one in (old, part) if one.speech is not None]
