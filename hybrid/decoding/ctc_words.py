@@ -4,7 +4,6 @@ The search knows only the lexicon's words, and its beam may lose a rare one. So 
 differs from its result, the two are weighed on the rows between the words on which they agree.
 """
 
-import copy
 import math
 
 import numpy as np
@@ -13,10 +12,9 @@ from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
 from hybrid.decoding.paths import (
-    OnlineSearch,
     Path,
     PathDecoder,
-    Revised,
+    Reviser,
     path_through,
     with_margins_of,
 )
@@ -31,13 +29,12 @@ SURE_SHARE = 0.5  # of the beam: by so much a sure row's best label leads the ne
 PRUNING = 1.0  # nats more, for each that a label lies beyond that
 
 
-class CtcWords(PathDecoder):
+class CtcWords(Reviser):
     def __init__(self, first: PathDecoder) -> None:
-        super().__init__(first.task)
+        super().__init__(first)
         task = first.task
         assert isinstance(task.units, CtcUnits)
         assert isinstance(task.grammar, Ngrams)
-        self.first = first
         self.units = task.units
         self.ngrams = task.grammar
         if isinstance(first, TreeDecoder):
@@ -60,19 +57,7 @@ class CtcWords(PathDecoder):
             for table, path in zip(tables, paths, strict=True)
         ]
 
-    def nbest(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
-        return self.led_by_best(self.first.nbest(scores, count), scores)
-
-    def weighted(self, language_weight: float, word_penalty: float) -> "CtcWords":
-        other = copy.copy(self)
-        other.first = self.first.weighted(language_weight, word_penalty)
-        PathDecoder.__init__(other, other.first.task)
-        return other
-
-    def online(self) -> OnlineSearch:
-        return Revised(self.first.online(), self._revised)
-
-    def _revised(self, scores: Tensor, path: Path, may_stop: bool) -> Path:
+    def revised(self, scores: Tensor, path: Path, may_stop: bool = False) -> Path:
         return self._through(
             scores, path, self._respelt(scores.numpy(force=True), path.words), may_stop
         )

@@ -1,8 +1,9 @@
 """What the exact decoder and the tree decoder share."""
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
@@ -113,16 +114,35 @@ class PathDecoder:
         """The best word sequences for scores [T, E], by plain Viterbi score."""
         raise NotImplementedError
 
-    def led_by_best(
-        self, found: list[tuple[list[str], float]], scores: Tensor
-    ) -> list[tuple[list[str], float]]:
-        """A first pass's n-best list after the revised sentence, which gets its best score."""
+    def online(self) -> OnlineSearch:
+        raise NotImplementedError
+
+
+class Reviser(PathDecoder):
+    """A decoder that revises what the `first` one finds."""
+
+    def __init__(self, first: PathDecoder) -> None:
+        super().__init__(first.task)
+        self.first = first
+
+    def revised(self, scores: Tensor, path: Path, may_stop: bool = False) -> Path:
+        """`scores` [T, E] are the path's rows."""
+        raise NotImplementedError
+
+    def nbest(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
+        """The first pass's list after the revised sentence, which gets its best score."""
+        found = self.first.nbest(scores, count)
         best = self.best_words(scores)
         others = [one for one in found if list(map(key_of, one[0])) != list(map(key_of, best))]
         return [(best, found[0][1]), *others][: len(found)] if found else []
 
+    def weighted(self, language_weight: float, word_penalty: float) -> Self:
+        other = copy.copy(self)
+        Reviser.__init__(other, self.first.weighted(language_weight, word_penalty))
+        return other
+
     def online(self) -> OnlineSearch:
-        raise NotImplementedError
+        return Revised(self.first.online(), self.revised)
 
 
 def path_through(

@@ -5,7 +5,6 @@ chooses between them and it, in a graph of little more than the sentence. So the
 the n-gram model stay as they are, and phrases can change with each call.
 """
 
-import copy
 import dataclasses
 import functools
 import itertools
@@ -18,7 +17,7 @@ from torch import Tensor
 
 from hybrid.decoding.hotwords import Weighted
 from hybrid.decoding.letters import LetterDecoder
-from hybrid.decoding.paths import OnlineSearch, Path, PathDecoder, Revised, path_in, with_margins_of
+from hybrid.decoding.paths import Path, PathDecoder, Reviser, path_in, with_margins_of
 from hybrid.decoding.task import Task
 from hybrid.errors import HybridError, refuse
 from hybrid.graph.compiled import Compiled
@@ -80,10 +79,9 @@ class Speller:
         return own.weighted(self.decoder.language_weight, 0.0)
 
 
-class SecondPass(PathDecoder):
+class SecondPass(Reviser):
     def __init__(self, first: PathDecoder, speller: Speller | None, hotwords: Weighted) -> None:
-        super().__init__(first.task)
-        self.first = first
+        super().__init__(first)
         self.speller = speller
         self.hot = self._spotter(_hot_phrases(self.task, hotwords)) if hotwords else None
 
@@ -99,20 +97,7 @@ class SecondPass(PathDecoder):
             return super().best_words(scores)
         return self.first.best_words(scores)
 
-    def nbest(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
-        return self.led_by_best(self.first.nbest(scores, count), scores)
-
-    def weighted(self, language_weight: float, word_penalty: float) -> "SecondPass":
-        other = copy.copy(self)
-        other.first = self.first.weighted(language_weight, word_penalty)
-        PathDecoder.__init__(other, other.first.task)
-        return other
-
-    def online(self) -> OnlineSearch:
-        return Revised(self.first.online(), self.revised)
-
     def revised(self, scores: Tensor, path: Path, may_stop: bool = False) -> Path:
-        """`scores` [T, E] are the path's rows."""
         spelt = self.speller.phrases(scores) if self.speller else []
         spotters = [one for one in (self.hot, spelt and self._spotter(spelt)) if one]
         if not spotters:

@@ -64,8 +64,9 @@ def of_base(common: Mapping[str, Any]) -> dict[str, Any]:
 
 def on_base(changes: Mapping[str, Any], base: Mapping[str, Any]) -> dict[str, Any]:
     """For a model that starts from another. What is chosen for it holds, or is refused."""
-    own = Settings().updated(chosen(changes)).model_dump(mode="json")
-    own = {key: value for key, value in flatten(own).items() if key in chosen(changes)}
+    wanted = chosen(changes)
+    parsed = flatten(Settings().updated(wanted).model_dump(mode="json"))
+    own = {key: value for key, value in parsed.items() if key in wanted}
     refuse(
         "the model to start from fixes some settings",
         [
