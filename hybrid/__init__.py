@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from hybrid.search import forward, forward_backward, viterbi
     from hybrid.workflows.comparing import compare
     from hybrid.workflows.evaluating import cross_validate, evaluate
-    from hybrid.workflows.language import language_model, train_rescorer
+    from hybrid.workflows.language import language_model, train_rescorer, train_writer
     from hybrid.workflows.training import finetune, retrain, train, tune
 
 __all__ = [
@@ -44,6 +44,7 @@ __all__ = [
     "retrain",
     "train",
     "train_rescorer",
+    "train_writer",
     "tune",
     "viterbi",
     "words_of",
@@ -65,7 +66,7 @@ _HOMES = {
     "search": ["forward", "forward_backward", "viterbi"],
     "workflows.comparing": ["compare"],
     "workflows.evaluating": ["cross_validate", "evaluate"],
-    "workflows.language": ["language_model", "train_rescorer"],
+    "workflows.language": ["language_model", "train_rescorer", "train_writer"],
     "workflows.training": ["finetune", "retrain", "train", "tune"],
 }
 

@@ -139,13 +139,17 @@ class Tdnn(Section):
 class Augment(Section):
     enabled: bool = True
     tempo: Annotated[float, Field(ge=0, le=1)] = 0.2
+    faster: Annotated[float, Field(ge=0, le=1)] = 0.0
     warp: Annotated[float, Field(ge=0, le=0.5)] = 0.12
     bend: Annotated[float, Field(ge=0, le=0.2)] = 0.0
     contrast: Annotated[float, Field(ge=0, le=1)] = 0.0
     equalizer_db: NotNegative = 3.5
+    mismatch_db: NotNegative = 0.0
     noise: Annotated[float, Field(ge=0, le=1)] = 0.4
     sounds: Annotated[float, Field(ge=0, le=1)] = 0.5
     reverb: Annotated[float, Field(ge=0, le=1)] = 0.15
+    crosstalk: Annotated[float, Field(ge=0, le=1)] = 0.0
+    suppression: Annotated[float, Field(ge=0, le=1)] = 0.0
     edges: Annotated[float, Field(ge=0, le=1)] = 0.3
     band_mask: Fraction = 0.15
     time_mask: CountOrZero = 4

@@ -19,6 +19,9 @@ def lm(
     ngrams: Annotated[
         int, Option(metavar="N", help="Prune to this many n-grams of two words or more.")
     ] = 10_000_000,
+    share: Annotated[
+        list[float] | None, Option(metavar="X", help="A text's weight; give one for each.")
+    ] = None,
     test: Annotated[
         list[Path] | None, Option(metavar="TEXT", help="Print the perplexity of this text.")
     ] = None,
@@ -33,6 +36,7 @@ def lm(
         order=order,
         words=words,
         ngrams=ngrams,
+        shares=share,
         test=test,
         encoding=encoding,
         language=language,

@@ -36,7 +36,7 @@ def read_texts(
 
     A `lexicon` tells the language, and splits a script that has no spaces.
     """
-    paths = _paths(sources)
+    paths = paths_in(sources)
     reader = Reader(language, lexicon)
     for path in paths:
         is_folder = path.is_dir() and not is_corpus(path)
@@ -59,12 +59,12 @@ def read_texts(
 
 def text_files(sources: Texts | None) -> list[Path]:
     """The files that are named, and those in the folders of plain text."""
-    paths = _paths(sources or ())
+    paths = paths_in(sources or ())
     folders = [path for path in paths if path.is_dir() and not is_corpus(path)]
     return paths + [path for folder in folders for path in visible_files(folder)]
 
 
-def _paths(sources: Texts) -> list[Path]:
+def paths_in(sources: Texts) -> list[Path]:
     return [Path(one) for one in ([sources] if isinstance(sources, str | os.PathLike) else sources)]
 
 

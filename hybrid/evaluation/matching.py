@@ -11,6 +11,7 @@ TUNED = "decoding.language_weight", "decoding.word_penalty"
 # A GMM learns from the recordings as they are, so the others must too.
 _FIXED = {"network.stride": 1, "augment.enabled": False, "augment.non_speech": 0}
 _OF_THE_STATES = "features.", "units.", "network.stride"
+_OF_THE_FRAMES = "features.", "encoder.", "augment."
 _UNMATCHABLE = {"tdnn": "scores every third frame", "dtw": "has templates, and no states"}
 
 
@@ -63,8 +64,13 @@ def of_base(common: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def on_base(changes: Mapping[str, Any], base: Mapping[str, Any]) -> dict[str, Any]:
-    """For a model that starts from another. What is chosen for it holds, or is refused."""
+    """For a model that starts from another. What is chosen for it holds, or is refused.
+
+    With an encoder that the other lacks, it has its own front end.
+    """
     wanted = chosen(changes)
+    if wanted.get("encoder.name") and not base["encoder.name"]:
+        base = {key: value for key, value in base.items() if not key.startswith(_OF_THE_FRAMES)}
     parsed = flatten(Settings().updated(wanted).model_dump(mode="json"))
     own = {key: value for key, value in parsed.items() if key in wanted}
     refuse(
@@ -72,7 +78,7 @@ def on_base(changes: Mapping[str, Any], base: Mapping[str, Any]) -> dict[str, An
         [
             f"{key} is {base[key]} there; leave it out"
             for key, value in own.items()
-            if key.startswith(_OF_THE_STATES) and value != base[key]
+            if key.startswith(_OF_THE_STATES) and value != base.get(key, value)
         ],
     )
     shared = {key: value for key, value in base.items() if is_shared(key) and key not in own}

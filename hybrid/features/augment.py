@@ -23,7 +23,11 @@ SNR_DB = (12.0, 50.0)  # from the loudest frame to the noise
 PEAK_ABOVE_MEAN = 2.5  # nats from a mean frame of speech to a loud one
 BURST_REACH = (2, 25)  # frames on each side of its middle
 BURST_DEPTH = (-10.0, 14.0)  # nats down to the rest; under 0 there is no burst
-NARROW_HZ = (3300.0, 4100.0)
+NARROW_HZ = (3300.0, 4100.0)  # where a telephone's band ends
+CODEC_HZ = (4100.0, 7800.0)  # and a thrifty codec's
+CROSSTALK_DB = (14.0, 35.0)  # from the voice down to the other one
+GATE_DB = (8.0, 35.0)  # from a band's mean down to where a noise suppressor closes
+SUPPRESSION_DB = (10.0, 45.0)  # how far it closes
 RESPONSE_RIPPLES, BEND_RIPPLES = 6, 4
 PAUSE = -1
 
@@ -50,7 +54,7 @@ def retime(
     def uniform(low: float, high: float) -> Tensor:
         return torch.empty(len(lengths)).uniform_(low, high, generator=draws)
 
-    speed = uniform(-settings.tempo, settings.tempo).exp()
+    speed = uniform(-settings.tempo, settings.tempo + settings.faster).exp()
     margins = []
     for allowed in may_pad:
         draw = uniform(0, 1)
@@ -58,7 +62,7 @@ def retime(
         cut = uniform(0, CROP_SHARE) * lengths.clamp(max=60) * (draw > 1 - settings.edges)
         margins.append((pause - cut) * allowed)
     # A piece from inside a recording has frames to spare, and gives up what its tempo leaves.
-    spare = torch.where(may_pad.any(0), speed, math.exp(settings.tempo))
+    spare = torch.where(may_pad.any(0), speed, math.exp(settings.tempo + settings.faster))
     new_lengths = ((lengths + margins[0] + margins[1]) / spare).long().clamp(min=1)
     steps = torch.arange(int(new_lengths.max()))
     times = (steps * speed[:, None] - margins[0][:, None]).floor().long()
@@ -95,12 +99,16 @@ def augmented(
         peak = peak.clamp(min=typical.logsumexp(0) + PEAK_ABOVE_MEAN)
     bands = _warp(clean, settings, front_end.rate) + _curve(clean, settings.equalizer_db)
     power = _echo((bands - peak).clamp(min=-30).exp() * spoken, settings.reverb)
+    if settings.crosstalk:
+        power = power + _crosstalk(power, settings.crosstalk) * spoken
     valid = inside(lengths, times.shape[1])[..., None]
     noise = _noise(power, settings, (valid & ~spoken).any(1), non_speech, sounds)
     if settings.non_speech:
         noise = noise * torch.where(non_speech[:, None, None], _as_event(noise, lengths), 1.0)
     floor = 10 ** (-(front_end.settings.range_db or 0) / 10)
     power = power + noise + floor * (trust is not None) * ~spoken
+    if settings.suppression:
+        power = _suppressed(power, settings.suppression).maximum(power.clamp(max=floor))
     bands = power.log() + peak
     if trust is None:
         bands = front_end.normalize(bands, lengths)
@@ -110,6 +118,8 @@ def augmented(
         shift = _speech_mean(bands, new_energy - peak, valid, typical) - before
         level = shift.mean(2, keepdim=True)
         bands = bands - typical - level.lerp(shift, trust[:, None, None])
+    if settings.mismatch_db:
+        bands = bands + _curve(bands, settings.mismatch_db) * _uniform(bands, 0, 1)
     if settings.contrast:
         bands = bands * _uniform(bands, -settings.contrast, settings.contrast).exp()
     if settings.gain_db:
@@ -149,11 +159,26 @@ def _speech_mean(bands: Tensor, loudness: Tensor, counted: Tensor, typical: Tens
 
 
 def _present(normalized: Tensor, narrow_share: float, rate: int) -> Tensor:
-    """[B, 1, R] false for the bands that a recording lacks, or that a telephone would cut."""
+    """[B, 1, R] false for the bands that a recording lacks, or that a telephone or codec cuts."""
     tops = band_tops(normalized.shape[2], rate, normalized.device)
-    narrow = _uniform(normalized, 0, 1) < narrow_share
-    cut = narrow & (tops > _uniform(normalized, *NARROW_HZ))
+    draw = _uniform(normalized, 0, 1)
+    limits = _uniform(normalized, *NARROW_HZ), _uniform(normalized, *CODEC_HZ)
+    cut = (draw < 2 * narrow_share) & (tops > torch.where(draw < narrow_share, *limits))
     return (normalized[:, :1] != 0) & ~cut
+
+
+def _crosstalk(power: Tensor, share: float) -> Tensor:
+    """The next piece's voice, fainter, and backwards so that it says no word."""
+    level = (-NATS_PER_DB * _uniform(power, *CROSSTALK_DB)).exp()
+    return power.roll(1, 0).flip(1) * (level * (_uniform(power, 0, 1) < share))
+
+
+def _suppressed(power: Tensor, share: float) -> Tensor:
+    """As a call's noise suppressor leaves it: what is weak in its band gets weaker."""
+    gate = power.mean(1, keepdim=True) * (-NATS_PER_DB * _uniform(power, *GATE_DB)).exp()
+    least = (-NATS_PER_DB * _uniform(power, *SUPPRESSION_DB)).exp()
+    gains = (power / (power + gate)).square().maximum(least)
+    return torch.where(_uniform(power, 0, 1) < share, power * gains, power)
 
 
 def _warp(bands: Tensor, settings: Augment, rate: int) -> Tensor:

@@ -53,7 +53,7 @@ class Reader:
 
     def add_prose(self, text: str) -> Conventions:
         """Returns how it was read."""
-        return self._add_lines(_lines(without_tags(_body(text))))
+        return self._add_lines(lines_of(text))
 
     def add_transcripts(self, texts: Sequence[str]) -> Conventions:
         """Each is a sentence, or several."""
@@ -143,9 +143,9 @@ def _body(text: str) -> str:
     return _BROKEN_WORD.sub("", _NOTE.sub(" ", text))
 
 
-def _lines(text: str) -> Iterator[str]:
-    """The lines, with a break after each one that was not merely wrapped."""
-    for paragraph in re.split(r"\n\s*\n", text):
+def lines_of(text: str) -> Iterator[str]:
+    """The lines without tags, with a break after each one that was not merely wrapped."""
+    for paragraph in re.split(r"\n\s*\n", without_tags(_body(text))):
         lines = paragraph.strip("\n").split("\n")
         width = max(map(len, lines))
         stops = sum(map(paragraph.count, ".!?।؟:;"))

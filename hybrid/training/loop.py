@@ -47,7 +47,7 @@ class Files:
 
 
 class Job(Protocol):
-    """What the loop needs of whatever is trained: an acoustic model, or a rescorer."""
+    """What the loop needs of whatever is trained: an acoustic model, or a network on text."""
 
     @property
     def settings(self) -> Settings: ...

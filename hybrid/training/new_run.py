@@ -152,7 +152,7 @@ def new_run(
         front_end.typical.copy_(
             parent.front_end.typical if parent and is_inherited else data.mean_speech(front_end)
         )
-    _share_usual_voice(front_ends, data, parent, settings.seed)
+    _share_usual_voice(front_ends, data, parent or extras.base, settings.seed)
     if not isolated and front_ends[0].settings.kind != "given":
         data = _in_pieces(cutting.cut_at_marks(data), first, front_ends[0], lexicon)
     settings, first = (

@@ -50,7 +50,7 @@ class TrainingSetup(NamedTuple):
     starters: Collection[int] | None  # on a large corpus, the short utterances to begin with
     parent: Emission | None = None  # whose lower layers the network begins with
     noise: Sequence[Path] = ()
-    has_base: bool = False  # the run begins with a trained model, whose states and front end stay
+    has_base: bool = False  # the run begins with a trained model, whose states stay
 
     @property
     def keeps_aligner(self) -> bool:
@@ -217,7 +217,10 @@ def _hand_over(run: Run, setup: TrainingSetup) -> None:
 
 
 def _restart(run: Run, setup: TrainingSetup) -> None:
-    handover.restart(run, setup.settings)
+    if setup.settings.encoder.name and not setup.first.encoder.name:
+        _hand_over(run, setup)
+    else:
+        handover.restart(run, setup.settings)
 
 
 def before_projection(settings: Settings) -> Settings:

@@ -87,7 +87,7 @@ def train(
         text: more text, for the n-gram model that is made from the transcripts.
         minutes: train on a subset of that size, balanced by speaker.
         start_from: a model that was trained on the same data, whose front end, tied states and
-            alignments the new one takes.
+            alignments the new one takes. A new `encoder` takes the front end's place.
         network: called with the numbers of features and states; returns the module that replaces
             the MLP, from [B, T, features] to logits [B, T / stride, states].
         optimizer: called with the network's parameters; returns a torch optimiser.

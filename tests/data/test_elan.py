@@ -3,7 +3,6 @@
 import json
 
 import numpy as np
-import pympi
 import pytest
 import soundfile
 from support import eaf, say, textgrid, write
@@ -12,6 +11,7 @@ import hybrid
 from hybrid import HybridError
 from hybrid.data.transcripts import read_transcript
 
+pympi = pytest.importorskip("pympi")
 SAID = [(0.0, 1.0, "one two"), (2.0, 3.0, "six")]
 
 

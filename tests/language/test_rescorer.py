@@ -16,7 +16,7 @@ from hybrid.language import kneser_ney
 from hybrid.language.ngrams import END, MARKERS, START
 from hybrid.language.rescorer import Branches, Rescorer
 from hybrid.models import rescorers, storage
-from hybrid.training import rescorer_run
+from hybrid.training import rescorer_run, text_run
 
 VOCABULARY = [*MARKERS, *"abcde"]
 # "won" and "one" sound alike. Only the first word tells them apart, and a bigram cannot see it.
@@ -189,7 +189,7 @@ def test_an_interrupted_run_resumes_exactly(files, tmp_path, monkeypatch, run):
         write(contents, path)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(rescorer_run, "SLICE_UPDATES", 2)
+    monkeypatch.setattr(text_run, "SLICE_UPDATES", 2)
     command = "rescorer", files / "text.txt", "--width", 8, "--device", "cpu", "--out"
     run(*command, tmp_path / "alone")
     with monkeypatch.context() as patch:

@@ -1,8 +1,10 @@
 """From files to stored features. Each recording is decoded once, and no stage goes back to it."""
 
+import itertools
 import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +29,8 @@ from hybrid.training.corpus.dataset import Dataset, Item
 # Unless told otherwise, training goes on without this share of a corpus of sentences.
 SKIPPED_SHARE = 0.05
 ENCODED_FRAMES = 12_000  # of recordings that go to an encoder together
+CARD_FRAMES = 120_000  # and to a card
+READERS = 8  # threads that decode files for a card
 HALF_BYTES = 2
 
 
@@ -105,12 +109,15 @@ class Reading:
         kept = FeatureCache(cache) if cache else None
         items = []
         short = list[str]()
-        for group in track(self._groups("encoder" in by_name), "features"):
-            takes = [
-                take
-                for place in group
-                for take in self._takes(place, front_ends[0], settings, copies, pauses, short)
-            ]
+        on_card = not front_ends[0].centre.is_cpu
+
+        def takes_of(place: int) -> list[_Take]:
+            return self._takes(place, front_ends[0], settings, copies, pauses, short)
+
+        together = CARD_FRAMES if on_card else ENCODED_FRAMES * ("encoder" in by_name)
+        for group in track(self._groups(together), "features"):
+            with ThreadPoolExecutor(READERS) as pool:
+                takes = list(itertools.chain(*(pool.map if on_card else map)(takes_of, group)))
             recordings = [take.recording for take in takes]
             analyses = [analyze(one, recordings, kept) for one in by_name.values()]
             for take, *analysed in zip(takes, *analyses, strict=True):
@@ -129,15 +136,13 @@ class Reading:
         data = Dataset(dict(enumerate(listed)), stores)
         given = sum(len(words_of(one.text)) for one in self.utterances)
         data.left_out["in recordings or transcripts that cannot be used"] = given - data.words
-        data.skip(distributed.gathered(short), "too short for their transcripts")
+        data.skip(sorted(distributed.gathered(short)), "too short for their transcripts")
         return data
 
-    def _groups(self, in_batches: bool) -> list[list[int]]:
+    def _groups(self, together: int) -> list[list[int]]:
         """Alone, a recording's frames are the same to the bit whatever the order of the rows."""
         frames = {place: round(100 * glance.seconds) for place, glance in self._glances.items()}
-        return (
-            batches_by_length(frames, ENCODED_FRAMES) if in_batches else [[one] for one in frames]
-        )
+        return batches_by_length(frames, together) if together else [[one] for one in frames]
 
     def _check_room(self, front_end: FrontEnd, versions: int) -> None:
         seconds = versions * sum(glance.seconds for glance in self._glances.values())
