@@ -4,6 +4,7 @@ HYBRID_MODEL names another model. The corpora are those of recipes/english, arct
 """
 
 import csv
+import itertools
 import json
 import logging.handlers
 import os
@@ -21,6 +22,7 @@ import hybrid
 MODEL = os.environ.get("HYBRID_MODEL", "english")
 NOISE_CLIPS = 5  # of five seconds, in one noise
 TOLERANCE_SECONDS = 0.05
+CHOOSING_READERS = 7
 
 
 class Sentence(NamedTuple):
@@ -113,8 +115,35 @@ def arctic():
             ours = [(word.start, word.end) for word in model.align(wanted, " ".join(words)).words]
             for own, times in zip(misses.values(), (ours, theirs), strict=True):
                 own.extend(1000 * np.abs(times - truth).ravel())
+    print_misses(misses)
+
+
+def strangers():
+    """Long words of read books, against the Montreal Forced Aligner's times.
+
+    The first seven readers served to choose the design, so the other seven count.
+    """
+    model, peer = hybrid.Recognizer.load(MODEL), Sphinx()
+    spoken = {one.path.stem: one for one in readers()}
+    counted = sorted({one.speaker for one in spoken.values()})[CHOOSING_READERS:]
+    misses = {"ours": [], "PocketSphinx": []}
+    with (hybrid.find_corpus("LibriSpeech") / "word-times.csv").open() as file:
+        for name, rows in itertools.groupby(csv.DictReader(file), lambda row: row["utterance"]):
+            one = spoken[name]
+            words = one.text.lower().split()
+            if one.speaker in counted and (theirs := peer.times(samples_of(one), words)):
+                ours = [(word.start, word.end) for word in model.align(one, one.text).words]
+                for row in rows:
+                    truth = float(row["start"]), float(row["end"])
+                    places = np.flatnonzero(np.array(words) == row["word"])
+                    for own, times in zip(misses.values(), (ours, theirs), strict=True):
+                        own.extend(min(1000 * np.abs(np.array(times)[places] - truth), key=sum))
+    print_misses(misses)
+
+
+def print_misses(misses):
     for name, own in misses.items():
-        near = np.mean(np.array(own) <= 50)
+        near = np.mean(np.round(own, 3) <= 50)
         print(f"{name}: {near:.1%} of {len(own)} edges within 50 ms; mean {np.mean(own):.1f} ms")
 
 
@@ -151,4 +180,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    run_each(untidy, hours, arctic, foreign, memory)
+    run_each(untidy, hours, arctic, strangers, foreign, memory)

@@ -1,6 +1,7 @@
 """Folders from the Hugging Face hub, with its own cache, token and offline mode."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,11 @@ def is_id(name: str) -> bool:
     return bool(_ID.fullmatch(name)) and not Path(name.partition("/")[0]).exists()
 
 
-def snapshot(name: str, revision: str = "") -> Path:
-    """The repository's folder in the cache, which is named after its commit."""
+def snapshot(name: str, revision: str = "", needed: Sequence[str] = ()) -> Path:
+    """The repository's folder in the cache, which is named after its commit.
+
+    Besides its weights, it has the `needed` files if the repository has them.
+    """
     from huggingface_hub import snapshot_download
 
     repository, _, named = name.partition("@")
@@ -30,12 +34,13 @@ def snapshot(name: str, revision: str = "") -> Path:
                 snapshot_download(
                     repository,
                     revision=wanted,
-                    allow_patterns=_SAFE_FILES,
+                    allow_patterns=[*_SAFE_FILES, *needed],
                     local_files_only=is_local,
                     tqdm_class=_bar(),
                 )
             )
-            if not is_local or any(folder.glob("*.safetensors")):
+            has_all = all(any(folder.glob(pattern)) for pattern in ["*.safetensors", *needed])
+            if has_all or not is_local:
                 return folder
         except Exception as error:  # its own errors, and those of its HTTP client
             reason = str(error).strip().partition("\n")[0][:200]

@@ -223,6 +223,7 @@ class Decoding(Section):
     unknown_share: Fraction = 0.0
     text_share: Annotated[float, Field(gt=0, lt=1)] = 0.2
     rescorer_share: Annotated[float, Field(ge=0, lt=1)] = 0.5
+    proposals: bool = False
     reject_noise: bool = True
     reject_below: Annotated[float, Field(ge=0, le=1)] = 0.0
 

@@ -7,6 +7,7 @@ the host would wait for one. It can record and replay work as a CUDA graph does.
 import collections
 import contextlib
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
@@ -210,12 +211,17 @@ def _forget_constants():
                     value.cache_clear()
 
 
+def _in_turn(pool, function, items):
+    return map(function, items)
+
+
 @contextlib.contextmanager
 def stand_in():
     """Yields the device."""
     _forget_constants()
     try:
-        with _Constructors(), _Operations():
+        # The two modes hold for one thread, so no other may read the files.
+        with _Constructors(), _Operations(), mock.patch.object(ThreadPoolExecutor, "map", _in_turn):
             yield DEVICE
     finally:
         _forget_constants()

@@ -41,6 +41,13 @@ def recognize(
         str | None,
         Option(metavar="N|each", help="Hear one channel, counted from 0, or each apart."),
     ] = None,
+    written: Annotated[
+        bool | None,
+        Option(
+            "--written/--spoken",
+            help="With capitals, punctuation and numerals, as English subtitles are; or without.",
+        ),
+    ] = None,
     stream: Annotated[
         bool, Option("--stream", help="Print the words of live sound as they come.")
     ] = False,
@@ -72,6 +79,7 @@ def recognize(
         from hybrid.data.outputs import Inputs, result_names, subject_of
         from hybrid.data.signals import STANDARD_INPUT, as_utterance
         from hybrid.recognition import exports
+        from hybrid.recognition.written import hears_english_sentences
         from hybrid.search.backends import starting_fast
         from hybrid.writing import write_text
 
@@ -103,6 +111,11 @@ def recognize(
                 "--stream hears one channel of one source, and prints text or JSON; leave out "
                 "--out, --nbest, --channel each, other formats and other recordings"
             )
+        if written:
+            raise HybridError(
+                "--written needs the words that follow, and --stream gives each at once; leave "
+                "out one of them"
+            )
         return listen(load(), audio[0], rate, side, form == Format.json)
     audio = [
         one
@@ -127,7 +140,10 @@ def recognize(
     recognizer = load()
     context.with_resource(starting_fast())
     failed = len(places) < len(audio)
-    results = recognizer._recognize_each([sources[n] for n in places], None, nbest, side, jobs)
+    if written is None:
+        written = form in (Format.srt, Format.vtt) and hears_english_sentences(recognizer._model)
+    wanted = [sources[place] for place in places]
+    results = recognizer._recognize_each(wanted, None, nbest, side, jobs, None, written)
     for place, result in zip(places, results, strict=True):
         if isinstance(result, HybridError):
             complain(str(result))
@@ -135,17 +151,17 @@ def recognize(
             continue
         if out and form in exports.TIERED:
             tiers = exports.tiers.of_first_pass(result)
-            written = exports.as_tiers(tiers, result, form, utterances[place], out)
+            content = exports.as_tiers(tiers, result, form, utterances[place], out)
         else:
-            written = exports.as_text(result, form, audio[place], names[place])
+            content = exports.as_text(result, form, audio[place], names[place])
         if targets:
-            write_text(targets[place], written, subject_of(utterances[place]))
+            write_text(targets[place], content, subject_of(utterances[place]))
         elif form == Format.text and has_many:
-            lines = written.splitlines() if side == "each" else [written.removesuffix("\n")]
+            lines = content.splitlines() if side == "each" else [content.removesuffix("\n")]
             for line in lines:
                 show(f"{plain(audio[place], one_line=True)}\t{line}")
         else:
-            show(written, end="")
+            show(content, end="")
     raise Exit(failed)
 
 

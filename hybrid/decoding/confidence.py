@@ -18,7 +18,8 @@ from hybrid.tensors import CHUNK_CELLS
 # One very bad frame should not decide a word's confidence.
 LEAST_LOG_POSTERIOR = -15.0
 # The weights of `cues` in the log odds that a word is right, until tuning has fitted a model's own.
-USUAL_CALIBRATION = np.array([0.3, 0.9, -0.04, 0.4, 0.0])
+USUAL_CALIBRATION = np.array([0.3, 0.9, -0.04, 0.4, 0.0, 0.0, 0.0])
+NEARBY_WORDS = 10  # on each side
 PRIOR_STRENGTH = 3.0
 
 
@@ -66,16 +67,29 @@ def phones_of(task: Task, said: Said, clock: Clock) -> tuple[Phone, ...]:
 
 
 def cues(words: Sequence[Word], margins: np.ndarray) -> np.ndarray:
-    """[words, 5] what tells whether each of `timed_words` is right."""
+    """[words, 7] what tells whether each of `timed_words` is right.
+
+    Among doubtful words, the speech is unlike the model's own, and a clear one is often wrong too.
+    """
     acoustic = np.log([word.confidence for word in words])
     lengths = np.log([len(word.phones) for word in words])
-    return np.column_stack([np.ones(len(words)), margins, margins**2, acoustic, lengths])
+    own = [np.ones(len(words)), margins, margins**2, acoustic, lengths]
+    return np.column_stack([*own, _nearby_mean(margins), _nearby_mean(acoustic)])
+
+
+def _nearby_mean(values: np.ndarray) -> np.ndarray:
+    places = np.arange(len(values))
+    first = (places - NEARBY_WORDS).clip(0)
+    stop = (places + NEARBY_WORDS + 1).clip(max=len(values))
+    sums = np.append(0, values.cumsum())
+    return (sums[stop] - sums[first]) / (stop - first)
 
 
 def chances_of_being_right(task: Task, words: Sequence[Word], margins: np.ndarray) -> np.ndarray:
     fitted = task.tables.get("calibration")
     weights = USUAL_CALIBRATION if fitted is None else fitted.numpy()
-    return 1 / (1 + np.exp(-cues(words, margins) @ weights))
+    # A model of format 2 has weights for the first five cues.
+    return 1 / (1 + np.exp(-cues(words, margins)[:, : len(weights)] @ weights))
 
 
 def which_are_right(heard: Sequence[str], said: Sequence[str]) -> np.ndarray:

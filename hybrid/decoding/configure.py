@@ -198,7 +198,9 @@ def reconfigured(
         sentences = read_grammar(grammar, encoding)
         known = task.lexicon
         extended = lexicon_for(sentences, str(grammar), known, known, task.units, settings)
-        task = task.changed(grammar=sentences, lexicon=extended, rescorer=None)
+        # Another recogniser would bring words that the new grammar leaves out.
+        settings = settings.updated({"decoding.proposals": False}).updated(changes)
+        task = task.changed(settings=settings, grammar=sentences, lexicon=extended, rescorer=None)
     if text:
         read = read_texts(text, None, encoding, settings.lexicon.language, task.lexicon)
         task = with_own_text(task, read, "the text", settings.decoding.text_share)

@@ -15,6 +15,7 @@ from hybrid.graph.compiled import Compiled
 from hybrid.graph.ctc import BLANK_UNIT, CtcUnits
 from hybrid.graph.graph import open_ended
 from hybrid.graph.units import Units
+from hybrid.language.g2p import Pronunciation
 from hybrid.language.text import key_of
 from hybrid.search import viterbi
 
@@ -32,6 +33,7 @@ class Path(NamedTuple):
     margins: np.ndarray | None = None
     alternatives: Alternatives = ()
     first_row: int = 0
+    chances: np.ndarray | None = None  # that each word is right, if more than its margin tells
 
     @property
     def words(self) -> list[str]:
@@ -47,6 +49,15 @@ class Path(NamedTuple):
             for start, stop in itertools.pairwise(bounds)
             if (word := compiled.chains[compiled.chain[self.states[start]]].word)
         ]
+
+    @property
+    def entries(self) -> dict[str, list[Pronunciation]]:
+        """Its words, with the pronunciations that its graph has for them."""
+        entries: dict[str, list[Pronunciation]] = {word: [] for word in self.words}
+        for word, units in dict.fromkeys(chain[:2] for chain in self.compiled.chains):
+            if word is not None and word in entries:
+                entries[word].append(units)
+        return entries
 
     @property
     def columns(self) -> np.ndarray:
@@ -92,6 +103,8 @@ class OnlineSearch(Protocol):
 
 
 class PathDecoder:
+    hot_words: frozenset[str] = frozenset()  # as its paths have them
+
     def __init__(self, task: Task) -> None:
         decoding = task.settings.decoding
         self.task = task

@@ -84,6 +84,7 @@ class SecondPass(Reviser):
         super().__init__(first)
         self.speller = speller
         self.hot = self._spotter(_hot_phrases(self.task, hotwords)) if hotwords else None
+        self.hot_words = frozenset(itertools.chain(*hotwords))
 
     def search(self, scores: Tensor, rows: Tensor) -> list[Path | None]:
         paths = self.first.search(scores, rows)
@@ -105,11 +106,7 @@ class SecondPass(Reviser):
         scores, spans = scores.cpu(), path.spans
         logs = self._log_probabilities(path.words)
         edges = [Edge(n, n + 1, word, logs[n]) for n, (word, _, _) in enumerate(spans)]
-        said = set(path.words)
-        entries: dict[str, list[Pronunciation]] = {word: [] for word in said}
-        for word, units in dict.fromkeys(chain[:2] for chain in path.compiled.chains):
-            if word is not None and word in said:
-                entries[word].append(units)
+        entries = path.entries
         nodes = itertools.count(len(spans) + 1)  # within phrases
         for spotter in spotters:
             for phrase, start, stop in self._spotted(spotter, scores, path, logs):

@@ -1,7 +1,7 @@
 """Decoding scores as they come: endpointing, and for live sound words that are final early."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from hybrid.decoding import confidence, words
 from hybrid.decoding.confidence import Clock
 from hybrid.decoding.paths import OnlineSearch, PathDecoder, Settled
+from hybrid.decoding.proposals import Proposal
 from hybrid.decoding.results import Alternative, Recognition, Word
 from hybrid.decoding.words import Scored
 from hybrid.errors import HybridError
@@ -31,12 +32,24 @@ class Endpointing(NamedTuple):
 
 LIVE = Endpointing(least=0, pause=80, patient=1500, most=4000)
 RECORDED = Endpointing(least=1200, pause=60, patient=1200, most=3600)
+PROPOSED = Endpointing(least=2100, pause=45, patient=2100, most=2990)  # fills Whisper's 30 s
+PROPOSED_TOGETHER = 6  # utterances
 
 
 class Utterances:
-    """Cuts rows into utterances, and gives their words. A live one is searched as it grows."""
+    """Cuts rows into utterances, and gives their words. A live one is searched as it grows.
 
-    def __init__(self, decoder: PathDecoder, label: str, is_live: bool, nbest: int = 0) -> None:
+    `propose` gives another recogniser's texts for spans of a recording, in seconds.
+    """
+
+    def __init__(
+        self,
+        decoder: PathDecoder,
+        label: str,
+        is_live: bool,
+        nbest: int = 0,
+        propose: Callable[[list[tuple[float, float]]], list[Proposal]] | None = None,
+    ) -> None:
         self.decoder = decoder
         self.label = label
         self.is_live = is_live
@@ -44,6 +57,9 @@ class Utterances:
         self.partial = ""
         self.ends: list[float] = []
         self.alternatives: tuple[Alternative, ...] = ()
+        self._propose = propose
+        self._endpointing = LIVE if is_live else PROPOSED if propose else RECORDED
+        self._whole: list[Scored] = []  # that wait for a batch to fill
         self._open: Scored | None = None
         self._is_pause = np.zeros(0, bool)  # for each of its rows
         self._search: OnlineSearch | None = None
@@ -58,13 +74,15 @@ class Utterances:
             return []
         if end is not None:
             self._open = self._open._replace(clock=self._open.clock._replace(end=end))
-        whole = []
         while length := self._endpoint() or (end is not None and len(self._is_pause)):
             if not (self.is_live and self._is_pause[:length].all()):
-                whole.append(self._open.part(0, length))
+                self._whole.append(self._open.part(0, length))
             self._open = self._open.part(length)
             self._is_pause = self._is_pause[length:]
         self.partial = ""
+        if self._propose and end is None and len(self._whole) < PROPOSED_TOGETHER:
+            return []
+        whole, self._whole = self._whole, []
         final = self._finished(whole)
         return final + self._settled_early(self._open) if self.is_live else final
 
@@ -85,7 +103,7 @@ class Utterances:
         task = self.decoder.task
         if task.is_closed and not self.is_live:  # the sentence spans the whole recording
             return 0
-        least, pause, patient, most = np.array(LIVE if self.is_live else RECORDED) // task.stride
+        least, pause, patient, most = np.array(self._endpointing) // task.stride
         lengths = np.arange(1, min(len(self._is_pause), most) + 1)
         needed = np.interp(lengths, [patient, most], [pause, 0]).astype(int)
         sums = np.append(0, self._is_pause.cumsum())
@@ -104,7 +122,7 @@ class Utterances:
             self._search.advance(last.scores)
             found = self._fresh_words(self._search, last, is_last=True)
             self._close(found or self._settled.rows > 0, found)
-        for result in words.recognitions(self.decoder, whole, self.nbest) if whole else ():
+        for result in self._recognitions(whole) if whole else ():
             if result is None and self.decoder.task.is_closed and not self.is_live:
                 raise words.no_path(self.decoder.task, self.label)
             if result is not None:
@@ -114,6 +132,14 @@ class Utterances:
                     self.alternatives, result.alternatives, self.nbest
                 )
         return found
+
+    def _recognitions(self, whole: list[Scored]) -> list[Recognition | None]:
+        if (propose := self._propose) is None:
+            return words.recognitions(self.decoder, whole, self.nbest)
+        spans = [(one.clock.first, one.clock.later(len(one.scores)).first) for one in whole]
+        return words.recognitions(
+            self.decoder, whole, self.nbest, None, lambda own: propose([spans[n] for n in own])
+        )
 
     def _close(self, had_words: object, last_words: Sequence[Word]) -> None:
         self._last_end = last_words[-1].end if last_words else self._last_end

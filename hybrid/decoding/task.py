@@ -157,6 +157,11 @@ class Task:
         is_wanted = isinstance(self.grammar, Ngrams) and self.settings.decoding.rescorer_share > 0
         return self.rescorer if is_wanted else None
 
+    @property
+    def takes_proposals(self) -> bool:
+        has_words = isinstance(self.grammar, Ngrams) and not is_spelt(self.grammar)
+        return self.settings.decoding.proposals and has_words
+
     def transcript_graph(self, words: tuple[str, ...]) -> Compiled:
         return self.compiler.compile(grammars.transcript(words))
 
@@ -227,6 +232,9 @@ def check_decoding(
             has_templates and (timing.constraint or timing.durations != "none"),
         "decoding.search=tree needs an n-gram model or --grammar loop; set it to auto":
             settings.decoding.search == "tree" and (isolated or isinstance(grammar, Grammar)),
+        "decoding.proposals needs a model on Whisper, and the tree search; turn it off":
+            settings.decoding.proposals
+            and (not settings.encoder.name or settings.decoding.search == "exact"),
         "a rescorer needs the tree search and no durations; set decoding.rescorer_share=0":
             rescores and (settings.decoding.search == "exact" or timing.durations != "none"),
     }  # fmt: skip

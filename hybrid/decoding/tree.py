@@ -40,8 +40,8 @@ NO_BEAM = 1e6  # from here on a beam prunes nothing, so the lattice is kept whol
 
 
 def uses_tree(task: Task) -> bool:
-    """Only the tree search leaves the lattice that a rescorer works on."""
-    return task.rescorer_in_use is not None or needs_tree(task)
+    """Only the tree search leaves the lattice that a rescorer and proposals work on."""
+    return task.rescorer_in_use is not None or task.takes_proposals or needs_tree(task)
 
 
 def needs_tree(task: Task) -> bool:

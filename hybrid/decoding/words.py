@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from hybrid.decoding import confidence, rejection
+from hybrid.decoding import confidence, proposals, rejection
 from hybrid.decoding.confidence import Clock
 from hybrid.decoding.one_word import chance_of_one_word
 from hybrid.decoding.paths import Path, PathDecoder
+from hybrid.decoding.proposals import Proposer
 from hybrid.decoding.results import Alternative, Recognition, Word
 from hybrid.decoding.task import Task
 from hybrid.errors import HybridError, TooShort
@@ -37,21 +38,43 @@ def recognitions(
     tables: Sequence[Scored],
     nbest: int,
     paths: Sequence[Path | None] | None = None,
+    propose: Proposer | None = None,
 ) -> list[Recognition | None]:
     """Each table as one sentence, along `paths` if they are known. None where there is no path."""
     tables = [one.closed(decoder.task) for one in tables]
     scores, rows = stack([one.scores for one in tables])
     paths = decoder.search(scores, rows) if paths is None else paths
+    found = _along(decoder, tables, scores, paths)
+    lists = [alternatives(decoder, table.scores, nbest) for table in tables]
+    # Sound in which the search finds no word is where another recogniser would invent some.
+    if propose and (places := [place for place, words in enumerate(found) if words]):
+        for place, proposal in zip(places, propose(places), strict=True):
+            table, path = tables[place], paths[place]
+            assert path is not None
+            path = proposals.checked(decoder, path, table.scores, proposal)
+            (found[place],) = _along(decoder, [table], table.scores[None], [path])
+            lists[place] = _led_by(found[place], lists[place])
+    return [
+        path and Recognition(words, table.clock.end, others)
+        for table, path, words, others in zip(tables, paths, found, lists, strict=True)
+    ]
+
+
+def _along(
+    decoder: PathDecoder, tables: Sequence[Scored], scores: Tensor, paths: Sequence[Path | None]
+) -> list[tuple[Word, ...]]:
     evidence = confidence.evidence_along(decoder.task, paths, scores)
     return [
-        path
-        and Recognition(
-            tuple(words_on(decoder, path, table, own)),
-            table.clock.end,
-            alternatives(decoder, table.scores, nbest),
-        )
+        tuple(words_on(decoder, path, table, own)) if path else ()
         for table, path, own in zip(tables, paths, evidence, strict=True)
     ]
+
+
+def _led_by(words: Sequence[Word], others: tuple[Alternative, ...]) -> tuple[Alternative, ...]:
+    """The words' text comes first, with the best score of the others."""
+    text = " ".join(word.word for word in words)
+    first = [Alternative(text, best.score) for best in others[:1]]
+    return (*first, *(one for one in others if one.text != text))[: len(others)]
 
 
 def words_on(
@@ -61,7 +84,9 @@ def words_on(
     task = decoder.task
     words = confidence.timed_words(task, path, evidence, table.clock)
     chances = [word.confidence for word in words]
-    if words and path.margins is not None:
+    if path.chances is not None:
+        chances = path.chances.tolist()
+    elif words and path.margins is not None:
         margins = path.margins[: len(words)]
         chances = confidence.chances_of_being_right(task, words, margins).tolist()
     elif words and task.grammar == "word":

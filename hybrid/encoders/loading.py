@@ -5,21 +5,24 @@ import functools
 import hashlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from hybrid import hub
-from hybrid.encoders.families import RATE, ROW_SAMPLES, Backbone, WithCtcHead, family_of
+from hybrid.encoders import attention
+from hybrid.encoders.families import RATE, ROW_SAMPLES, Backbone, Whisper, WithCtcHead, family_of
+from hybrid.encoders.whisper_text import TEXT_FILES, WhisperText
 from hybrid.errors import HybridError
 from hybrid.files import read_text
 from hybrid.settings import Encoder
 from hybrid.tensors import bfloat16_pays
 
 CPU = torch.device("cpu")
+AnyBackbone = TypeVar("AnyBackbone", bound=Backbone)
 
 
 class Embedded(NamedTuple):
@@ -60,6 +63,11 @@ def resolved(settings: Encoder) -> Encoder:
     return settings.model_copy(update={"layer": layer})
 
 
+def fetch(settings: Encoder) -> None:
+    """A Whisper's files, with those that its decoder needs, into the hub's cache."""
+    _folder(settings, TEXT_FILES)
+
+
 def width_of(settings: Encoder) -> int:
     return _parsed(_config(settings)).hidden_size
 
@@ -82,8 +90,31 @@ def with_ctc_head(settings: Encoder, device: torch.device) -> Backbone:
     return _made_fast(_complete(whole, missing, settings), device)
 
 
-def _made_fast(backbone: Backbone, device: torch.device) -> Backbone:
+@functools.lru_cache(maxsize=2)
+@torch.inference_mode(False)
+def with_text_decoder(settings: Encoder, device: torch.device) -> WhisperText:
+    from transformers import WhisperForConditionalGeneration
+
+    described = _config(settings)
+    folder = _folder(settings, TEXT_FILES)
+    is_whisper = described.get("model_type") == "whisper"
+    if not (is_whisper and all((folder / name).is_file() for name in TEXT_FILES)):
+        raise HybridError(
+            f"decoding.proposals needs a whole Whisper with its tokenizer, and {settings.name} is "
+            "none; add --set decoding.proposals=false"
+        )
+    with torch.random.fork_rng([]), _quietly(settings.name):
+        model, missing = _pretrained(WhisperForConditionalGeneration, settings, _parsed(described))
+        whole = WhisperText(model, folder)
+    if missing:
+        raise _incomplete(settings, missing)
+    return _made_fast(whole.eval().requires_grad_(False), device)
+
+
+def _made_fast(backbone: AnyBackbone, device: torch.device) -> AnyBackbone:
     backbone.to(device)
+    if isinstance(backbone, Whisper) and device.type == "cpu":
+        attention.use_in(backbone.model.config)
     if bfloat16_pays(device, sum(one.numel() for one in backbone.parameters())):
         for module in backbone.modules():
             if isinstance(module, nn.Linear):
@@ -160,17 +191,19 @@ def _pretrained(kind: Any, settings: Encoder, config: Any) -> tuple[Any, list[st
 
 def _complete(backbone: Backbone, missing: list[str], settings: Encoder) -> Backbone:
     if needed := [key for key in missing if "decoder" not in key and "masked_spec" not in key]:
-        raise HybridError(
-            f"{settings.name} lacks weights, such as {min(needed)}; use a whole model"
-        )
+        raise _incomplete(settings, needed)
     return backbone.eval().requires_grad_(False)
 
 
-def _folder(settings: Encoder) -> Path:
+def _incomplete(settings: Encoder, missing: list[str]) -> HybridError:
+    return HybridError(f"{settings.name} lacks weights, such as {min(missing)}; use a whole model")
+
+
+def _folder(settings: Encoder, needed: Sequence[str] = ()) -> Path:
     if Path(settings.name).is_dir():
         folder = Path(settings.name).resolve()
     elif hub.is_id(settings.name) or settings.revision:
-        folder = hub.snapshot(settings.name, settings.revision)
+        folder = hub.snapshot(settings.name, settings.revision, needed)
     else:
         raise HybridError(
             f"the encoder {settings.name} is no folder, and no id such as openai/whisper-base; if "

@@ -106,15 +106,18 @@ class EncoderFrontEnd(FrontEnd):
         length = _padded_length(clips[0])
         clips = [clip.to(self.typical.device) for clip in clips]
         scaled = [functional.layer_norm(clip, clip.shape, eps=1e-14) for clip in clips]
-        batch = torch.stack([functional.pad(clip, (0, length - len(clip))) for clip in scaled])
+        batch, unscaled = (
+            torch.stack([functional.pad(clip, (0, length - len(clip))) for clip in own])
+            for own in (scaled, clips)
+        )
         rows = self._rows(batch).clamp(-HALF_RANGE, HALF_RANGE).half().cpu()
+        windows = unscaled.unfold(1, self.window, ROW_SAMPLES)
+        silences = (windows.amax(2) - windows.amin(2) < SILENT_SPAN).cpu()
         found = []
-        for clip, own in zip(clips, rows, strict=True):
+        for clip, own, is_silent in zip(clips, rows, silences, strict=True):
             count = (len(clip) - self.window) // self.hop + 1
-            windows = clip.unfold(0, self.window, ROW_SAMPLES)
-            is_silent = (windows.amax(1) - windows.amin(1) < SILENT_SPAN).cpu()
-            own = own[torch.arange(len(windows)).clamp(max=len(own) - 1)]
-            own = own.masked_fill(is_silent[:, None], 0)
+            places = torch.arange((len(clip) - self.window) // ROW_SAMPLES + 1)
+            own = own[places.clamp(max=len(own) - 1)].masked_fill(is_silent[places, None], 0)
             found.append(own.repeat_interleave(self.repeats, 0)[:count])
         return found
 

@@ -28,19 +28,35 @@ from hybrid.settings import Settings, flatten
 NO_CODE = OwnCode()
 
 
-def save(model: Model, path: Path, compact: bool = False) -> None:
+def save(model: Model, path: Path, compact: bool = False, beside: Path | None = None) -> None:
     if model.settings.emission == ctc.EMISSION:
         raise HybridError(
             f"cannot write {path}: a CTC model stays in its own folder, so give it its grammar and "
             "settings each time"
         )
-    storage.write(contents_of(model, compact), path)
+    contents = contents_of(model, compact)
+    if beside is not None:
+        if beside.resolve().parent != path.resolve().parent or beside.name == path.name:
+            raise HybridError(
+                f"cannot save {path} beside {beside}; name another file in its folder"
+            )
+        contents = storage.beside(contents, beside)
+    storage.write(contents, path)
 
 
 def load(name: str | Path, code: OwnCode = NO_CODE, trusted: bool = False) -> Model:
     if folder := ctc.folder_of(name):
         return ctc.load(name, folder)
-    return model_from(_read(name), name, code, trusted)
+    contents = _read(name)
+    model = model_from(contents, name, code, trusted)
+    if contents.description.get(storage.SHIPPED_CHECKSUM) and model.settings.encoder.name:
+        try:
+            loading.fetch(model.settings.encoder)
+        except HybridError as error:
+            raise HybridError(
+                f"{name} needs a download: {error}. The smaller model `english` needs nothing"
+            ) from None
+    return model
 
 
 def contents_of(model: Model, compact: bool = False) -> Contents:

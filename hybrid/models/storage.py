@@ -50,9 +50,41 @@ def write(contents: Contents, path: Path) -> None:
         file.write(safetensors.torch.save(contents.tensors, header))
 
 
+def beside(contents: Contents, lender: Path) -> Contents:
+    """Without the tensors that another file has too. It must lie in the same folder."""
+    theirs = read(lender).tensors
+    shared = {
+        key: values
+        for key, values in contents.tensors.items()
+        if key in theirs and values.dtype == theirs[key].dtype and values.equal(theirs[key])
+    }
+    loan = {"file": lender.name, "keys": sorted(shared), "digest": digest("", shared)}
+    own = {key: values for key, values in contents.tensors.items() if key not in shared}
+    return Contents(contents.description | {"borrowed": loan}, own)
+
+
+def _borrowed(path: Path, loan: dict[str, Any]) -> dict[str, Tensor]:
+    lender = path.with_name(loan["file"])
+    theirs = _read_alone(lender).tensors if lender.is_file() else {}
+    found = {key: theirs[key] for key in loan["keys"] if key in theirs}
+    if digest("", found) != loan["digest"]:
+        raise HybridError(
+            f"{path} shares its words with {lender}, which is missing or has changed; put the "
+            "file that it was saved beside there"
+        )
+    return found
+
+
 def read(name: str | Path) -> Contents:
     """A file, a shipped model by its name, or the one in a repository of the hub."""
     path = locate(name)
+    description, tensors = _read_alone(path)
+    if loan := description.pop("borrowed", None):
+        tensors = tensors | _borrowed(path, loan)
+    return Contents(description, tensors)
+
+
+def _read_alone(path: Path) -> Contents:
     try:
         with path.open("rb") as file:
             header_size = int.from_bytes(file.read(8), "little")

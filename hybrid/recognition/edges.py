@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from hybrid.decoding.said import Said
+from hybrid.graph.compiled import Compiled
 from hybrid.graph.compiler import Compiler
-from hybrid.graph.graph import altered, column_for_each_state
+from hybrid.graph.graph import Graph, altered, column_for_each_state
 from hybrid.graph.windows import Spans, state_windows
 from hybrid.language.grammar import transcript
 from hybrid.language.lexicon import Lexicon
 from hybrid.models.model import Model
 from hybrid.recognition.stored import BLOCK_FRAMES, StoredFeatures
-from hybrid.search import viterbi
+from hybrid.search import forward_backward, viterbi
 
 MARGIN_FRAMES = 9  # how far an edge may move
+EDGE_SCALE = 0.25  # neighbouring frames repeat each other, and would make one place seem certain
 MOST_WORDS = 40  # in one search
 
 
@@ -90,7 +92,8 @@ def _placed(model: Model, inputs: Tensor, phrase: list[Said], start: int) -> lis
     if not len(states) or states[0] < 0:
         return [word._replace(bounds=word.bounds.clip(start)) for word in phrase]
     edges = compiled.unit_starts(states)
-    bounds = np.append(edges, len(states)) + start
+    bounds = np.append(_expected(model, compiled, graph, by_state, states[edges]), len(states))
+    bounds += start
     chains = compiled.chain[states[edges]]
     spoken = np.flatnonzero(~compiled.is_pause[chains])
     firsts = spoken[np.cumsum([0, *(len(word.chain.units) for word in phrase[:-1])])]
@@ -98,3 +101,23 @@ def _placed(model: Model, inputs: Tensor, phrase: list[Said], start: int) -> lis
         word._replace(bounds=bounds[first : first + len(word.bounds)])
         for word, first in zip(phrase, firsts, strict=True)
     ]
+
+
+def _expected(
+    model: Model, compiled: Compiled, graph: Graph, scores: Tensor, openings: np.ndarray
+) -> np.ndarray:
+    """The mean frame at which the unit of each of these states begins. Scores are [T, S].
+
+    The best path picks one of several nearly equal places; their mean misses by less.
+    """
+    softened = scores * (EDGE_SCALE * model.search_scale)
+    occupancy = forward_backward(softened[None], graph).occupancy[0].numpy(force=True)
+    ranks = _ranks(compiled)
+    frames_in = np.bincount(ranks, occupancy.sum(0))
+    return np.append(0, frames_in.cumsum())[ranks[openings]].round().astype(int)
+
+
+def _ranks(compiled: Compiled) -> np.ndarray:
+    """[S] the order of a transcript's units. A pause comes before its node's word."""
+    keys = compiled.node, ~compiled.is_pause[compiled.chain], compiled.unit_place
+    return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()

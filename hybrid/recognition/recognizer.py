@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import torch
@@ -32,11 +32,13 @@ from hybrid.language.text import words_of
 from hybrid.models import checkpoint, rescorers
 from hybrid.models.model import Model
 from hybrid.recognition.aligning import align
+from hybrid.recognition.doubt import is_beyond, warn_of_doubt
 from hybrid.recognition.jobs import in_jobs
 from hybrid.recognition.recordings import Recording, analyzed, first_frame_of
 from hybrid.recognition.scoring import score_table, stacked
 from hybrid.recognition.stream import live_stream
 from hybrid.recognition.transcribing import Transcriber, merged
+from hybrid.recognition.written import Written, in_writing, writer_for, written_words
 from hybrid.search import viterbi
 from hybrid.tensors import choose_device, stack
 
@@ -72,12 +74,15 @@ class Recognizer:
         where = choose_device(device)
         return cls(checkpoint.load(model, OwnCode(emission, network), trust_network).to(where))
 
-    def save(self, path: str | Path, *, compact: bool = False) -> None:
+    def save(
+        self, path: str | Path, *, compact: bool = False, beside: str | Path | None = None
+    ) -> None:
         """Write one safetensors file; an earlier file stays whole if this fails.
 
         `compact` rounds the weights to eight bits, which makes the file about a third as large.
+        `beside` names a model in the same folder. What both have is left out, so keep both.
         """
-        checkpoint.save(self._model, Path(path), compact)
+        checkpoint.save(self._model, Path(path), compact, Path(beside) if beside else None)
 
     def configure(
         self,
@@ -149,12 +154,16 @@ class Recognizer:
         nbest: int = 0,
         channel: Channel = None,
         hotwords: Hotwords = None,
+        written: Written = False,
     ) -> Recognition:
         """The words; with `nbest`, also that many of the best different texts.
 
         `channel` picks one from 0. With "each", they are heard apart, and their words merged.
+        `written` adds capitals, punctuation and numerals; it may name a file from `train_writer`.
         """
-        (result,) = self._recognize_each([audio], sample_rate, nbest, channel, None, hotwords)
+        (result,) = self._recognize_each(
+            [audio], sample_rate, nbest, channel, None, hotwords, written
+        )
         if isinstance(result, HybridError):
             raise result
         return result
@@ -168,6 +177,7 @@ class Recognizer:
         channel: Channel = None,
         jobs: int | None = None,
         hotwords: Hotwords = None,
+        written: Written = False,
     ) -> list[Recognition]:
         """As `recognize` for each, but faster. One error lists all the unusable files.
 
@@ -175,10 +185,24 @@ class Recognizer:
         """
         if isinstance(audios, str | Path):
             audios = recordings_in(Path(audios))
-        results = list(self._recognize_each(audios, sample_rate, nbest, channel, jobs, hotwords))
+        results = list(
+            self._recognize_each(audios, sample_rate, nbest, channel, jobs, hotwords, written)
+        )
         errors = [str(error) for error in results if isinstance(error, HybridError)]
         refuse("some recordings cannot be used", errors)
         return [result for result in results if isinstance(result, Recognition)]
+
+    @overload
+    def written(self, spoken: str) -> str: ...
+    @overload
+    def written(self, spoken: Recognition) -> Recognition: ...
+    def written(self, spoken: Recognition | str) -> Recognition | str:
+        """A result, such as a stream's, or plain words, with capitals, punctuation and numerals."""
+        writer = writer_for(self._model, True)
+        assert writer is not None
+        if isinstance(spoken, str):
+            return " ".join(text for text, _ in written_words(writer, spoken.split()))
+        return in_writing(writer, spoken)
 
     def stream(self, sample_rate: int, *, hotwords: Hotwords = None) -> Stream:
         """For live sound: `feed` it pieces of any length, and `finish` it."""
@@ -318,12 +342,20 @@ class Recognizer:
         channel: Channel = None,
         jobs: int | None = None,
         hotwords: Hotwords = None,
+        written: Written = False,
     ) -> Iterator[Recognition | HybridError]:
+        writer = writer_for(self._model, written)
         sides = [result_or_error(channels_of, one, sample_rate, channel) for one in audios]
         utterances = [one for own in sides if isinstance(own, list) for one in own]
         outcomes = in_jobs(self._expecting(hotwords), utterances, nbest, jobs)
+        doubted = []
         for own in sides:
             if isinstance(own, HybridError):
                 yield own
-            else:
-                yield merged([next(outcomes) for _ in own], nbest)
+                continue
+            result = merged([next(outcomes) for _ in own], nbest)
+            doubted += [own[0].label] * is_beyond(self._model, result)
+            if writer is not None and isinstance(result, Recognition):
+                result = in_writing(writer, result)
+            yield result
+        warn_of_doubt(self._model, doubted)

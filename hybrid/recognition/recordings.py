@@ -95,8 +95,8 @@ def whole_or_blocks(front_end: FrontEnd, utterance: Utterance) -> Signal | Block
     return Signal(np.concatenate(head), source.rate)
 
 
-def is_long(signal: Signal) -> bool:
-    return bool(signal.rate) and len(signal.values) > LONG_SECONDS * signal.rate
+def is_long(signal: Signal, seconds: float = LONG_SECONDS) -> bool:
+    return bool(signal.rate) and len(signal.values) > seconds * signal.rate
 
 
 def analyzed(
@@ -120,7 +120,7 @@ def first_frame_of(front_end: FrontEnd, start: float) -> float:
 
 
 def is_too_narrow(model: Model, recording: Recording) -> bool:
-    if model.front_end.settings.mask_missing or recording.silent:
+    if model.front_end.settings.mask_missing or model.takes_proposals or recording.silent:
         return False
     return recording.hertz < NARROW_SHARE * _trained_hertz(model)
 

@@ -16,13 +16,16 @@ from hybrid.decoding.choice import decoder_for, with_hotwords
 from hybrid.decoding.exact import ExactDecoder
 from hybrid.decoding.hotwords import Weighted
 from hybrid.decoding.paths import Path
+from hybrid.decoding.proposals import Proposer
 from hybrid.decoding.results import Alternative, Recognition
 from hybrid.decoding.stream import Utterances
 from hybrid.decoding.words import Scored
+from hybrid.encoders.whisper_text import WINDOW_SECONDS
 from hybrid.errors import HybridError, result_or_error
 from hybrid.models.model import Model
 from hybrid.progress import track
 from hybrid.recognition import recordings, scoring
+from hybrid.recognition.proposing import RecentSound, proposals_for
 from hybrid.recognition.recordings import Recording
 from hybrid.recognition.stream import RECORDED, AudioStream, FrameStream
 from hybrid.recognition.windowed import Windowed
@@ -96,7 +99,8 @@ class Transcriber:
         front_end = self.model.front_end
         source = recordings.whole_or_blocks(front_end, utterance)
         found: Recording | Recognition
-        if isinstance(source, Signal) and not recordings.is_long(source):
+        longest = WINDOW_SECONDS if self.model.takes_proposals else recordings.LONG_SECONDS
+        if isinstance(source, Signal) and not recordings.is_long(source, longest):
             recording = found = recordings.convert(front_end, utterance, source)
         else:
             stream = self._fed(utterance, source, nbest)
@@ -107,15 +111,20 @@ class Transcriber:
 
     def _fed(self, utterance: Utterance, source: Signal | Blocks, nbest: int) -> FrameStream:
         model = self.model
-        utterances = Utterances(self.decoder, utterance.label, is_live=False, nbest=nbest)
+        sound = RecentSound(model, source.rate, utterance.start)
+        propose = sound.proposals if model.takes_proposals else None
+        utterances = Utterances(self.decoder, utterance.label, False, nbest, propose)
         stream: FrameStream
         if isinstance(source, Signal):
             whole = recordings.analyzed(model.front_end, utterance, source)
             stream = FrameStream(model, utterances, whole, RECORDED, RECORDED.step)
+            sound.add(source.values)
             stream.feed(whole.values)
             return stream
         stream = AudioStream(model, utterances, source.rate, utterance.start)
         for block in source.blocks:
+            if propose:
+                sound.add(block)
             stream.feed(np.ascontiguousarray(block))
         return stream
 
@@ -128,16 +137,23 @@ class Transcriber:
         short = {n: one for n, (_, one) in enumerate(group) if isinstance(one, Recording)}
         if model.emission.needs_pauses:
             short = {n: recordings.with_pauses(model.front_end, one) for n, one in short.items()}
+        samples = {place: recording.values for place, recording in short.items()}
         analysed = recordings.analyze(model.front_end, list(short.values()), model.cache)
         short = dict(zip(short, analysed, strict=True))
         sizes = {place: len(recording.values) for place, recording in short.items()}
         most = min(BATCH_ROWS * model.stride, BATCH_CELLS // model.emission.count) * self._growth
         for batch in batches_by_length(sizes, most):
             tables, paths = self.scored([short[place] for place in batch])
-            results = words.recognitions(self.decoder, tables, nbest, paths)
+            propose = self._proposer([samples[place] for place in batch])
+            results = words.recognitions(self.decoder, tables, nbest, paths, propose)
             for place, result in zip(batch, results, strict=True):
                 done[place] = result or words.no_path(model, group[place][0].label)
         return [_on_channel(done[n], utterance.channel) for n, (utterance, _) in enumerate(group)]
+
+    def _proposer(self, clips: list[Tensor]) -> Proposer | None:
+        if not self.model.takes_proposals:
+            return None
+        return lambda places: proposals_for(self.model, [clips[place] for place in places])
 
 
 def merged(channels: list[Outcome], nbest: int) -> Outcome:

@@ -160,16 +160,20 @@ def finetune(
 
 
 @torch.inference_mode(False)
-def tune(model: AnyModel, data: Data, out: Place = None, *, tier: Tiers = None) -> Recognizer:
+def tune(
+    model: AnyModel, data: Data, out: Place = None, *, settings: Changes = None, tier: Tiers = None
+) -> Recognizer:
     """A copy whose language weight, word penalty and confidences are fitted to `data`.
 
     A quarter of an hour is enough. It should hold speakers that training did not, and no test's.
+    A weight that `settings` gives is kept, and the confidences are fitted with it.
     """
     utterances = read_corpus(data, tier=tier)
     files = checked_files(Inputs(utterances, file_of(model)), out)
     original = loaded(model)._model
-    run, steps = tuning_run(original, utterances)
-    return _executed(run, steps, files, _request("tune", {}, {}, None), original)
+    changes = merged(settings)
+    run, steps = tuning_run(original, utterances, changes)
+    return _executed(run, steps, files, _request("tune", changes, {}, None), original)
 
 
 def retrain(

@@ -50,9 +50,15 @@ def test_lattice_free_mmi(sentences):
     assert hybrid.evaluate(model, sentences.test).wer < 0.15
 
 
-@pytest.mark.parametrize("changes", [{}, SMALL_LATTICE_FREE, SMALL_TDNN | {"emission": "tdnn"}])
-def test_replayed_updates_equal_those_that_are_launched(changes, sentences):
+# LF-MMI adds in no fixed order, and with it two launched runs of a TDNN drift 0.8 apart.
+FRAMEWISE_TDNN = SMALL_TDNN | {"emission": "tdnn", "training.criterion": "cross-entropy"}
+
+
+@pytest.mark.parametrize("changes", [{}, SMALL_LATTICE_FREE, FRAMEWISE_TDNN])
+def test_replayed_updates_equal_those_that_are_launched(changes, sentences, monkeypatch):
     """With plain Adam in float32, where the card's order of adding changes little."""
+    monkeypatch.setattr(torch.backends.cudnn, "deterministic", True)
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
     settings = QUICK | changes | {"training.optimizer": "adamw", "training.mixed_precision": False}
     settings |= {"training.rounds": 1, "training.epochs": 2, "training.learning_rate": 1e-3}
 
@@ -67,18 +73,19 @@ def test_replayed_updates_equal_those_that_are_launched(changes, sentences):
 
 def test_a_full_card_halves_the_batch_and_goes_on(sentences, monkeypatch):
     kind, sizes = EMISSIONS["mlp"], set()
+    room = 250  # rows: more than a padded piece has, and fewer than a batch
 
     def greedy(self, network, inputs, chosen, logits=kind.logits):
-        if len(chosen) > 150:
+        if len(chosen) > room:
             torch.empty(2**42, device="cuda")
         sizes.add(len(chosen))
         return logits(self, network, inputs, chosen)
 
     monkeypatch.setattr(kind, "logits", greedy)
-    settings = QUICK | SMALL_LATTICE_FREE | {"training.batch_frames": 900, "training.epochs": 40}
+    settings = QUICK | SMALL_LATTICE_FREE | {"training.batch_frames": 1200, "training.epochs": 50}
     model = hybrid.train(sentences.train, lexicon=sentences.lexicon, settings=settings)
     assert hybrid.evaluate(model, sentences.test).wer < 0.3
-    assert 0 < max(sizes) <= 150
+    assert 0 < max(sizes) <= room
 
 
 def test_work_whose_graph_finds_no_room_is_launched_instead():

@@ -2,12 +2,15 @@
 
 import math
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from hybrid.settings import Network
 
 FILTER_BANDS, FILTER_STEP = 8, 3
+
+HAS_ONEDNN = hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 class BandFilters(nn.Module):
@@ -34,6 +37,19 @@ class Reduction(nn.Linear):
         return super().forward(rows.unflatten(-1, (-1, self.in_features))).flatten(-2)
 
 
+class FastLinear(nn.Linear):
+    """Recognises through oneDNN, which on AMD's processors is twice as fast as MKL."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        is_recorded = (
+            torch.is_grad_enabled() or torch.jit.is_tracing() or torch.compiler.is_compiling()
+        )
+        is_plain = rows.is_cpu and rows.dtype == self.weight.dtype == torch.float32
+        if is_recorded or not (is_plain and HAS_ONEDNN and rows.numel()):
+            return super().forward(rows)
+        return torch.ops.mkldnn._linear_pointwise(rows, self.weight, self.bias, "none", [], "")
+
+
 class GatedLayer(nn.Module):
     """Adds to its input. Each hidden unit is the product of a value and a gate."""
 
@@ -41,8 +57,8 @@ class GatedLayer(nn.Module):
         super().__init__()
         self.norm = nn.LayerNorm(stream)
         self.dropout = dropout
-        self.up = nn.Linear(stream, 2 * width)
-        self.down = nn.Linear(width, stream)
+        self.up = FastLinear(stream, 2 * width)
+        self.down = FastLinear(width, stream)
 
     def forward(self, rows: Tensor) -> Tensor:
         return rows + self.change(rows)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hybrid.emissions.networks.mlp import GatedLayer, Reduction
+from hybrid.emissions.networks.mlp import FastLinear, GatedLayer, Reduction
 from hybrid.settings import Tdnn
 
 STRIDE = 3
@@ -118,7 +118,7 @@ class TimeDelayNetwork(nn.Module):
             self.add_module(f"hidden{number}", hidden)
         self.bottleneck = nn.Linear(width, narrow, bias=False) if narrow else nn.Identity()
         self.norm = last_norm
-        self.output = nn.Linear(narrow or width, outputs)
+        self.output = FastLinear(narrow or width, outputs)
         self.reach = settings.layers * layer.reach + 2  # rows on each side that a row depends on
 
     def forward(self, frames: Tensor) -> Tensor:

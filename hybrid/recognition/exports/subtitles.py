@@ -1,10 +1,11 @@
-"""SubRip and WebVTT: an alignment's own cues, or new ones that break at pauses."""
+"""SubRip and WebVTT: an alignment's own cues, or new ones that break at pauses and sentences."""
 
 import html
 import re
 from collections.abc import Iterator, Sequence
 
 from hybrid.decoding.results import Cue, Recognition, Word
+from hybrid.language.readings import is_abbreviation
 
 # The usual limits of broadcasters.
 LINE_CHARACTERS = 42
@@ -32,7 +33,8 @@ def render(result: Recognition, form: str) -> str:
 
 
 def _new_cues(result: Recognition) -> list[Cue]:
-    groups = [group for phrase in phrases(result.words) for group in _fitting(phrase)]
+    sentences = (own for phrase in phrases(result.words) for own in _sentences(phrase))
+    groups = [group for sentence in sentences for group in _fitting(sentence)]
     groups.sort(key=lambda group: group[0].start)
     limits = [*(group[0].start for group in groups[1:]), result.end]
     cues = []
@@ -54,6 +56,17 @@ def phrases(words: Sequence[Word], pause: float = BREAKING_PAUSE) -> list[list[W
             latest[word.channel] = run
         run.append(word)
     return runs
+
+
+def _sentences(words: list[Word]) -> Iterator[list[Word]]:
+    """One that is over too soon to be read stays with the next."""
+    first = 0
+    for place, word in enumerate(words[:-1]):
+        ends = re.search(r"[.!?]\W*$", word.word) and not is_abbreviation(word.word)
+        if ends and words[place + 1].start - words[first].start >= LEAST_SECONDS:
+            yield words[first : place + 1]
+            first = place + 1
+    yield words[first:]
 
 
 def _fitting(words: list[Word]) -> Iterator[list[Word]]:
