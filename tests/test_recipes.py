@@ -47,14 +47,30 @@ def likeness(tmp_path):
     return tmp_path
 
 
-def test_the_large_recipes_learn_a_small_likeness(likeness, monkeypatch, capsys):
+def test_the_books_recipe_learns_a_small_likeness(likeness, monkeypatch, capsys):
     out = likeness / "out"
-    for name in LARGE:
-        assert_runs(ROOT / "recipes" / name / "run.py", likeness, out, monkeypatch, capsys)
+    assert_runs(ROOT / "recipes/mini_librispeech/run.py", likeness, out, monkeypatch, capsys)
     systems = json.loads((out / "results.json").read_text())["systems"]
     assert min(system["wer"] for system in systems) < 0.3  # on a voice that none has heard
-    records = hybrid.Recognizer.load(out / "english.safetensors").records
-    assert [record["command"] for record in records] == ["train", "finetune", "finetune", "tune"]
+
+
+def test_the_english_recipe_packs_both_models_from_a_small_likeness(likeness, monkeypatch, capsys):
+    need_hub("openai/whisper-tiny.en")
+    spoken = likeness / "LibriSpeech/test-other/3/1/3-1-0.flac"
+    write(likeness / "commonvoice-new/transcribed.csv", f"path,text\n{spoken},{SENTENCES[0]}")
+    write(likeness / "commonvoice-new/untranscribed.csv", f"path,text\n{spoken},")
+    (likeness / "conversation").mkdir()
+    for name in "podcasts", "briefings", "wikipedia", "meetings", "dialogues":
+        write(likeness / "text" / f"{name}.txt", ".\n".join(SENTENCES * 2))
+    out = likeness / "out"
+    assert_runs(ROOT / "recipes/english/run.py", likeness, out, monkeypatch, capsys)
+    small, large = (
+        hybrid.Recognizer.load(out / f"english{end}.safetensors") for end in ("", "-large")
+    )
+    assert [record["command"] for record in small.records] == ["train", "train", "tune"]
+    assert large.settings["decoding.proposals"]
+    assert large.vocabulary == small.vocabulary
+    assert large.settings["decoding.language_weight"] == 1.8
 
 
 @pytest.mark.parametrize(("name", "plot"), [("encoders", "errors.png"), ("walk", "curve.png")])

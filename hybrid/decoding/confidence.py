@@ -89,7 +89,11 @@ def chances_of_being_right(task: Task, words: Sequence[Word], margins: np.ndarra
     fitted = task.tables.get("calibration")
     weights = USUAL_CALIBRATION if fitted is None else fitted.numpy()
     # A model of format 2 has weights for the first five cues.
-    return 1 / (1 + np.exp(-cues(words, margins)[:, : len(weights)] @ weights))
+    return chances_of(cues(words, margins)[:, : len(weights)] @ weights)
+
+
+def chances_of(log_odds: np.ndarray) -> np.ndarray:
+    return np.exp(-np.logaddexp(0, -log_odds))
 
 
 def which_are_right(heard: Sequence[str], said: Sequence[str]) -> np.ndarray:
@@ -107,7 +111,7 @@ def fit_calibration(all_cues: Sequence[np.ndarray], right: Sequence[np.ndarray])
         return weights
     inputs, targets = np.concatenate(all_cues), np.concatenate(right)
     for _ in range(30):
-        chances = 1 / (1 + np.exp(-inputs @ weights))
+        chances = chances_of(inputs @ weights)
         slope = inputs.T @ (chances - targets) + PRIOR_STRENGTH * (weights - USUAL_CALIBRATION)
         # Damped, since Newton's steps overshoot from a poor start.
         curvature = (inputs.T * (chances * (1 - chances) + 0.02)) @ inputs

@@ -5,12 +5,11 @@ the other has invented finds no sound, one that it has dropped comes back, and a
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from rapidfuzz.distance import Levenshtein
-from scipy.special import expit, logit
 from torch import Tensor
 
 from hybrid.decoding import confidence
@@ -22,7 +21,8 @@ from hybrid.language.conventions import ENGLISH
 from hybrid.language.grammar import Edge, Grammar, transcript
 from hybrid.language.lexicon import Lexicon
 from hybrid.language.ngrams import Ngrams
-from hybrid.language.readings import readings
+from hybrid.language.numerals import SCALES
+from hybrid.language.readings import CURRENCIES, readings
 from hybrid.language.text import key_of
 from hybrid.language.transcript import usual_words
 
@@ -80,19 +80,41 @@ def checked(decoder: PathDecoder, path: Path, scores: Tensor, proposal: Proposal
     if final is None:
         return path
     odds = np.reshape(cues, (-1, len(CALIBRATION))) @ CALIBRATION
-    return final._replace(margins=odds, chances=expit(odds))
+    return final._replace(margins=odds, chances=confidence.chances_of(odds))
 
 
 def _spoken(proposal: Proposal, own: list[str]) -> list[tuple[str, float]]:
     """A number is read as the search heard it, if that is one of its readings."""
     heard = f" {' '.join(own)} "
-    found = []
-    for written, log in proposal:
+    found: list[tuple[str, float]] = []
+    pieces = list(_currencies_last(proposal))
+    for place, (written, log) in enumerate(pieces):
         ways = readings(written) if any(map(str.isdigit, written)) else []
-        agreeing = [way for way in ways if f" {' '.join(way)} " in heard]
+        # "20th" may be read as "the twentieth of", but not if those words are written too.
+        before = found[-1][0] if found else ""
+        after = key_of(pieces[place + 1][0]) if place + 1 < len(pieces) else ""
+        agreeing = [
+            way
+            for way in ways
+            if f" {' '.join(way)} " in heard and way[0] != before and way[-1] != after
+        ]
         words = max(agreeing, key=len, default=usual_words(written, ENGLISH, True))
         found += [(word, log) for word in words]
     return found
+
+
+def _currencies_last(proposal: Proposal) -> Iterator[tuple[str, float]]:
+    """As they are said: "$5 million" becomes "5 million dollars"."""
+    waiting = ""
+    for (written, log), (following, _) in itertools.pairwise([*proposal, ("", 0.0)]):
+        if written[:1] in CURRENCIES and following.strip(".,?!") in SCALES:
+            yield written[1:], log
+            waiting = CURRENCIES[written[0]][1]
+            continue
+        yield written, log
+        if waiting:
+            yield waiting, log
+            waiting = ""
 
 
 def _compiler(task: Task, path: Path, proposed: list[str]) -> Compiler:
@@ -137,7 +159,7 @@ def _compared(
             theirs[first + step] = theirs[first + step]._replace(proposed_log=log)
     gains = np.append(0, (other.along(scores) - path.along(scores)).numpy().cumsum())
     gains /= max(decoder.language_weight, 1e-3)
-    sureness = float(np.mean([expit(one.own_odds) for one in own]))
+    sureness = float(confidence.chances_of(np.array([one.own_odds for one in own])).mean())
     sentence = [one.word for one in own]
     usual = _log_probability(task, sentence)
 
@@ -165,7 +187,8 @@ def _own_words(task: Task, path: Path, scores: Tensor) -> list[_Heard]:
     evidence = confidence.evidence_along(task, [path], scores[None])[0]
     timed = confidence.timed_words(task, path, evidence, Clock(0, 1, np.inf))
     chances = confidence.chances_of_being_right(task, timed, path.margins)
-    odds = logit(chances.clip(1 - SUREST, SUREST)).tolist()
+    chances = chances.clip(1 - SUREST, SUREST)
+    odds = np.log(chances / (1 - chances)).tolist()
     return [_Heard(*span, own_odds=own) for span, own in zip(path.spans, odds, strict=True)]
 
 

@@ -31,7 +31,7 @@ from hybrid.language.text import words_of
 from hybrid.models.model import Model
 from hybrid.progress import log, some_of
 from hybrid.search.occupancy import stays_on
-from hybrid.settings import Settings, chosen
+from hybrid.settings import Features, Settings, chosen
 from hybrid.training import long_recordings
 from hybrid.training.corpus import cutting, inventory
 from hybrid.training.corpus.dataset import Dataset
@@ -134,6 +134,7 @@ def new_run(
     settings, first, in_stages = design
     if extras.base:
         first = extras.base.settings
+        _check_same_frames(first.features, settings.features)
     given_size = width_of(settings.encoder) if settings.encoder.name else outline.feature_size
     front_ends = [
         new_front_end(before_projection(one), raw_size_of(one.features, given_size)).to(device)
@@ -214,6 +215,16 @@ def _unless_chosen(
     settings: Settings, values: dict[str, Any], wanted: Mapping[str, Any]
 ) -> Settings:
     return settings.updated({key: value for key, value in values.items() if key not in wanted})
+
+
+def _check_same_frames(base: Features, own: Features) -> None:
+    """Only a new encoder can make them differ."""
+    timing = {"sample_rate", "hop_ms", "window_ms"}
+    if base.model_dump(include=timing) != own.model_dump(include=timing):
+        raise HybridError(
+            f"the model to start from has other frames than an encoder's; train it with "
+            f"features.sample_rate={own.sample_rate}, and the usual hop and window"
+        )
 
 
 def _from_base(model: Model, base: Model) -> Model:

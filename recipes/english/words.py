@@ -100,6 +100,8 @@ def acronyms(experiment, path):
 
 def with_words(model, experiment):
     lexicons = ["cmudict", acronyms(experiment), Path(__file__).with_name("talk.dict")]
+    if experiment.quick:  # so little speech lacks some of their phones
+        del lexicons[1:]
     return model.configure(
         grammar=ngrams(experiment), lexicon=lexicons, rescorer=rescorer(experiment)
     )

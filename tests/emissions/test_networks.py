@@ -6,7 +6,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 from hybrid.emissions import OwnCode, new_emission, tdnn
-from hybrid.emissions.networks.mlp import FILTER_BANDS, FILTER_STEP, BandFilters
+from hybrid.emissions.networks.mlp import FILTER_BANDS, FILTER_STEP, BandFilters, FastLinear
 from hybrid.graph.units import Units
 from hybrid.settings import Settings
 
@@ -48,3 +48,10 @@ def test_band_filters_are_a_convolution_that_covers_every_band(bands):
     assert_close(found, functional.silu(slid).mT.flatten(1)[:, : filters.outputs])
     found.sum().backward()
     assert windows.grad.all()
+
+
+def test_a_fast_layer_gives_what_it_gives_in_training():
+    layer, rows = FastLinear(24, 10), torch.randn(3, 24, 7).mT
+    expected = layer(rows)
+    with torch.no_grad():
+        torch.testing.assert_close(layer(rows), expected)

@@ -207,3 +207,16 @@ def test_the_gmm_moves_an_encoder_model_s_edges_only_within_a_row():
     rough = [Said(0, None, np.array([9, 12, 30]), None)]
     fine = [Said(0, None, np.array([2, 12, 31]), None)]
     assert held_near(fine, rough, 1)[0].bounds.tolist() == [8, 12, 31]
+
+
+def test_a_head_starts_from_the_states_of_a_mel_model(folder, phones, sentences):
+    settings = {"training.epochs": 25, "training.batch_frames": 600, "network.stream": 32}
+    options = {"encoder": folder, "lexicon": sentences.lexicon, "settings": settings}
+    with pytest.raises(HybridError, match="sample_rate=16000"):
+        hybrid.train(sentences.train, start_from=phones, **options)
+    wide = QUICK | {"emission": "gmm", "features.sample_rate": 16000}
+    base = hybrid.train(sentences.train, lexicon=sentences.lexicon, settings=wide)
+    head = hybrid.train(sentences.train, start_from=base, **options)
+    assert head.columns == base.columns
+    assert head.settings["features.kind"] == "encoder"
+    assert hybrid.evaluate(head, sentences.train).wer < 0.3

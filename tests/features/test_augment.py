@@ -1,5 +1,7 @@
 """Each change of voice, with the others turned off."""
 
+import math
+
 import torch
 from torch.testing import assert_close
 
@@ -52,3 +54,25 @@ def test_a_whole_recording_keeps_the_flat_floor_that_recognition_gives():
     spreads = augmented(front_end, own, loud_then_closed, retimed, None, sounds).std(2).amax(0)
     assert spreads[0] > 1
     assert spreads[-1] < 0.01
+
+
+def test_faster_speech_only_widens_the_fast_side():
+    own, lengths = Augment(**NOTHING | {"tempo": 0.1, "faster": 0.3}), torch.full([500], 1000)
+    ends = torch.ones(2, 500, dtype=torch.bool)
+    logs = (1000 / retime(own, lengths, ends, False, torch.Generator()).lengths).log()
+    assert -0.101 < logs.min() < -0.08
+    assert 0.38 < logs.max() < 0.402
+
+
+def test_a_suppressor_deepens_what_is_weak_and_spares_what_is_loud():
+    spectrum = torch.tensor([-9.0, 0, 0, 0])[:, None].expand(-1, BANDS)
+    assert (changed(spectrum, suppression=1.0) < -10).all()
+    assert_close(
+        changed(spectrum.flip(0), suppression=1.0), torch.zeros(PIECES, BANDS), atol=0.25, rtol=0
+    )
+
+
+def test_crosstalk_fills_a_pause_faintly():
+    spectrum = torch.tensor([-15.0, 0, 0, 0])[:, None].expand(-1, BANDS)
+    decibels = changed(spectrum, crosstalk=1.0) * 10 / math.log(10)
+    assert -35.1 < decibels.min() < decibels.max() < -13.9

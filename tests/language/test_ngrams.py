@@ -144,3 +144,15 @@ def test_cased_words_add_up_and_htk_markers_end_sentences(tmp_path):
     model = read_arpa(write(tmp_path / "lm", text))
     assert model.spoken_words == ["two"]
     assert math.exp(model.score(["two"])) == pytest.approx((10**-0.3 + 10**-0.9) * 10**-0.5)
+
+
+def test_shares_weigh_texts_whatever_their_lengths(tmp_path):
+    long = write(tmp_path / "long.txt", "ba be.\n" * 900)
+    short = write(tmp_path / "short.txt", "doo day.\n" * 30)
+    hybrid.language_model([long, short], tmp_path / "a.arpa", shares=[1, 3], order=2)
+    model = read_arpa(tmp_path / "a.arpa")
+    first = chances_after(model, [START])
+    assert first[[model.index["ba"], model.index["doo"]]] == pytest.approx([0.25, 0.75], abs=0.04)
+    assert first.sum() == pytest.approx(1, abs=1e-3)
+    with pytest.raises(HybridError, match="each of the 2 text"):
+        hybrid.language_model([long, short], tmp_path / "b.arpa", shares=[1])

@@ -62,3 +62,17 @@ def test_a_failed_save_leaves_the_previous_model(gmm, model_file, tmp_path, monk
         gmm.save(tmp_path / "model")
     assert Recognizer.load(tmp_path / "model").settings["emission"] == "dtw"
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+def test_a_model_beside_another_borrows_from_it_and_is_whole_when_saved_again(gmm, tmp_path):
+    first, second, third = (tmp_path / name for name in "abc")
+    gmm.save(first)
+    gmm.configure(grammar="loop").save(second, beside=first)
+    assert second.stat().st_size < first.stat().st_size / 2
+    Recognizer.load(second).save(third)
+    first.unlink()
+    with pytest.raises(HybridError, match="shares its words"):
+        Recognizer.load(second)
+    assert Recognizer.load(third).recognize(say("one two").samples, 8000).text == "one two"
+    with pytest.raises(HybridError, match="another file"):
+        gmm.save(third, beside=third)

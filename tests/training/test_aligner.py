@@ -6,6 +6,11 @@ import torch
 from support import say
 
 import hybrid
+from hybrid.graph.compiler import Compiler
+from hybrid.graph.units import Units
+from hybrid.language.grammar import transcript
+from hybrid.language.lexicon import Lexicon
+from hybrid.recognition import edges
 from hybrid.training.stages.aligner import REACH, changes_around, peak_of
 
 
@@ -35,3 +40,12 @@ def test_alignment_takes_the_lag_off_but_stays_inside_the_recording(tdnn_file):
 
     np.testing.assert_allclose(starts(0.0) - starts(1.5), 0.015, atol=2e-4)
     assert starts(100.0).min() == 0
+
+
+def test_an_edge_that_could_lie_anywhere_in_a_stretch_is_put_in_its_middle(gmm):
+    units = Units(list("ab"), [1, 1])
+    compiled = Compiler(units, Lexicon(fallback="letters")).compile(transcript(["a", "b"]))
+    graph = compiled.weighted(units.even_transitions())
+    scores = torch.zeros(30, 2)
+    scores[:10, 1] = scores[20:, 0] = -1e3
+    assert edges._expected(gmm._model, compiled, graph, scores, np.arange(2)).tolist() == [0, 15]
