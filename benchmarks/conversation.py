@@ -52,9 +52,13 @@ def judged(heard, said):
     return len(edits) / sum(map(len, said)), 1 - wrong / sum(map(len, heard))
 
 
+def dev_clean():
+    return hybrid.read_corpus(hybrid.find_corpus("LibriSpeech") / "dev-clean-2")
+
+
 def run_ours(paths, said):
     for model in MODELS:
-        run_hybrid("recognize", model, paths[0], "--set", "decoding.tokens=1")  # fills the caches
+        run_hybrid("recognize", model, dev_clean()[0].path)  # fills the caches
         cost = run_hybrid("recognize", model, *paths, "--json", threads=1)
         results = list(map(json.loads, cost.printed.splitlines()))
         errors, right = judged([one["text"] for one in results], said)
@@ -92,7 +96,7 @@ def interviews():
 
 def books():
     """A part of dev-clean-2, scored in the same way."""
-    spoken = hybrid.read_corpus(hybrid.find_corpus("LibriSpeech") / "dev-clean-2")[::BOOKS_EVERY]
+    spoken = dev_clean()[::BOOKS_EVERY]
     for run in run_ours, run_peers:
         run([one.path for one in spoken], [one.text for one in spoken])
 

@@ -69,12 +69,14 @@ def test_spelling_rules(tmp_path):
 
 
 def test_an_unknown_word_in_capitals_can_be_said_by_its_letters(english, tmp_path, run):
-    notes = write(tmp_path / "a.txt", "The NHS bought a GPU for the EPFL and Zorblat.")
+    notes = write(tmp_path / "a.txt", "The NHX bought a GQU and a ZQAF for Zorblat.")
     printed = run("pronounce", notes, "--model", "english").out.splitlines()
-    assert {"nhs EH N EY CH EH S", "gpu JH IY P IY Y UW", "epfl IY P IY EH F EH L"} < set(printed)
-    assert sum(line.startswith(("nhs", "zorblat")) for line in printed) == 2
+    assert {"nhx EH N EY CH EH K S", "gqu JH IY K Y UW Y UW", "zqaf Z IY K Y UW EY EH F"} < set(
+        printed
+    )
+    assert sum(line.startswith(("nhx", "zorblat")) for line in printed) == 2
     small = english.configure(grammar=write(tmp_path / "a.arpa", arpa("i had")))
-    assert small.configure(text=notes).guessed["nhs"] == ("EH", "N", "EY", "CH", "EH", "S")
+    assert " ".join(small.configure(text=notes).guessed["nhx"]) == "EH N EY CH EH K S"
 
 
 def arpa(sentence, preamble=""):
