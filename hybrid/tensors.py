@@ -15,6 +15,7 @@ from hybrid.progress import log
 
 Part = TypeVar("Part")
 CHUNK_CELLS = 2**21  # of a table that is worked on at once, so that temporaries stay small
+HAS_ONEDNN = hasattr(torch.ops.mkldnn, "_linear_pointwise")
 BFLOAT16_PARAMETERS = 1_000_000  # on a CPU, a smaller network gains less than its casts cost
 
 

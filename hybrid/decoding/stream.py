@@ -32,7 +32,7 @@ class Endpointing(NamedTuple):
 
 LIVE = Endpointing(least=0, pause=80, patient=1500, most=4000)
 RECORDED = Endpointing(least=100, pause=60, patient=1200, most=3600)
-PROPOSED = Endpointing(least=2100, pause=45, patient=2100, most=2990)  # fills Whisper's 30 s
+PROPOSED = Endpointing(least=2400, pause=45, patient=2400, most=2990)  # fills Whisper's 30 s
 PROPOSED_TOGETHER = 6  # utterances
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrid import hub
-from hybrid.encoders import attention
+from hybrid.encoders import on_cpu
 from hybrid.encoders.families import RATE, ROW_SAMPLES, Backbone, Whisper, WithCtcHead, family_of
 from hybrid.encoders.whisper_text import TEXT_FILES, WhisperText
 from hybrid.errors import HybridError
@@ -108,13 +108,16 @@ def with_text_decoder(settings: Encoder, device: torch.device) -> WhisperText:
         whole = WhisperText(model, folder)
     if missing:
         raise _incomplete(settings, missing)
-    return _made_fast(whole.eval().requires_grad_(False), device)
+    whole = _made_fast(whole.eval().requires_grad_(False), device)
+    if device.type == "cpu":
+        on_cpu.pack_linear_layers(whole)
+    return whole
 
 
 def _made_fast(backbone: AnyBackbone, device: torch.device) -> AnyBackbone:
     backbone.to(device)
     if isinstance(backbone, Whisper) and device.type == "cpu":
-        attention.use_in(backbone.model.config)
+        on_cpu.use_attention_in(backbone.model.config)
     if bfloat16_pays(device, sum(one.numel() for one in backbone.parameters())):
         for module in backbone.modules():
             if isinstance(module, nn.Linear):

@@ -11,7 +11,7 @@ import hybrid
 from hybrid import HybridError, Recognizer
 from hybrid.decoding import proposals
 from hybrid.decoding.choice import decoder_for, with_hotwords
-from hybrid.encoders import attention, loading
+from hybrid.encoders import loading, on_cpu
 from hybrid.recognition import proposing
 
 WHISPER = "openai/whisper-base.en"
@@ -121,7 +121,7 @@ def test_attention_in_blocks_equals_torch_s(queries):
     parts = [torch.randn(2, 3, n, 8, generator=draws).bfloat16() / 2 for n in (queries, 40, 40)]
     layer = type("Layer", (), {"is_causal": False})
     expected = torch.nn.functional.scaled_dot_product_attention(*parts, scale=1.0)
-    found = attention.attention(layer, *parts, None)[0]
+    found = on_cpu.attention(layer, *parts, None)[0]
     torch.testing.assert_close(found, expected.transpose(1, 2), atol=0.01, rtol=0.02)
 
 

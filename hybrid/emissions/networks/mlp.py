@@ -7,10 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from hybrid.settings import Network
+from hybrid.tensors import HAS_ONEDNN
 
 FILTER_BANDS, FILTER_STEP = 8, 3
-
-HAS_ONEDNN = hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 class BandFilters(nn.Module):
