@@ -3,6 +3,7 @@
 import array
 import collections
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ def labelled(texts: Iterable[str], most_words: int) -> Labelled:
     counts = collections.Counter[str]()
     found = []
     for text in texts:
-        own = "\n".join(lines_of(text)).split()
+        own = "\n".join(lines_of(unicodedata.normalize("NFC", text))).split()
         counts.update(own)
         found.append(b"".join(map(pieces.__getitem__, own)))
     words, marks, capitals = np.frombuffer(b"".join(found), np.int32).reshape(-1, 3).T

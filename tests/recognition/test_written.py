@@ -119,6 +119,7 @@ def test_a_text_s_labels():
     marked = " ".join(word + MARKS[mark] for word, mark in zip(found, text.marks, strict=False))
     assert marked == "mister SMITH'S IPHONE, I think. well, no, is it"
     assert text.spellings == {"iphone": "iPhone", "ok": "OK"}
+    assert labelled(["We met Zoe\u0308."], 9).capitals[-1] == CAPITAL
 
 
 def test_a_writer_learns_its_text(gmm, tmp_path, monkeypatch):
