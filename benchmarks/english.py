@@ -4,8 +4,8 @@ HYBRID_MODEL names another model. The corpora are those of recipes/english.
 """
 
 import dataclasses
+import importlib
 import os
-import runpy
 import sys
 import tempfile
 import time
@@ -80,10 +80,10 @@ def beam():
 
 def other_speech():
     """The recipe's held-out Common Voice and speechocean762."""
-    recipe = runpy.run_path(str(RECIPES / "english" / "run.py"))
+    sys.path[:0] = str(RECIPES), str(RECIPES / "english")  # before our own speech.py
     with tempfile.TemporaryDirectory() as folder:
-        experiment = sys.modules["harness"].Experiment(Path(folder), quick=False)
-        tests = recipe["other_corpora"](experiment)[1]
+        experiment = importlib.import_module("harness").Experiment(Path(folder), quick=False)
+        tests = importlib.import_module("speech").other_corpora(experiment)[1]
     model, peer = hybrid.Recognizer.load(MODEL), Sphinx()
     for name, test in tests.items():
         theirs = rate_of(test, [peer.words(samples_of(one)) for one in test])

@@ -80,7 +80,12 @@ def read(name: str | Path) -> Contents:
     path = locate(name)
     description, tensors = _read_alone(path)
     if loan := description.pop("borrowed", None):
-        tensors = tensors | _borrowed(path, loan)
+        try:
+            tensors = tensors | _borrowed(path, loan)
+        except HybridError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
+            raise damaged(path, error) from None
     return Contents(description, tensors)
 
 

@@ -10,6 +10,7 @@ from concurrent.futures.process import BrokenProcessPool
 import torch
 
 from hybrid.data.utterance import Utterance
+from hybrid.encoders import loading
 from hybrid.errors import HybridError
 from hybrid.recognition.transcribing import Outcome, Transcriber
 
@@ -44,7 +45,10 @@ def _forked(
 ) -> Iterator[Outcome]:
     size = min(math.ceil(len(utterances) / jobs / SHARES_FOR_A_JOB), LARGEST_SHARE)
     shares = [slice(first, first + size) for first in range(0, len(utterances), size)]
-    transcriber.model.front_end.load_weights()
+    model = transcriber.model
+    model.front_end.load_weights()
+    if model.takes_proposals:
+        loading.with_text_decoder(model.settings.encoder, model.device)
     forking = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(jobs, forking, _start, (transcriber, utterances, nbest))
     try:
