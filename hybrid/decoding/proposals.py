@@ -68,10 +68,11 @@ def checked(decoder: PathDecoder, path: Path, scores: Tensor, proposal: Proposal
     words: list[_Heard] = []
     cues = []
     for part in _compared(decoder, path, other, scores, proposed):
-        lead = float(part.cues @ CHOICE) if isinstance(part, _Dispute) else 0.0
         if isinstance(part, _Heard):
+            lead = 0.0
             chosen = [part]
         else:
+            lead = float(part.cues @ CHOICE)
             stays = lead < 0 or any(one.word in decoder.hot_words for one in part.own)
             chosen = part.own if stays else part.proposed
         words += chosen
@@ -208,9 +209,7 @@ def _agreements(own: list[_Heard], theirs: list[_Heard]) -> list[tuple[int, int]
 
 def _log_probability(task: Task, words: list[str]) -> float:
     assert isinstance(task.grammar, Ngrams)
-    keys = list(map(key_of, words))
-    is_known = [*(key in task.grammar.index for key in keys), True]
-    return float(np.where(is_known, task.grammar.scores_of(keys), UNKNOWN_WORD).sum())
+    return float(task.grammar.scores_or(list(map(key_of, words)), UNKNOWN_WORD).sum())
 
 
 def _cues(

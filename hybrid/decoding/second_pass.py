@@ -167,9 +167,7 @@ class SecondPass(Reviser):
             size = len(self.task.vocabulary)
             return [-math.log(size) if size else NO_GRAMMAR_WORD] * len(words) + [0.0]
         if not spelling.is_spelt(grammar):
-            keys = list(map(key_of, words))
-            is_known = [*(key in grammar.index for key in keys), True]
-            return np.where(is_known, grammar.scores_of(keys), UNKNOWN_WORD).tolist()
+            return grammar.scores_or(list(map(key_of, words)), UNKNOWN_WORD).tolist()
         spelt = [spelling.tokens_of(key_of(word), self.task.lexicon) for word in words]
         logs = grammar.scores_of(list(itertools.chain(*spelt))).clip(UNKNOWN_WORD)
         return np.add.reduceat(logs, np.cumsum([0, *map(len, spelt)])).tolist()

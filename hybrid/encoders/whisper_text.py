@@ -38,7 +38,7 @@ class WhisperText(Whisper):
             task = [ids["lang_to_id"]["<|en|>"], ids["task_to_id"]["transcribe"]]
         self.prompt = [ids["decoder_start_token_id"], *task, ids["no_timestamps_token_id"]]
         self.end = ids["eos_token_id"]
-        # Signs for notes such as [music], and after the end the special tokens.
+        # Signs for notes such as [music]. The special tokens after the end are cut off anyway.
         self.banned = [token for token in ids["suppress_tokens"] if token < self.end]
 
     @torch.no_grad()

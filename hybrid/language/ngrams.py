@@ -149,6 +149,11 @@ class Ngrams:
         ids = [self.index.get(word, UNKNOWN) for word in sentence]
         return self.scores_along([*ids, END])
 
+    def scores_or(self, sentence: Sequence[str], unknown: float) -> np.ndarray:
+        """As `scores_of`, with `unknown` for each word that the model lacks."""
+        is_known = [*(word in self.index for word in sentence), True]
+        return np.where(is_known, self.scores_of(sentence), unknown)
+
     def scores_along(self, ids: Sequence[int]) -> np.ndarray:
         """The log probability of each word after those before it, from a sentence's start."""
         states = np.array([ROOT] + [FOLLOWING] * len(ids))

@@ -1,6 +1,5 @@
 """A rescorer's tensors, in a file of its own or within a model's."""
 
-import zlib
 from pathlib import Path
 
 import torch
@@ -38,10 +37,7 @@ def rescorer_from(contents: Contents) -> Rescorer | None:
 
 def load(name: str | Path) -> Rescorer:
     """From its own file, or from a model that has one."""
-    try:
-        rescorer = rescorer_from(storage.read(name))
-    except (ValueError, KeyError, TypeError, RuntimeError, zlib.error) as error:
-        raise storage.damaged(name, error) from None
+    rescorer = storage.read_part(name, rescorer_from)
     if rescorer is None:
         raise HybridError(f"{name} holds no rescorer; train one with `hybrid rescorer`")
     return rescorer

@@ -3,8 +3,10 @@
 import contextlib
 import hashlib
 import json
+import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import safetensors
 import safetensors.torch
@@ -23,6 +25,7 @@ _PACKAGE = Path(__file__).parents[1]
 # In a wheel the shipped models are inside the package; in a checkout, beside it.
 _INSIDE = _PACKAGE / "checkpoints"
 SHIPPED = _INSIDE if _INSIDE.is_dir() else _PACKAGE.parent / "checkpoints"
+Part = TypeVar("Part")
 
 
 class Contents(NamedTuple):
@@ -87,6 +90,14 @@ def read(name: str | Path) -> Contents:
         except (ValueError, KeyError, TypeError) as error:
             raise damaged(path, error) from None
     return Contents(description, tensors)
+
+
+def read_part(name: str | Path, part_from: Callable[[Contents], Part]) -> Part:
+    """What `part_from` makes of a file. If it fails on the contents, they are damaged."""
+    try:
+        return part_from(read(name))
+    except (ValueError, KeyError, TypeError, RuntimeError, zlib.error) as error:
+        raise damaged(name, error) from None
 
 
 def _read_alone(path: Path) -> Contents:

@@ -1,7 +1,6 @@
 """A writer's file."""
 
 import functools
-import zlib
 from pathlib import Path
 
 import torch
@@ -38,10 +37,7 @@ def writer_from(contents: Contents) -> Writer | None:
 
 
 def load(path: str | Path) -> Writer:
-    try:
-        writer = writer_from(storage.read(path))
-    except (ValueError, KeyError, TypeError, RuntimeError, zlib.error) as error:
-        raise storage.damaged(path, error) from None
+    writer = storage.read_part(path, writer_from)
     if writer is None:
         raise HybridError(f"{path} holds no writer; train one with `hybrid.train_writer`")
     return writer

@@ -47,10 +47,12 @@ def is_english(model: Model) -> bool | None:
     """None for a model that names no language and has no words."""
     if language := model.settings.lexicon.language:
         return language.replace("_", "-").partition("-")[0] == ENGLISH
+    if model.lexicon.fallback == "cmudict":
+        return True
     words = model.grammar.spoken_words if isinstance(model.grammar, Ngrams) else model.vocabulary
     sample = words[:: len(words) // JUDGED_WORDS + 1]
-    if model.lexicon.fallback == "cmudict" or not sample:
-        return model.lexicon.fallback == "cmudict" or None
+    if not sample:
+        return None
     known = writers.english().index
     return sum(word in known for word in sample) >= LEAST_ENGLISH_SHARE * len(sample)
 
