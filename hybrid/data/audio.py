@@ -28,6 +28,7 @@ SUFFIXES = frozenset(
 )  # fmt: skip
 USUAL_OVERSHOOT = 0.5  # seconds by which a segment may end after its file, as Kaldi allows
 _BLOCK = 2**18
+_MP3_RESERVOIR = 2**16  # samples; at the lowest bit rates a frame's bits lie nearly this far back
 _UNKNOWN_LENGTH = 2**62  # a stream that does not say claims more than this
 
 
@@ -62,6 +63,13 @@ class _Sequential(soundfile.SoundFile):
 
     def seekable(self) -> bool:
         return False
+
+    def skip_towards(self, frame: int) -> int:
+        """Returns where it now is: no later than decoding must begin to get that frame right."""
+        if frame >= self.frames:
+            return self.frames
+        earlier = frame - _MP3_RESERVOIR * self.subtype.startswith("MPEG")
+        return self.seek(earlier) if earlier > 0 and super().seekable() else 0
 
 
 def read_audio(
@@ -175,16 +183,15 @@ def _decoded(file: BinaryIO, name: str, cut: Cut) -> Iterator[_Block]:
     with file, _Sequential(file) as sound:
         rate = sound.samplerate
         first = round(cut.start * sound.samplerate)
-        size = _BLOCK if cut.end is None else max(1, min(_BLOCK, round(cut.end * rate) - first))
         is_known = sound.frames < _UNKNOWN_LENGTH
-        size = min(size, max(sound.frames, 1))  # a block's memory is taken before it is read
         if is_known:
             _check_cut(name, sound.frames / max(rate, 1), cut)
-        if is_known and 0 < first < sound.frames:
-            sound.seek(first)
+        begun = sound.skip_towards(first) if is_known else 0
+        size = _BLOCK if cut.end is None else max(1, min(_BLOCK, round(cut.end * rate) - begun))
+        size = min(size, max(sound.frames, 1))  # a block's memory is taken before it is read
 
         def blocks() -> Iterator[np.ndarray]:
-            position = min(first, sound.frames) if is_known else 0
+            position = begun
             while position < sound.frames and len(block := sound.read(size, "float32", True)):
                 skipped = max(first - position, 0)
                 position = position + len(block)

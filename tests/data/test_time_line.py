@@ -74,10 +74,31 @@ def test_a_video_with_no_audio(tmp_path):
 @pytest.mark.parametrize("suffix", ["m4a", "webm", "wma", "aac", "mp3", "ogg", "opus"])
 def test_segments_equal_cuts_of_the_whole(tmp_path, suffix):
     ffmpeg(f"-i noise.wav a.{suffix}")
-    whole = read_audio(tmp_path / f"a.{suffix}").values
+    assert_segments_equal_cuts(tmp_path / f"a.{suffix}")
+
+
+@FFMPEG
+@pytest.mark.parametrize("flags", ["-q:a 9", "-b:a 32k -ac 2", "-b:a 8k -ac 2 -ar 24000"])
+def test_segments_of_an_mp3_whose_frames_borrow_bits(noise, tmp_path, flags):
+    bursts = noise * (np.arange(len(noise)) % RATE > RATE // 5)
+    soundfile.write("bursts.wav", bursts, RATE)
+    ffmpeg(f"-i bursts.wav {flags} a.mp3")
+    assert_segments_equal_cuts(tmp_path / "a.mp3")
+
+
+@pytest.mark.parametrize("name", ["GSM610.wav", "G721_32.wav", "G723_24.au", "NMS_ADPCM_16.wav"])
+def test_segments_of_a_file_that_cannot_seek(noise, tmp_path, monkeypatch, name):
+    monkeypatch.setenv("PATH", "")
+    path = tmp_path / name
+    soundfile.write(path, noise, RATE, path.stem)
+    assert_segments_equal_cuts(path)
+
+
+def assert_segments_equal_cuts(path):
+    whole, rate, *_ = read_audio(path)
     for start in 1.234, 0.01, 3.5:
-        part = read_audio(tmp_path / f"a.{suffix}", start, start + 1).values
-        np.testing.assert_allclose(part, whole[round(start * RATE) :][:RATE], atol=1e-4)
+        part = read_audio(path, start, start + 1).values
+        np.testing.assert_allclose(part, whole[round(start * rate) :][:rate], atol=1e-4)
 
 
 @pytest.mark.parametrize("gain", [-1, -0.8])
