@@ -143,11 +143,7 @@ class Reviser(PathDecoder):
         raise NotImplementedError
 
     def nbest(self, scores: Tensor, count: int) -> list[tuple[list[str], float]]:
-        """The first pass's list after the revised sentence, which gets its best score."""
-        found = self.first.nbest(scores, count)
-        best = self.best_words(scores)
-        others = [one for one in found if list(map(key_of, one[0])) != list(map(key_of, best))]
-        return [(best, found[0][1]), *others][: len(found)] if found else []
+        return led_by(self.best_words(scores), self.first.nbest(scores, count))
 
     def weighted(self, language_weight: float, word_penalty: float) -> Self:
         other = copy.copy(self)
@@ -156,6 +152,12 @@ class Reviser(PathDecoder):
 
     def online(self) -> OnlineSearch:
         return Revised(self.first.online(), self.revised)
+
+
+def led_by(best: list[str], found: list[tuple[list[str], float]]) -> list[tuple[list[str], float]]:
+    """An n-best list after a revised sentence, which gets its best score."""
+    others = [one for one in found if list(map(key_of, one[0])) != list(map(key_of, best))]
+    return [(best, found[0][1]), *others][: len(found)] if found else []
 
 
 def path_through(

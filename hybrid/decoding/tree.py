@@ -7,23 +7,20 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
 from hybrid import derived
 from hybrid.caching import Arrays
-from hybrid.decoding.paths import Alternatives, Path, PathDecoder, Settled
+from hybrid.decoding.paths import Alternatives, Path, PathDecoder, Settled, path_through
 from hybrid.decoding.rescoring import NO_CONTEXT, Context, Rescoring
 from hybrid.decoding.task import Task
 from hybrid.errors import HybridError
-from hybrid.graph.graph import open_ended
 from hybrid.graph.prefix_tree import PrefixTree, build_tree
 from hybrid.jit import map_on_threads
 from hybrid.language import grammar as grammars
 from hybrid.language.ngrams import UNKNOWN, Ngrams, unigrams
 from hybrid.language.variants import weight_of
-from hybrid.search import viterbi
 from hybrid.search.tree.lattice import START, Horizon, Lattice
 from hybrid.search.tree.search import Progress, TreeSearch
 from hybrid.search.tree.tokens import SearchOptions
@@ -170,14 +167,14 @@ class TreeDecoder(PathDecoder):
     def online(self) -> "_Online":
         return _Online(self)
 
-    def path_of(self, scores: Tensor, alternatives: Alternatives, may_stop: bool = False) -> Path:
+    def path_of(
+        self, scores: Tensor, alternatives: Alternatives, may_stop: bool = False
+    ) -> Path | None:
         """Through the best sentence; with `may_stop`, through as much of it as the rows hold."""
-        compiled = self.task.transcript_graph(tuple(self.spelt(alternatives[0][0])))
-        graph = compiled.weighted(self.task.log_transitions)
-        if may_stop:
-            graph = open_ended(graph)
-        states = viterbi(scores[None].to(torch.float32), graph).states[0].numpy()
-        return Path(compiled, states, self._margins(alternatives), alternatives)
+        path = path_through(self.task, self.spelt(alternatives[0][0]), scores.float(), may_stop)
+        return path and path._replace(
+            margins=self._margins(alternatives), alternatives=alternatives
+        )
 
     def _margins(self, alternatives: Alternatives) -> np.ndarray:
         best, best_score = alternatives[0]
@@ -221,10 +218,10 @@ class _Online:
             self.context = decoder.rescoring.extended(self.context, said)
         (rescored,) = decoder.rescored([list(lattice.alternatives())], self.context)
         path = decoder.path_of(self.scores[settled.rows : stop], rescored, not is_last)
-        while path.states[0] < 0 and len(rescored[0][0]) > 1:  # the first overlaps a settled word
+        while path is None and len(rescored[0][0]) > 1:  # the first overlaps a settled word
             rescored = [(words[1:], score) for words, score in rescored]
             path = decoder.path_of(self.scores[settled.rows : stop], rescored, not is_last)
-        return path._replace(first_row=settled.rows) if path.states[0] >= 0 else None
+        return path and path._replace(first_row=settled.rows)
 
     def _horizon(self, settled: Settled) -> Horizon:
         if not settled.words:

@@ -10,11 +10,12 @@ from torch import Tensor
 from hybrid.decoding import confidence, proposals, rejection
 from hybrid.decoding.confidence import Clock
 from hybrid.decoding.one_word import chance_of_one_word
-from hybrid.decoding.paths import Path, PathDecoder
+from hybrid.decoding.paths import Path, PathDecoder, led_by
 from hybrid.decoding.proposals import Proposer
 from hybrid.decoding.results import Alternative, Recognition, Word
 from hybrid.decoding.task import Task
 from hybrid.errors import HybridError, TooShort
+from hybrid.language.text import key_of
 from hybrid.tensors import stack
 
 
@@ -45,7 +46,7 @@ def recognitions(
     scores, rows = stack([one.scores for one in tables])
     paths = decoder.search(scores, rows) if paths is None else paths
     found = _along(decoder, tables, scores, paths)
-    lists = [alternatives(decoder, table.scores, nbest) for table in tables]
+    revised: dict[int, list[str]] = {}
     # Sound in which the search finds no word is where another recogniser would invent some.
     if propose and (places := [place for place, words in enumerate(found) if words]):
         for place, proposal in zip(places, propose(places), strict=True):
@@ -53,7 +54,11 @@ def recognitions(
             assert path is not None
             path = proposals.checked(decoder, path, table.scores, proposal)
             (found[place],) = _along(decoder, [table], table.scores[None], [path])
-            lists[place] = _led_by(found[place], lists[place])
+            revised[place] = [key_of(word.word) for word in found[place]]
+    lists = [
+        alternatives(decoder, table.scores, nbest, revised.get(place))
+        for place, table in enumerate(tables)
+    ]
     return [
         path and Recognition(words, table.clock.end, others)
         for table, path, words, others in zip(tables, paths, found, lists, strict=True)
@@ -68,13 +73,6 @@ def _along(
         tuple(words_on(decoder, path, table, own)) if path else ()
         for table, path, own in zip(tables, paths, evidence, strict=True)
     ]
-
-
-def _led_by(words: Sequence[Word], others: tuple[Alternative, ...]) -> tuple[Alternative, ...]:
-    """The words' text comes first, with the best score of the others."""
-    text = " ".join(word.word for word in words)
-    first = [Alternative(text, best.score) for best in others[:1]]
-    return (*first, *(one for one in others if one.text != text))[: len(others)]
 
 
 def words_on(
@@ -99,10 +97,13 @@ def words_on(
     return rejection.kept_words(task, words, path, table.scores, table.speech, last_speech)
 
 
-def alternatives(decoder: PathDecoder, scores: Tensor, count: int) -> tuple[Alternative, ...]:
+def alternatives(
+    decoder: PathDecoder, scores: Tensor, count: int, revised: list[str] | None = None
+) -> tuple[Alternative, ...]:
     if count < 0:
         raise HybridError(f"nbest must be at least 1; got {count}")
     found = decoder.nbest(scores, count) if count else []
+    found = found if revised is None else led_by(revised, found)
     spelling = decoder.task.spelling
     return tuple(Alternative(" ".join(map(spelling, words)), score) for words, score in found)
 
