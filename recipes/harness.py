@@ -81,6 +81,7 @@ class Experiment:
         x: Sequence[Any],
         lines: Mapping[str, Sequence[float]],
         labels: tuple[str, str],
+        is_log: bool = False,
     ) -> None:
         """Lines whose name starts with "paper" are dashed; names on the x axis get no line."""
         figure = Figure((6.4, 4), layout="constrained")
@@ -89,6 +90,10 @@ class Experiment:
             marker, line = ("s", "--") if label.startswith("paper") else ("o", "-")
             axes.plot(x, values, marker + ("" if isinstance(x[0], str) else line), label=label)
         axes.set(xlabel=labels[0], ylabel=labels[1])
+        if is_log:
+            axes.set_xscale("log")
+            axes.set_xticks(x, map(str, x))
+            axes.minorticks_off()
         axes.legend(fontsize=8)
         if isinstance(x[0], str):
             figure.autofmt_xdate()

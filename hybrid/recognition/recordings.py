@@ -120,6 +120,7 @@ def first_frame_of(front_end: FrontEnd, start: float) -> float:
 
 
 def is_too_narrow(model: Model, recording: Recording) -> bool:
+    """Never with proposals: they give most of the words, and Whisper knows such sound."""
     if model.front_end.settings.mask_missing or model.takes_proposals or recording.silent:
         return False
     return recording.hertz < NARROW_SHARE * _trained_hertz(model)

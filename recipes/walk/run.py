@@ -52,24 +52,22 @@ def main(experiment):
         step(name, changes, preset="large-frame-mlp", start_from=gmm)
     for name, changes in ON_MEL_BANDS.items():
         step(name, changes, preset="large-frame-mlp")
-    step("epochs", {})
+    step("default", {})
     step("encoder", {}, encoder=QUICK_ENCODER if experiment.quick else ENCODER)
     experiment.table("dev-clean-2", ["Step", "% errors"], list(errors.items()))
 
     minutes = QUICK_MINUTES if experiment.quick else MINUTES
-    folder = experiment.out / "curve"
-    less = hybrid.compare(
-        train, test, folder, minutes=minutes, settings=experiment.settings(), **common
-    )
+    common |= {"systems": {"gmm": GMM, "mlp": {}}, "settings": experiment.settings()}
+    less = hybrid.compare(train, test, experiment.out / "curve", minutes=minutes, **common)
     curves = {
         name: [100 * one["wer"] for one in less.summary()["runs"] if one["system"] == name]
         + [errors[whole]]
-        for name, whole in (("gmm", "gmm"), ("mlp", "epochs"))
+        for name, whole in (("gmm", "gmm"), ("mlp", "default"))
     }
     sizes = [*minutes, 318]
     rows = [[name, *curve] for name, curve in curves.items()]
     experiment.table("% errors", ["System", *(f"{size} minutes" for size in sizes)], rows)
-    experiment.plot("curve", sizes, curves, ("Minutes of speech", "% word errors"))
+    experiment.plot("curve", sizes, curves, ("Minutes of speech", "% word errors"), is_log=True)
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def choose(
         size = "very-large" if hours >= VERY_LARGE_HOURS.get(emission, 1e9) else "large"
     if has_words and emission in ("gmm", "mlp"):
         size = "words"
-    if is_large and emission == "mlp" and _counts_frames(settings, wanted):
+    if is_large and emission == "mlp" and _counts_frames(settings, wanted, size):
         size = "large-frame"
     name = f"{size}-{emission}"
     if name not in presets.names():
@@ -69,14 +69,17 @@ def choose(
     return chosen
 
 
-def _counts_frames(settings: Settings, wanted: dict[str, Any]) -> bool:
+def _counts_frames(settings: Settings, wanted: dict[str, Any], size: str) -> bool:
     """Whether the user has chosen something that needs a row for every frame."""
     if "network.stride" in wanted:
         return settings.network.stride == 1
-    units, timing = settings.units, settings.timing
+    units, timing, training = settings.units, settings.timing, settings.training
     has_own_states = units.states or units.state_counts or units.topology != "linear"
     is_timed = timing.durations != "none" or timing.constraint
-    return bool(has_own_states or is_timed or settings.training.bootstrap == "flat")
+    # Without MMI, the coarse phones of a strided network cost more than its longer training gains.
+    lacks_mmi = "training.criterion" in wanted and training.criterion not in ("mmi", "lf-mmi")
+    is_too_coarse = lacks_mmi and size == "large" and not settings.encoder.name
+    return bool(has_own_states or is_timed or is_too_coarse or training.bootstrap == "flat")
 
 
 def design_for(
