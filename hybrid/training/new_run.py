@@ -130,7 +130,10 @@ def new_run(
         wanted.setdefault("augment.sounds", settings.augment.sounds)
     if parent:
         wanted = steps_for(settings, outline.hours) | wanted
-    design = design_for(settings, wanted, code, outline, grammar == "word", extras.preset)
+    said = {word for utterance in utterances for word in words_of(utterance.text)}
+    word_types = 0 if parent or extras.base else len(said)  # such a model keeps its own design
+    single_words = grammar == "word"
+    design = design_for(settings, wanted, code, outline, single_words, word_types, extras.preset)
     settings, first, in_stages = design
     if extras.base:
         first = extras.base.settings

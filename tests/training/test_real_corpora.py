@@ -85,6 +85,7 @@ def test_time_marks_are_the_start_or_stay(marks, tmp_path):
         ({"emission": "gmm", "training.method": "baum-welch"}, 1),
         ({"emission": "mlp"}, 3),
         ({"emission": "mlp", "network.stride": 2}, 2),
+        ({"emission": "mlp", "units.silence_states": 0}, 3),
         ({"emission": "mlp", "network.stride": 1, "network.hidden": [64, 64]}, 1),
     ],
     ids=str,
@@ -136,6 +137,28 @@ def test_a_large_corpus_mlp_makes_way_for_the_users_choices(
     settings = new_run.new_run(corpus, changes, torch.device("cpu"), extras)[0].settings
     assert (settings.network.stride, settings.training.criterion) == (stride, criterion)
     assert bool(settings.network.stream) == is_gated
+
+
+@pytest.mark.parametrize(
+    ("hours", "words", "changes", "preset"),
+    [
+        (0.001, 5, {}, "large-mlp"),
+        (0.9, 5, {}, "small-mlp"),
+        (0.001, 300, {}, "small-mlp"),
+        (0.001, 5, {"network.stride": 1}, "small-mlp"),
+        (0.001, 5, {"emission": "gmm"}, "plain"),
+    ],
+    ids=str,
+)
+def test_varied_sentences_get_the_large_mlp_early(
+    sentences, hours, words, changes, preset, monkeypatch, caplog
+):
+    monkeypatch.setattr(choice, "VARIED_HOURS", hours)
+    monkeypatch.setattr(choice, "VARIED_WORDS", words)
+    extras = new_run.Extras(read_lexicons([sentences.lexicon]))
+    with caplog.at_level("INFO", "hybrid"):
+        new_run.new_run(hybrid.read_corpus(sentences.train), changes, torch.device("cpu"), extras)
+    assert f"preset {preset} " in caplog.text
 
 
 def test_warping_brings_a_higher_voice_nearer_and_survives_saving(sentences, tmp_path):

@@ -15,6 +15,8 @@ from hybrid.training.corpus.reading import Outline
 from hybrid.training.stages.summaries import NARROWEST_SHARE
 
 LARGE_HOURS = 1.0
+# Sentences of many different words need the large MLP's design long before an hour.
+VARIED_HOURS, VARIED_WORDS = 0.15, 300
 VERY_LARGE_HOURS = {"gmm": 20, "mlp": 20, "tdnn": 50}
 
 
@@ -30,6 +32,7 @@ def choose(
     code: OwnCode,
     hours: float,
     single_words: bool,
+    word_types: int,
     named: str | Path | None,
 ) -> dict[str, str]:
     """The names of the presets in the order in which they apply, each with its reason."""
@@ -46,6 +49,10 @@ def choose(
         size = "words"
     if is_large and emission == "mlp" and _counts_frames(settings, wanted, size):
         size = "large-frame"
+    is_varied = hours >= VARIED_HOURS and word_types >= VARIED_WORDS and not single_words
+    is_small_mlp = (size, emission) == ("small", "mlp") and not settings.encoder.name
+    if is_small_mlp and is_varied and not _counts_frames(settings, wanted, "large"):
+        size = "large"
     name = f"{size}-{emission}"
     if name not in presets.names():
         name = "large" if is_large else "plain"
@@ -88,10 +95,11 @@ def design_for(
     code: OwnCode,
     outline: Outline,
     single_words: bool,
+    word_types: int,
     named: str | Path | None,
 ) -> Design:
     """`wanted` are the user's own settings, which come before any preset's."""
-    chosen = choose(settings, wanted, code, outline.hours, single_words, named)
+    chosen = choose(settings, wanted, code, outline.hours, single_words, word_types, named)
     log.info("preset " + ", then ".join(f"{name} ({why})" for name, why in chosen.items()))
     preset = presets.load(*chosen)
     kind = emission_class(settings, code)
@@ -168,6 +176,8 @@ def _large_aligner(
 ) -> Settings:
     """The last model's units serve it if they have its topology; else it takes a large GMM's."""
     values = _that_fit(presets.load("large").at(outline.hours) | own, first, wanted, outline)
+    if not last.units.silence_states:  # its pauses would have no state to go to
+        values["units.silence_states"] = 0
     has_own_units = first.units.topology != last.units.topology
     return first.updated(
         {
