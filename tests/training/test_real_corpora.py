@@ -12,6 +12,7 @@ import hybrid
 from hybrid import Utterance
 from hybrid.data.synthetic import DIGITS
 from hybrid.data.utterance import Mark, Signal
+from hybrid.evaluation import matching
 from hybrid.language.lexicon import read_lexicons
 from hybrid.training import new_run
 from hybrid.training.loop import Files, execute
@@ -146,11 +147,12 @@ def test_a_large_corpus_mlp_makes_way_for_the_users_choices(
         (0.9, 5, {}, "small-mlp"),
         (0.001, 300, {}, "small-mlp"),
         (0.001, 5, {"network.stride": 1}, "small-mlp"),
-        (0.001, 5, {"emission": "gmm"}, "plain"),
+        (0.001, 5, {"emission": "gmm"}, "large-gmm"),
+        (0.001, 300, {"emission": "gmm"}, "plain"),
     ],
     ids=str,
 )
-def test_varied_sentences_get_the_large_mlp_early(
+def test_varied_sentences_get_the_large_designs_early(
     sentences, hours, words, changes, preset, monkeypatch, caplog
 ):
     monkeypatch.setattr(choice, "VARIED_HOURS", hours)
@@ -159,6 +161,15 @@ def test_varied_sentences_get_the_large_mlp_early(
     with caplog.at_level("INFO", "hybrid"):
         new_run.new_run(hybrid.read_corpus(sentences.train), changes, torch.device("cpu"), extras)
     assert f"preset {preset} " in caplog.text
+
+
+def test_varied_sentences_can_be_matched(sentences, monkeypatch):
+    monkeypatch.setattr(choice, "VARIED_HOURS", 0.001)
+    monkeypatch.setattr(choice, "VARIED_WORDS", 5)
+    options = {"lexicon": sentences.lexicon, "settings": QUICK, "matched": True}
+    summary = hybrid.compare(sentences.train, sentences.test, **options).summary()
+    assert not [key for key in summary["differences"] if matching.is_shared(key)]
+    assert max(run["wer"] for run in summary["runs"]) < 0.1
 
 
 def test_warping_brings_a_higher_voice_nearer_and_survives_saving(sentences, tmp_path):

@@ -15,7 +15,7 @@ from hybrid.training.corpus.reading import Outline
 from hybrid.training.stages.summaries import NARROWEST_SHARE
 
 LARGE_HOURS = 1.0
-# Sentences of many different words need the large MLP's design long before an hour.
+# Sentences of many different words need a large corpus's GMM or MLP long before an hour.
 VARIED_HOURS, VARIED_WORDS = 0.15, 300
 VERY_LARGE_HOURS = {"gmm": 20, "mlp": 20, "tdnn": 50}
 
@@ -50,8 +50,10 @@ def choose(
     if is_large and emission == "mlp" and _counts_frames(settings, wanted, size):
         size = "large-frame"
     is_varied = hours >= VARIED_HOURS and word_types >= VARIED_WORDS and not single_words
-    is_small_mlp = (size, emission) == ("small", "mlp") and not settings.encoder.name
-    if is_small_mlp and is_varied and not _counts_frames(settings, wanted, "large"):
+    gains = emission == "gmm" or (
+        emission == "mlp" and not _counts_frames(settings, wanted, "large")
+    )
+    if size == "small" and is_varied and gains and not settings.encoder.name:
         size = "large"
     name = f"{size}-{emission}"
     if name not in presets.names():
