@@ -103,7 +103,8 @@ def new_run(
     kind = emission_class(settings, code)
     has_templates = kind.learning is Learning.TEMPLATES
     unit_kind = inventory.unit_kind(settings, utterances, extras.lexicon, has_templates)
-    isolated = all(len(words_of(utterance.text)) <= 1 for utterance in utterances)
+    sentences = [words_of(utterance.text) for utterance in utterances]
+    isolated = all(len(words) <= 1 for words in sentences)
     if has_templates and not isolated:
         raise HybridError("templates need recordings of one word each; choose another emission")
     grammar = read_grammar(extras.grammar or ("word" if isolated else "loop"), extras.encoding)
@@ -130,7 +131,7 @@ def new_run(
         wanted.setdefault("augment.sounds", settings.augment.sounds)
     if parent:
         wanted = steps_for(settings, outline.hours) | wanted
-    said = {word for utterance in utterances for word in words_of(utterance.text)}
+    said = {word for words in sentences for word in words}
     word_types = 0 if parent or extras.base else len(said)  # such a model keeps its own design
     single_words = grammar == "word"
     design = design_for(settings, wanted, code, outline, single_words, word_types, extras.preset)

@@ -47,14 +47,11 @@ def choose(
         size = "very-large" if hours >= VERY_LARGE_HOURS.get(emission, 1e9) else "large"
     if has_words and emission in ("gmm", "mlp"):
         size = "words"
-    if is_large and emission == "mlp" and _counts_frames(settings, wanted, size):
-        size = "large-frame"
     is_varied = hours >= VARIED_HOURS and word_types >= VARIED_WORDS and not single_words
-    gains = emission == "gmm" or (
-        emission == "mlp" and not _counts_frames(settings, wanted, "large")
-    )
-    if size == "small" and is_varied and gains and not settings.encoder.name:
+    if size == "small" and is_varied and emission in ("gmm", "mlp") and not settings.encoder.name:
         size = "large"
+    if emission == "mlp" and size.endswith("large") and _counts_frames(settings, wanted, size):
+        size = "large-frame" if is_large else "small"
     name = f"{size}-{emission}"
     if name not in presets.names():
         name = "large" if is_large else "plain"
